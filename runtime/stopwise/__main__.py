@@ -1,0 +1,3 @@
+from stopwise.cli.main import main
+
+main()

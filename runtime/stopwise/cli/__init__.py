@@ -1,0 +1,1 @@
+"""The `stopwise` command: one module for each subcommand, imported only when it is run."""

@@ -1,0 +1,59 @@
+"""The entry point: finds the subcommand, and turns failures into one message and an exit status."""
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from stopwise.cli.output import complain
+from stopwise.errors import InputError, StopwiseError
+
+# Each module holds a click command named `command`, and imports what is heavy only inside it.
+_COMMANDS = {
+    "demo": "stopwise_design.cli.demo",
+    "fit": "stopwise_design.cli.fit",
+    "design": "stopwise_design.cli.design",
+    "inspect": "stopwise_design.cli.inspect",
+    "certify": "stopwise_design.cli.certify",
+    "simulate": "stopwise_design.cli.simulate",
+    "report": "stopwise_design.cli.report",
+    "replay": "stopwise.cli.replay",
+    "serve": "stopwise.cli.serve",
+    "send": "stopwise.cli.send",
+    "tail": "stopwise.cli.tail",
+    "decisions": "stopwise.cli.decisions",
+    "key": "stopwise.cli.key",
+    "keygen": "stopwise.cli.keygen",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = import_module(_COMMANDS[cmd_name]).command
+        return command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="stopwise")
+def _stopwise() -> None:
+    """Sequential detection with certified worst-case error rates."""
+
+
+def main() -> None:
+    try:
+        _stopwise(prog_name="stopwise")
+    except StopwiseError as error:
+        complain(f"error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except OSError as error:
+        complain(f"error: {error}")
+        sys.exit(1)

@@ -1,0 +1,51 @@
+"""What many tests need: the command line, the real series, and small tables built by hand."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from stopwise.policy import Encoding, Policy, Table
+
+ROOT = Path(__file__).resolve().parent.parent
+PROBLEMS = ROOT / "tests" / "problems"
+STOPWISE = [sys.executable, "-m", "stopwise"]
+
+
+def run(*arguments, timeout=240, **options):
+    """Run the real command, and return the finished process with its output as text."""
+    command = [*STOPWISE, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def series(name):
+    """The path of a Numenta Anomaly Benchmark series. Skips the test where the data are absent."""
+    path = Path(os.environ.get("STOPWISE_DATA", ROOT.parent / "shared" / "data")) / "nab" / f"{name}.csv"
+    if not path.exists():
+        pytest.skip(f"{path.name} not found: set STOPWISE_DATA to a folder with the NAB series in nab/")
+    return path
+
+
+def walk_policy(down=3, up=3, early_stop=0.0, encoding=None):
+    """A walk from 0 that decides `low` at -down and `high` at +up. Values from 0.5 on step up.
+
+    With `early_stop`, it also stops with that probability everywhere in between, except at 0.
+    """
+    level = np.arange(-down, up + 1)
+    size = len(level)
+    successor = np.clip(np.arange(size)[:, None] + [-1, 1], 0, size - 1).astype(np.int32)
+    stop = np.where(level == 0, 0.0, early_stop)
+    stop[[0, -1]] = 1
+    table = Table(
+        next=successor,
+        stop=stop,
+        decision=(level > 0).astype(np.int32),
+        theta=np.zeros(size, np.int32),
+        log_z=np.stack([np.zeros(size), level * np.log(7 / 3)], axis=1),
+        start=np.array([down], np.int32),
+    )
+    masses = np.array([[[0.7, 0.3]], [[0.3, 0.7]]])
+    return Policy(table, encoding or Encoding(edges=np.array([0.5])), ("low", "high"), masses, masses, {}, {})
