@@ -1,0 +1,156 @@
+"""Choosing the symbols where a spec does not give them, and measuring the information that bins lose.
+
+Information is the Bhattacharyya distance between two hypotheses' least favourable laws; run lengths are
+about inversely proportional to it. The loss is that of the pair that loses the largest share.
+"""
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+
+from stopwise.arrays import Floats
+from stopwise.errors import InputError
+from stopwise_design.laws import BinomialAr1, Law, make_law
+from stopwise_design.problem import LawSet
+from stopwise_design.separation import closest_pair, distance
+from stopwise_design.sets import Symbols, law_set
+from stopwise_design.spec import Laws
+
+AIMED_LOSS = 0.0015
+MAX_BINS = 64
+_FINE = 400
+_CHAIN_BINS = 40
+
+Sets = Mapping[str, Laws]  # by their field in the spec
+
+
+def _laws(sets: Sets) -> list[Law | BinomialAr1]:
+    return [make_law(leaf.law) for laws in sets.values() for leaf in laws.leaves() if leaf.law is not None]
+
+
+def choose_symbols(sets: Sets, bins: int | None) -> Symbols:
+    """An alphabet if the laws have few values between them, and bin edges otherwise."""
+    laws, leaves = _laws(sets), [leaf for each in sets.values() for leaf in each.leaves()]
+    for law in laws:
+        if isinstance(law, BinomialAr1):
+            return Symbols(values=tuple(range(law.n + 1)))
+    for leaf in leaves:
+        if isinstance(row := leaf.pmf or leaf.lower, list) and row:
+            return Symbols(values=tuple(range(len(row[0] if isinstance(row[0], list) else row))))
+        if leaf.law is None:
+            raise InputError("observation: cannot be chosen from these hypotheses. Give values or edges.")
+    plain = [law for law in laws if isinstance(law, Law)]
+    if all(law.discrete for law in plain):
+        ends = np.array([law.frozen.support() for law in plain], np.float64)
+        if ends.max() - ends.min() < (bins or MAX_BINS):
+            atoms = np.unique(np.concatenate([np.arange(low, high + 0.5) for low, high in ends]))
+            return Symbols(values=tuple(int(atom) if atom % 1 == 0 else atom for atom in atoms.tolist()))
+    if any(leaf.ar_coefficient for leaf in leaves):
+        return Symbols(edges=_chain_edges(leaves, bins or _CHAIN_BINS))
+    fine = _fine_edges(sets)
+    ladder = _merge_ladder(fine, _fine_pairs(sets, fine))
+    if bins:
+        return Symbols(edges=ladder[min(bins, max(ladder))][0])
+    enough = min((count for count, (_, loss) in ladder.items() if loss <= AIMED_LOSS), default=MAX_BINS)
+    if any(leaf.divergence or leaf.cdf_within for leaf in leaves):
+        # The band around such a ball grows with the number of bins, so a few bins can tell more than many.
+        counts = [count for count in (2, 3, 4, 5, 6, 8, 12, 16, 24, enough) if count in ladder]
+        enough = max(counts, key=lambda count: min(_distances(sets, Symbols(edges=ladder[count][0]))))
+    return Symbols(edges=ladder[min(enough, MAX_BINS)][0])
+
+
+def information_lost(hypotheses: Sets, symbols: Symbols) -> float | None:
+    """The share of information that the bins, and any bands drawn around sets, lose. None if not known."""
+    leaves = [leaf for laws in hypotheses.values() for leaf in laws.leaves()]
+    if symbols.edges is None or any(leaf.law is None for leaf in leaves):
+        return None
+    if any(leaf.ar_coefficient for leaf in leaves):
+        whole = _unbinned_chain_distances(hypotheses, symbols.edges)
+    else:
+        fine, symbols = np.union1d(_fine_edges(hypotheses), symbols.edges), Symbols(edges=symbols.edges)
+        whole = [_distance(*pair) for pair in _fine_pairs(hypotheses, fine)]
+    kept = _distances(hypotheses, symbols)
+    return max([1 - part / total for part, total in zip(kept, whole, strict=True) if total > 1e-12] + [0.0])
+
+
+def _distance(one: Floats, other: Floats) -> float:
+    thetas, count = one.shape
+    return distance(one, other, np.tile(np.arange(count) % thetas, (thetas, 1)))
+
+
+def _pairs(sets: list[LawSet]) -> list[tuple[Floats, Floats]]:
+    return [closest_pair(first, second) for first, second in combinations(sets, 2)]
+
+
+def _distances(sets: Sets, symbols: Symbols) -> list[float]:
+    return [_distance(*pair) for pair in _pairs([law_set(laws, symbols, field) for field, laws in sets.items()])]
+
+
+def _centre(laws: Laws) -> Laws:
+    """The set with its balls shrunk to their centres, and no dependence on the previous value."""
+    changes: dict[str, object] = {"divergence": None, "cdf_within": None, "ar_coefficient": None}
+    if laws.any_of:
+        changes["any_of"] = [_centre(member) for member in laws.any_of]
+    return laws.model_copy(update=changes)
+
+
+def _fine_pairs(sets: Sets, edges: Floats) -> list[tuple[Floats, Floats]]:
+    return _pairs([law_set(_centre(laws), Symbols(edges=edges), field) for field, laws in sets.items()])
+
+
+def _fine_edges(sets: Sets) -> Floats:
+    laws = [law for law in _laws(sets) if isinstance(law, Law)]
+    count = max(_FINE // len(laws), 60)
+    points = [law.quantiles(count) + (0.5 if law.discrete else 0) for law in laws]
+    points += [law.quantiles(count) - 0.5 for law in laws if law.discrete]
+    # Laws that lie far apart are told apart in the gap between them.
+    medians = np.unique([law.frozen.ppf(0.5) for law in laws])
+    middles = (medians[1:] + medians[:-1]) / 2
+    return np.unique(np.concatenate([*points, np.floor(middles) + 0.5 if laws[0].discrete else middles]))
+
+
+def _merge_ladder(edges: Floats, pairs: list[tuple[Floats, Floats]]) -> dict[int, tuple[Floats, float]]:
+    """By number of bins, the edges and the loss left by always merging the two neighbours that lose least."""
+    masses = np.array(pairs)[:, :, 0]  # [pair, side, bin]
+    # Beyond this overlap one observation decides, and more precision buys nothing.
+    whole = np.sqrt(masses.prod(axis=1)).sum(axis=1) + 1e-16
+    worth = np.maximum(-np.log(whole), 1e-9)
+    ladder = {}
+    while True:
+        overlaps = np.sqrt(masses[:, 0]) * np.sqrt(masses[:, 1])
+        now = overlaps.sum(axis=1) + 1e-16
+        ladder[len(edges) + 1] = edges, float((np.log(now / whole) / worth).max())
+        if len(edges) == 1:
+            return ladder
+        merged = masses[..., 1:] + masses[..., :-1]
+        growth = np.sqrt(merged[:, 0]) * np.sqrt(merged[:, 1]) - overlaps[:, 1:] - overlaps[:, :-1]
+        cut = int(np.argmin((np.log1p(np.maximum(growth, 0) / now[:, None]) / worth[:, None]).sum(axis=0)))
+        masses = np.delete(masses, cut, axis=2)
+        masses[..., cut] = merged[..., cut]
+        edges = np.delete(edges, cut)
+
+
+def _chain_edges(leaves: list[Laws], count: int) -> Floats:
+    """Even bins over the range in which the AR(1) processes spend their time."""
+    ends = []
+    for leaf in leaves:
+        law, coefficient = make_law(leaf.law), float(np.clip(leaf.ar_coefficient or 0, -0.99, 0.99))
+        if isinstance(law, Law):
+            centre = law.frozen.ppf(0.5) / (1 - coefficient)
+            reach = 3.2 * law.spread() / np.sqrt(1 - coefficient**2)
+            ends += [centre - reach, centre + reach]
+    return np.linspace(min(ends), max(ends), count + 1)[1:-1]
+
+
+def _unbinned_chain_distances(hypotheses: Sets, edges: Floats) -> list[float]:
+    """The distances of the processes seen through much finer bins, with the previous value known exactly."""
+    margin = (edges[-1] - edges[0]) / 8 + 1e-9
+    points = np.linspace(edges[0] - margin, edges[-1] + margin, 121)
+    fine = (points[1:] + points[:-1]) / 2
+    sets = []
+    for field, laws in hypotheses.items():
+        slope = laws.leaves()[0].ar_coefficient or 0.0
+        rows = [law_set(_centre(laws), Symbols(edges=fine - slope * point), field) for point in points]
+        sets.append(LawSet(*(np.concatenate([getattr(r, end) for r in rows], axis=1) for end in ("lower", "upper"))))
+    return [_distance(*pair) for pair in _pairs(sets)]

@@ -1,0 +1,109 @@
+"""The loops of the robust Markov chain in `chain`."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stopwise.arrays import Bools, Floats, compiled
+
+
+class Walk(NamedTuple):
+    """A table's moves, and the bands [member, memory, symbol] from which the adversary drives them."""
+
+    next: NDArray[np.int32]
+    memory: NDArray[np.int32]  # each state's row in the bands
+    lower: Floats
+    upper: Floats
+
+
+@compiled()
+def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: Floats, means: Floats) -> None:
+    """For each live state, the law that maximises `sign` times the mean of `entering[next]`, and that mean.
+
+    Within a band it starts at the lower bound and gives the free mass to the worst successors first.
+    """
+    successor, memory, lower, upper = walk
+    members, _, symbols = lower.shape
+    order = np.arange(symbols)
+    worth, law = np.empty(symbols), np.empty(symbols)
+    for state in range(len(live)):
+        if not live[state]:
+            continue
+        for x in range(symbols):
+            worth[x] = sign * entering[successor[state, x]]
+        # Insertion sort, since the state before usually left the order nearly right.
+        for i in range(1, symbols):
+            x, j = order[i], i
+            while j > 0 and worth[order[j - 1]] < worth[x]:
+                order[j] = order[j - 1]
+                j -= 1
+            order[j] = x
+        best, row = -np.inf, memory[state]
+        for member in range(members):
+            free = 1.0
+            for x in range(symbols):
+                free -= lower[member, row, x]
+            mean = 0.0
+            for x in order:
+                extra = max(min(upper[member, row, x] - lower[member, row, x], free), 0.0)
+                free -= extra
+                law[x] = lower[member, row, x] + extra
+                mean += law[x] * worth[x]
+            if mean > best:
+                best = mean
+                for x in range(symbols):
+                    laws[state, x] = law[x]
+        means[state] = sign * best
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def sweep(successor: NDArray[np.int32], laws: Floats, going: Floats, source: Floats, values: Floats) -> None:
+    """One Gauss-Seidel pass of `values = going * (source + laws . values[next])`, last state first."""
+    for state in range(len(going) - 1, -1, -1):
+        if going[state] > 0:
+            total = source[state]
+            for x in range(successor.shape[1]):
+                total += laws[state, x] * values[np.uint32(successor[state, x])]
+            values[state] = going[state] * total
+
+
+@compiled()
+def shrink_to_traps(walk: Walk, inside: Bools) -> None:
+    """Leave in `inside` only the states from which the adversary can stay inside for ever, surely."""
+    successor, memory, lower, upper = walk
+    changed = True
+    while changed:
+        changed = False
+        for state in range(len(inside) - 1, -1, -1):
+            if not inside[state]:
+                continue
+            can_stay = False
+            for member in range(len(lower)):
+                room = 0.0
+                for x in range(successor.shape[1]):
+                    if inside[successor[state, x]]:
+                        room += upper[member, memory[state], x]
+                    elif lower[member, memory[state], x] > 0:
+                        room = -np.inf
+                        break
+                can_stay |= room >= 1 - 1e-12
+            if not can_stay:
+                inside[state] = False
+                changed = True
+
+
+@compiled()
+def grow_to_origins(walk: Walk, live: Bools, marked: Bools) -> None:
+    """Add to `marked` every live state from which a marked one can be reached."""
+    successor, memory, _, upper = walk
+    changed = True
+    while changed:
+        changed = False
+        for state in range(len(marked) - 1, -1, -1):
+            if live[state] and not marked[state]:
+                for x in range(successor.shape[1]):
+                    if marked[successor[state, x]]:
+                        for member in range(len(upper)):
+                            if upper[member, memory[state], x] > 0:
+                                marked[state] = changed = True

@@ -1,0 +1,133 @@
+"""From a spec to the finite problem, and to the encoding by which the runtime finds its symbols."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stopwise.arrays import Ints
+from stopwise.errors import InputError
+from stopwise.policy import Encoding
+from stopwise_design.bins import choose_symbols, information_lost
+from stopwise_design.problem import LawSet, Problem, Term
+from stopwise_design.sets import Symbols, contaminated, is_enclosed, law_set
+from stopwise_design.spec import ANYTHING, Laws, Memory, Spec
+
+MAX_MASSES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Discretised:
+    problem: Problem
+    encoding: Encoding
+    notes: dict[str, Any]  # what the certificate says about the step from spec to problem
+
+
+def discretise(spec: Spec) -> Discretised:
+    hypotheses: dict[str, Laws] = {f"hypotheses.{name}": laws for name, laws in spec.hypotheses.items()}
+    own = {f"run_length[{i}]": term for i, term in enumerate(spec.run_length) if term.under is None}
+    observation = spec.observation
+    if observation.values:
+        symbols = Symbols(values=tuple(observation.values))
+    elif observation.edges:
+        symbols = Symbols(edges=np.array(observation.edges))
+    else:
+        symbols = choose_symbols(hypotheses | own, observation.bins)
+    encoding, next_theta = _memory(spec.memory, Encoding(symbols.values, symbols.edges))
+    previous = spec.memory is not None and spec.memory.kind == "previous"
+    symbols = replace(symbols, thetas=len(next_theta), previous=previous)
+    sets = {name: law_set(laws, symbols, f"hypotheses.{name}") for name, laws in spec.hypotheses.items()}
+    fixed_start = spec.memory is not None and spec.memory.initial is not None and len(next_theta) > 1
+    problem = Problem(
+        names=tuple(sets),
+        sets=tuple(sets.values()),
+        next_theta=next_theta,
+        initial=encoding.initial_theta if fixed_start else None,
+        terms=() if spec.watch else _terms(spec, sets, symbols),
+        limits=np.array([laws.max_error for laws in spec.hypotheses.values()], np.float64),
+        costs=np.array([laws.error_cost for laws in spec.hypotheses.values()], np.float64),
+        normal=list(sets).index(spec.watch.normal) if spec.watch else None,
+        false_alarm_every=spec.watch.false_alarm_every if spec.watch else None,
+    )
+    notes = {
+        "symbols": encoding.symbols,
+        "information_lost": information_lost(hypotheses, symbols),
+        "enclosed": any(map(is_enclosed, (hypotheses | own).values())),
+    }
+    return Discretised(problem, encoding, notes)
+
+
+def _terms(spec: Spec, sets: dict[str, LawSet], symbols: Symbols) -> tuple[Term, ...]:
+    if not spec.run_length:
+        return tuple(Term(name, 1 / len(sets), laws) for name, laws in sets.items())
+    terms = []
+    for index, term in enumerate(spec.run_length):
+        if term.under is None:
+            name = "its own law" if len(spec.run_length) == 1 else f"the law of term {index + 1}"
+            laws = law_set(term, symbols, f"run_length[{index}]")
+        elif term.under == ANYTHING:
+            name, laws = ANYTHING, LawSet(np.zeros((1, *symbols.shape)), np.ones((1, *symbols.shape)))
+        else:
+            names = list(dict.fromkeys([term.under] if isinstance(term.under, str) else term.under))
+            laws = contaminated(LawSet.union([sets[name] for name in names]), term.contamination or 0.0)
+            name = " or ".join(names)
+        terms.append(Term(name, term.weight, laws))
+    return tuple(terms)
+
+
+def _memory(memory: Memory | None, encoding: Encoding) -> tuple[Encoding, Ints]:
+    """The encoding with what it must remember, and `next_theta`."""
+    count = encoding.symbols
+    if memory is None or memory.kind in ("ar", "ewma"):
+        return _filter(memory, encoding) if memory else encoding, np.zeros((1, count), np.int32)
+    thetas = len(memory.next) if memory.next is not None else count
+    if thetas * count > MAX_MASSES:
+        raise InputError(f"memory: {thetas} values of theta by {count} symbols is too large. Use fewer of either.")
+    rows = [list(range(count))] * count if memory.next is None else memory.next
+    if not rows or any(len(row) != count or min(row) < 0 or max(row) >= thetas for row in rows):
+        raise InputError(
+            f"memory.next: needs one row for each theta, of {count} entries (one for each symbol) "
+            f"from 0 to {max(thetas - 1, 0)}. Correct it."
+        )
+    next_theta, initial = np.array(rows, np.int32), memory.initial
+    if initial is None:
+        return replace(encoding, priming=_synchronising_length(next_theta)), next_theta
+    if isinstance(initial, str) and memory.kind == "previous" and initial in (encoding.values or ()):
+        initial = (encoding.values or ()).index(initial)
+    if not isinstance(initial, int) or not 0 <= initial < thetas:
+        raise InputError(f"memory.initial: is {initial!r}. Give a theta, a whole number from 0 to {thetas - 1}.")
+    return replace(encoding, initial_theta=initial), next_theta
+
+
+def _synchronising_length(next_theta: Ints) -> int:
+    """After how many symbols theta no longer depends on where it began; 0 if it always can."""
+    # Two values of theta are alike at depth d if every word of d symbols takes them to the same value.
+    kinds = np.arange(len(next_theta))
+    for length in range(len(next_theta)):
+        if kinds.max() == 0:
+            return length
+        coarser = np.unique(kinds[next_theta], axis=0, return_inverse=True)[1].ravel()
+        if coarser.max() == kinds.max():
+            break
+        kinds = coarser
+    return 0
+
+
+def _filter(memory: Memory, encoding: Encoding) -> Encoding:
+    """The linear filter whose residuals the laws describe."""
+    if encoding.edges is None:
+        raise InputError(f'memory: kind = "{memory.kind}" gives real residuals. Use continuous laws, or edges.')
+    decay = memory.decay or 0.0
+    coefficients = tuple(memory.coefficients or [decay])
+    if memory.initial is None:
+        # Until an unknown past has faded from the statistic, the residuals do not follow their laws.
+        priming = math.ceil(math.log(1e-9) / math.log(abs(decay))) if decay else len(coefficients)
+        history = [0.0] * len(coefficients)
+    elif isinstance(memory.initial, int | float):
+        priming, history = 0, [float(memory.initial)] * len(coefficients)
+    elif isinstance(memory.initial, list) and len(memory.initial) == len(coefficients):
+        priming, history = 0, memory.initial
+    else:
+        raise InputError(f"memory.initial: give a number, or the last {len(coefficients)} values, newest first.")
+    return replace(encoding, coefficients=coefficients, decay=decay, history=tuple(history), priming=priming)

@@ -1,0 +1,134 @@
+"""The finite problem, where model families end and solvers start.
+
+There are M symbols and a statistic theta with finitely many values, updated as `next_theta[theta, symbol]`.
+An uncertainty set says which laws the next symbol may have, given theta. The adversary picks one of them
+anew for every observation, knowing the whole past (section 2.2 of the paper).
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stopwise.arrays import Floats, Ints
+from stopwise.errors import InputError
+from stopwise.policy import Policy
+
+
+@dataclass(frozen=True, eq=False)
+class LawSet:
+    """A union of bands: the laws with `lower[m, theta] <= masses <= upper[m, theta]` for some member m."""
+
+    lower: Floats  # [member, theta, symbol]
+    upper: Floats
+    nominal: Floats | None = None  # [theta, symbol]
+
+    @staticmethod
+    def single(masses: Floats) -> "LawSet":
+        return LawSet(masses[None], masses[None], masses)
+
+    @staticmethod
+    def union(sets: Sequence["LawSet"]) -> "LawSet":
+        if len(sets) == 1:
+            return sets[0]
+        return LawSet(np.concatenate([s.lower for s in sets]), np.concatenate([s.upper for s in sets]))
+
+    @property
+    def exact(self) -> bool:
+        """Whether there is just one law for each theta."""
+        return bool((self.lower == self.upper[0]).all() and (self.upper == self.upper[0]).all())
+
+    @property
+    def anything(self) -> bool:
+        """Whether every law belongs to it."""
+        return bool((self.upper >= 1).all(axis=(1, 2)).any())
+
+    def same_as(self, other: "LawSet") -> bool:
+        return np.array_equal(self.lower, other.lower) and np.array_equal(self.upper, other.upper)
+
+    def central(self) -> Floats:
+        """A law [theta, symbol] well inside the set's convex hull."""
+        room = self.upper - self.lower
+        free = np.maximum(1 - self.lower.sum(-1, keepdims=True), 0)
+        share = np.minimum(free / np.maximum(room.sum(-1, keepdims=True), 1e-300), 1)
+        return np.asarray((self.lower + share * room).mean(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One weighted worst-case run length of the objective."""
+
+    name: str
+    weight: float
+    laws: LawSet
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    names: tuple[str, ...]
+    sets: tuple[LawSet, ...]
+    next_theta: Ints  # [theta, symbol]
+    initial: int | None  # None: the guarantees hold from every theta
+    terms: tuple[Term, ...]
+    limits: Floats  # by hypothesis; NaN where it has none
+    costs: Floats  # by hypothesis; NaN where it has none
+    normal: int | None = None  # for change detection, with the next
+    false_alarm_every: float | None = None
+
+    @property
+    def starts(self) -> list[int]:
+        """The values of theta from which the guarantees hold."""
+        return list(range(len(self.next_theta))) if self.initial is None else [self.initial]
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """The arrays by which a policy file carries its problem, so that it can be certified without SciPy's laws."""
+        outline = {
+            "initial": self.initial,
+            "terms": [[term.name, term.weight] for term in self.terms],
+            "false_alarm_every": self.false_alarm_every,
+        }
+        arrays: dict[str, NDArray[Any]] = {
+            "problem": np.array(json.dumps(outline)),
+            "next_theta": self.next_theta,
+            "max_error": self.limits,
+            "error_cost": self.costs,
+        }
+        for index, laws in enumerate([*self.sets, *(term.laws for term in self.terms)]):
+            arrays |= {f"set{index}_{name}": part for name, part in vars(laws).items() if part is not None}
+        return {name: np.asarray(array, order="C") for name, array in arrays.items()}
+
+    @staticmethod
+    def of(policy: Policy) -> "Problem":
+        """The problem that a policy was designed for."""
+        arrays, count = policy.extras, len(policy.hypotheses)
+        try:
+            outline = json.loads(str(arrays["problem"]))
+            sets = [_stored_set(arrays, i, policy.lower.shape[1:]) for i in range(count + len(outline["terms"]))]
+            terms = (Term(*term, laws) for term, laws in zip(outline["terms"], sets[count:], strict=True))
+            return Problem(
+                policy.hypotheses,
+                tuple(sets[:count]),
+                arrays["next_theta"],
+                outline["initial"],
+                tuple(terms),
+                arrays["max_error"],
+                arrays["error_cost"],
+                policy.normal,
+                outline["false_alarm_every"],
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"policy {policy.hash} does not hold the problem it was designed for ({error}). "
+                "Make it anew with `stopwise design`."
+            ) from None
+
+
+def _stored_set(arrays: Mapping[str, NDArray[Any]], index: int, shape: tuple[int, ...]) -> LawSet:
+    laws = LawSet(arrays[f"set{index}_lower"], arrays[f"set{index}_upper"], arrays.get(f"set{index}_nominal"))
+    nominal = shape if laws.nominal is None else laws.nominal.shape
+    if not laws.lower.shape[1:] == nominal == shape or laws.upper.shape != laws.lower.shape:
+        raise ValueError(f"set{index} has the wrong shape")
+    return laws

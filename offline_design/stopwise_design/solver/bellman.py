@@ -1,0 +1,157 @@
+"""Optimal stopping on a finite graph, for fixed laws: `V = min(stopping, running + known + weights . V)`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stopwise.arrays import Floats, Ints, compiled
+from stopwise_design.solver.lattice import Lattice, simplex
+from stopwise_design.solver.layout import Bands
+from stopwise_design.solver.least_favourable import Rows, successors
+from stopwise_design.threads import over_rows
+
+_MEMORY = 8
+_ROUND_DOWN = 1 - 2.0**-23  # so that a weight stored in single precision is never too large
+
+
+class Graph(NamedTuple):
+    """Each row has `count` links to other rows. What it leads to elsewhere is summed in `known`."""
+
+    count: NDArray[np.int32]
+    target: NDArray[np.uint32]  # [row, link]
+    weight: NDArray[np.float32]
+    known: Floats
+
+
+def empty_graph(rows: int, links: int) -> Graph:
+    shape = rows, links
+    return Graph(np.zeros(rows, np.int32), np.empty(shape, np.uint32), np.empty(shape, np.float32), np.zeros(rows))
+
+
+@compiled()
+def link(
+    first: int,
+    end: int,
+    lattice: Lattice,
+    values: Floats,
+    row_of: NDArray[np.int32],
+    bands: Bands,
+    next_theta: Ints,
+    rows: Rows,
+    graph: Graph,
+) -> None:
+    """Fill the graph of the rows' laws. Nodes whose `row_of` is negative keep their `values`."""
+    count, symbols = rows.log_z.shape[1], next_theta.shape[1]
+    log_central, point = np.log(bands.central), np.empty(count)
+    after, nodes, weights = np.empty((symbols, count)), np.empty(count, np.int64), np.empty(count)
+    for row in range(first, end):
+        successors(bands, log_central, rows, row, after)
+        links, known = 0, 0.0
+        for x in range(symbols):
+            for k in range(count):
+                point[k] = after[x, k]
+            simplex(lattice, point, next_theta[rows.theta[row], x], nodes, weights)
+            for j in range(count):
+                target, weight = row_of[nodes[j]], weights[j]
+                if target < 0:
+                    known += weight * values[nodes[j]]
+                elif weight > 1e-30:
+                    # Neighbouring symbols often share corners.
+                    at = links
+                    for back in range(max(links - count, 0), links):
+                        if graph.target[row, back] == target:
+                            at, weight = back, weight + graph.weight[row, back]
+                    graph.target[row, at], graph.weight[row, at] = target, weight * _ROUND_DOWN
+                    links += at == links
+        graph.count[row], graph.known[row] = links, known
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _onward(first: int, end: int, graph: Graph, values: Floats, out: Floats) -> None:
+    count, target, weight, known = graph
+    for row in range(first, end):
+        total = known[row]
+        for j in range(count[row]):
+            total += weight[row, j] * values[target[row, j]]
+        out[row] = total
+
+
+def onward(graph: Graph, values: Floats) -> Floats:
+    """For each row, the cost that remains after one more observation."""
+    out = np.empty(len(graph.count))
+    over_rows(_onward, len(out), graph.target.shape[1] // 4, graph, values, out)
+    return out
+
+
+def accelerate(
+    update: Callable[[Floats], Floats], start: Floats, scale: Floats, top: Floats, tolerance: float, limit: int
+) -> Floats:
+    """Anderson's method for `x = update(x)` within [0, top], until every change is below `tolerance * scale`."""
+    moves, changes = np.zeros((_MEMORY, len(start))), np.zeros((_MEMORY, len(start)))
+    gram, kept = np.zeros((_MEMORY, _MEMORY)), 0
+    point = best = start
+    best_size = np.inf
+    last: tuple[Floats, Floats] | None = None
+    for _ in range(limit):
+        image = update(point)
+        residual = (image - point) / scale
+        if np.abs(residual).max(initial=0) <= tolerance:
+            return image
+        size = float(residual @ residual)
+        if size > 100 * best_size:
+            point, best_size, last, kept = best, np.inf, None, 0
+            continue
+        if size < best_size:
+            best, best_size = image, size
+        point = image
+        if last is not None:
+            slot, kept = kept % _MEMORY, kept + 1
+            used = min(kept, _MEMORY)
+            moves[slot], changes[slot] = image - last[0], residual - last[1]
+            gram[slot, :used] = gram[:used, slot] = changes[:used] @ changes[slot]
+            damped = gram[:used, :used] * (1 + 1e-8 * np.eye(used)) + 1e-200 * np.eye(used)
+            point = np.clip(image - np.linalg.solve(damped, changes[:used] @ residual) @ moves[:used], 0, top)
+        last = image, residual
+    return best
+
+
+def settle(graph: Graph, stopping: Floats, running: Floats, values: Floats, tolerance: float) -> Floats:
+    """Values close to the fixed point, from a first guess."""
+
+    def update(values: Floats) -> Floats:
+        return np.minimum(stopping, running + onward(graph, values))
+
+    return accelerate(update, values, running, stopping, tolerance, 3000)
+
+
+def safe_onward(graph: Graph, running: Floats, values: Floats) -> Floats:
+    """A true lower bound on each row's cost of going on, from `values` that need not have converged.
+
+    If the values exceed their update by at most `excess * running`, then `values / (1 + excess)` does not
+    exceed its own, and so lies below the fixed point.
+    """
+    excess = float(((values - onward(graph, values)) / running - 1).max(initial=0))
+    return running + onward(graph, values / (1 + excess))
+
+
+@compiled()
+def _push(graph: Graph, visits: Floats, out: Floats) -> None:
+    count, target, weight, _ = graph
+    for row in range(len(count)):
+        if visits[row] > 0:
+            for j in range(count[row]):
+                out[target[row, j]] += weight[row, j] * visits[row]
+
+
+def spending(graph: Graph, running: Floats, going: Floats, roots: Floats) -> Floats:
+    """Roughly how much of the run-length cost a test from the `roots` spends in each row."""
+
+    def update(spent: Floats) -> Floats:
+        visits = roots.copy()
+        _push(graph, going * spent / running, visits)
+        return visits * running
+
+    first = roots * running
+    return accelerate(update, first, np.ones(len(first)), np.full(len(first), np.inf), 1e-6 * first.sum(), 300)

@@ -1,0 +1,134 @@
+"""A log-spaced lattice of ratios of z, and the interpolation on it that underestimates concave functions.
+
+A node is scaled so that its largest coordinate, its face, is 1. Coordinate k is then `exp(-step * digit)`
+for a digit below `depth[k]`, and 0 for the digit `depth[k]`. A point is a non-negative combination of the
+corners of one simplex, with weights linear in z. The simplices' walls include the planes z[i] = z[j], on
+which the stopping cost has its kinks.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stopwise.arrays import Floats, Ints, compiled
+
+
+class Lattice(NamedTuple):
+    step: float
+    depth: Ints  # [coordinate]
+    stride: Ints  # [face, coordinate]
+    offset: Ints  # where each face's nodes begin, and at the end the number of nodes for one theta
+    hypotheses: int
+
+
+def node_count(step: float, reach: Floats, thetas: int) -> int:
+    sizes = [math.ceil(extent / step) + 2 for extent in reach]
+    return thetas * sum(math.prod(sizes) // size for size in sizes)
+
+
+def make_lattice(step: float, reach: Floats, hypotheses: int) -> Lattice:
+    """A lattice on which coordinate k goes down to at least `exp(-reach[k])` before it drops to 0."""
+    depth = np.ceil(reach / step).astype(np.int64) + 1
+    stride = np.zeros((len(depth), len(depth)), np.int64)
+    offset = np.zeros(len(depth) + 1, np.int64)
+    for face in range(len(depth)):
+        size = 1
+        for k in reversed(range(len(depth))):
+            if k != face:
+                stride[face, k] = size
+                size *= depth[k] + 1
+        offset[face + 1] = offset[face] + size
+    return Lattice(step, depth, stride, offset, hypotheses)
+
+
+@compiled(inline="always")
+def largest(log_z: Floats, count: int) -> int:
+    """The position of the largest of the first `count` coordinates."""
+    best = 0
+    for k in range(1, count):
+        if log_z[k] > log_z[best]:
+            best = k
+    return best
+
+
+@compiled(inline="always")
+def costs(log_z: Floats, hypotheses: int, running: Floats) -> tuple[float, float]:
+    """g(z), the cost of stopping, and c . z, the cost of one more observation."""
+    winner, stopping, observing = largest(log_z, hypotheses), 0.0, 0.0
+    for k in range(len(log_z)):
+        z = np.exp(log_z[k])
+        observing += running[k] * z
+        if k < hypotheses and k != winner:
+            stopping += z
+    return stopping, observing
+
+
+@compiled(inline="always")
+def locate(lattice: Lattice, node: int, log_z: Floats) -> int:
+    """Write the node's log z, and return its theta."""
+    theta, rest = divmod(node, lattice.offset[-1])
+    face = 0
+    while rest >= lattice.offset[face + 1]:
+        face += 1
+    rest -= lattice.offset[face]
+    for k in range(len(log_z)):
+        digit = 0
+        if k != face:
+            digit, rest = divmod(rest, lattice.stride[face, k])
+        log_z[k] = -np.inf if digit == lattice.depth[k] else -lattice.step * digit
+    return int(theta)
+
+
+@compiled(inline="always")
+def nearest(lattice: Lattice, log_z: Floats, theta: int) -> int:
+    """The closest node that has no zero coordinate."""
+    face = largest(log_z, len(log_z))
+    node = theta * lattice.offset[-1] + lattice.offset[face]
+    for k in range(len(log_z)):
+        digit = min((log_z[face] - log_z[k]) / lattice.step + 0.5, lattice.depth[k] - 1.0)
+        node += int(digit) * lattice.stride[face, k]
+    return int(node)
+
+
+@compiled(inline="always")
+def simplex(lattice: Lattice, log_z: Floats, theta: int, nodes: Ints, weights: Floats) -> None:
+    """Write the nodes and weights, one of each for every coordinate, that add up to z."""
+    count, step = len(log_z), lattice.step
+    face = largest(log_z, count)
+    top = log_z[face]
+    node, placed = theta * lattice.offset[-1] + lattice.offset[face], 0
+    # Sort the coordinates by how far up their cell they lie; `nodes` holds their strides meanwhile.
+    for k in range(count):
+        if k == face:
+            continue
+        down, last = (top - log_z[k]) / step, lattice.depth[k] - 1
+        if down < last:
+            digit = int(down) + 1
+            height = (np.exp((digit - down) * step) - 1) / (np.exp(step) - 1)
+        else:
+            digit = last + 1
+            height = np.exp((last - down) * step) if down < np.inf else 0.0
+        node += digit * lattice.stride[face, k]
+        j = placed
+        while j > 0 and weights[j - 1] < height:
+            weights[j], nodes[j] = weights[j - 1], nodes[j - 1]
+            j -= 1
+        weights[j], nodes[j] = height, lattice.stride[face, k]
+        placed += 1
+    weights[placed], nodes[placed] = 0.0, 0
+    scale, above = np.exp(top), 1.0
+    for j in range(count):
+        height, stride = weights[j], nodes[j]
+        weights[j], nodes[j] = max(above - height, 0.0) * scale, node
+        above, node = height, node - stride
+
+
+@compiled(inline="always")
+def interpolate(lattice: Lattice, values: Floats, log_z: Floats, theta: int, nodes: Ints, weights: Floats) -> float:
+    """The interpolant at z. `nodes` and `weights` are scratch space."""
+    simplex(lattice, log_z, theta, nodes, weights)
+    total = 0.0
+    for j in range(len(nodes)):
+        total += weights[j] * values[nodes[j]]
+    return total

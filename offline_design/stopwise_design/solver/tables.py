@@ -1,0 +1,157 @@
+"""Compiling a solution into the table that runs."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stopwise.arrays import Bools, Floats, Ints, compiled
+from stopwise.policy import Table
+from stopwise_design.solver.lattice import Lattice, largest, nearest
+from stopwise_design.solver.layout import Bands, Layout, Prices
+from stopwise_design.solver.least_favourable import Rows, successors
+from stopwise_design.threads import over_rows
+
+_DEAD = -640.0  # a log mass that has underflowed, or nearly
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a solver gives for one choice of multipliers."""
+
+    table: Table
+    bounds: Floats  # by theta: no test that starts there has a lower weighted cost
+
+
+class Draft(NamedTuple):
+    """States that go on, at least sometimes. A negative successor `ending(decision, theta)` stops."""
+
+    next: NDArray[np.int32]
+    stop: Floats
+    log_z: Floats
+    theta: Ints
+    roots: Ints
+
+
+@compiled(inline="always")
+def ending(decision: int, theta: int, thetas: int) -> int:
+    return -1 - (decision * thetas + theta)
+
+
+@compiled()
+def _round_without_drift(exact: Floats, mass: Floats, horizon: float, out: Floats) -> None:
+    """Round to whole numbers, keeping `variance + horizon * bias ** 2` of the errors small.
+
+    Noise in the rounding averages out over a test, while a bias adds up.
+    """
+    bias = 0.0
+    for x in range(len(exact)):
+        out[x] = np.rint(exact[x])
+        bias += mass[x] * (out[x] - exact[x])
+    while True:
+        best, gain, sign = -1, 1e-9, np.sign(bias)
+        for x in range(len(exact)):
+            error = sign * (out[x] - exact[x])
+            saved = horizon * (2 * abs(bias) - mass[x]) - (1 - 2 * error)
+            if error > 0 and mass[x] > 1e-3 / len(exact) and saved > gain:
+                best, gain = x, saved
+        if best < 0:
+            return
+        out[best] -= sign
+        bias -= sign * mass[best]
+
+
+@compiled()
+def _round(
+    first: int,
+    end: int,
+    lattice: Lattice,
+    acting: NDArray[np.int32],
+    bands: Bands,
+    next_theta: Ints,
+    rows: Rows,
+    horizon: float,
+    out: NDArray[np.int32],
+) -> None:
+    (thetas, symbols), count, step = next_theta.shape, rows.log_z.shape[1], lattice.step
+    log_central, after, point = np.log(bands.central), np.empty((symbols, count)), np.empty(count)
+    exact, mass, rounded = np.empty(symbols), np.empty(symbols), np.zeros((count, symbols))
+    for row in range(first, end):
+        successors(bands, log_central, rows, row, after)
+        here, face = rows.log_z[row], largest(rows.log_z[row], count)
+        for x in range(symbols):
+            top = after[x, largest(after[x], count)]
+            for k in range(count):  # a symbol that no law can give is no evidence
+                after[x, k] = max(after[x, k], top + _DEAD) if top > _DEAD else max(here[k], _DEAD) + _DEAD
+        for k in range(count):
+            for x in range(symbols):
+                exact[x] = (after[x, k] - after[x, face]) / step
+                mass[x] = (np.exp(after[x, face] - here[face]) + np.exp(min(after[x, k] - here[k], 0.0))) / 2
+            _round_without_drift(exact, mass, horizon, rounded[k])
+        for x in range(symbols):
+            for k in range(count):
+                point[k] = step * rounded[k, x]
+            theta, top, rivals = next_theta[rows.theta[row], x], point[largest(point, count)], -1
+            for k in range(lattice.hypotheses):
+                rivals += top - point[k] < step * (lattice.depth[k] - 1.5)
+            # Past the last rung a table cannot count, so a hypothesis with no rival above it has won.
+            target = acting[nearest(lattice, point, theta)] if rivals > 0 else -1
+            out[row, x] = target if target >= 0 else ending(largest(after[x], lattice.hypotheses), theta, thetas)
+
+
+def rounded_moves(
+    layout: Layout, lattice: Lattice, owner: Ints, rows: Rows, going: Bools, observations: float
+) -> NDArray[np.int32]:
+    """Each row's successors, rounded to nodes."""
+    acting = np.where(np.append(going, False)[owner], owner, -1).astype(np.int32)
+    next_theta = layout.problem.next_theta
+    moves = np.empty((len(going), next_theta.shape[1]), np.int32)
+    arguments = lattice, acting, layout.bands, next_theta, rows, observations / 2, moves
+    over_rows(_round, len(moves), 20 * moves.shape[1], *arguments)
+    return moves
+
+
+@compiled()
+def reachable(moves: NDArray[np.int32], roots: Ints) -> Ints:
+    """The rows that can be reached from the roots, breadth first."""
+    seen, order, size = np.zeros(len(moves), np.bool_), np.empty(len(moves), np.int64), 0
+    for root in roots:
+        seen[root], order[size] = True, root
+        size += 1
+    for head in range(len(moves)):
+        if head == size:
+            break
+        for x in range(moves.shape[1]):
+            target = moves[order[head], x]
+            if target >= 0 and not seen[target]:
+                seen[target], order[size] = True, target
+                size += 1
+    return order[:size]
+
+
+def compile_table(layout: Layout, prices: Prices, draft: Draft) -> Table:
+    """The reachable states of a draft, then one stopping state for each decision and theta.
+
+    `log_z` is stored without the multipliers, as log-likelihood ratios against the first hypothesis.
+    """
+    thetas, hypotheses = len(draft.roots), layout.hypotheses
+    order = reachable(draft.next, draft.roots)
+    endings = np.arange(hypotheses * thetas)
+    number = np.empty(len(draft.stop) + len(endings), np.int32)
+    number[order], number[-1 - endings] = np.arange(len(order)), len(order) + endings
+    moves = number[draft.next[order]]
+    log_z = draft.log_z[order]
+    decision = np.concatenate([log_z[:, :hypotheses].argmax(axis=1), endings // thetas])
+    log_z = np.maximum(log_z, log_z.max(axis=1, keepdims=True) + _DEAD) - np.log(prices.start)
+    # A stopping state stands for many points. It gets the one furthest toward its decision.
+    lead = log_z[:, :hypotheses] - log_z[:, :hypotheses].mean(axis=1, keepdims=True)
+    log_z = np.concatenate([log_z, log_z[lead.argmax(axis=0)].repeat(thetas, axis=0)])
+    return Table(
+        next=np.concatenate([moves, moves[endings % thetas]]),
+        stop=np.concatenate([draft.stop[order], np.ones(len(endings))]),
+        decision=decision.astype(np.int32),
+        theta=np.concatenate([draft.theta[order], endings % thetas]).astype(np.int32),
+        log_z=log_z - log_z[:, :1],
+        start=np.arange(thetas, dtype=np.int32),
+    )
