@@ -84,7 +84,9 @@ def _pairs(sets: list[LawSet]) -> list[tuple[Floats, Floats]]:
 
 
 def _distances(sets: Sets, symbols: Symbols) -> list[float]:
-    return [_distance(*pair) for pair in _pairs([law_set(laws, symbols, field) for field, laws in sets.items()])]
+    return [
+        _distance(*pair) for pair in _pairs([law_set(laws, symbols, field) for field, laws in sets.items()])
+    ]
 
 
 def _centre(laws: Laws) -> Laws:
@@ -152,5 +154,7 @@ def _unbinned_chain_distances(hypotheses: Sets, edges: Floats) -> list[float]:
     for field, laws in hypotheses.items():
         slope = laws.leaves()[0].ar_coefficient or 0.0
         rows = [law_set(_centre(laws), Symbols(edges=fine - slope * point), field) for point in points]
-        sets.append(LawSet(*(np.concatenate([getattr(r, end) for r in rows], axis=1) for end in ("lower", "upper"))))
+        sets.append(
+            LawSet(*(np.concatenate([getattr(r, end) for r in rows], axis=1) for end in ("lower", "upper")))
+        )
     return [_distance(*pair) for pair in _pairs(sets)]

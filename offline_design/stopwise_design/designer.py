@@ -1,19 +1,23 @@
-"""From a spec to a certified policy."""
+"""From a spec to a certified policy, and from a policy to its certificate again."""
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from stopwise.errors import InputError, StopwiseError
-from stopwise.policy import Policy
+from stopwise.policy import Policy, Table
 from stopwise_design.certificate.repeated import certify_tests
-from stopwise_design.discretise import discretise
+from stopwise_design.certificate.watch import certify_watch
+from stopwise_design.discretise import baseline_arrays, discretise, problem_against
+from stopwise_design.problem import Problem
 from stopwise_design.solver.plan import solve
 from stopwise_design.spec import Spec
+from stopwise_design.watch import watch_table
 
 GAP = 0.01
 TIME_LIMIT = 180.0
@@ -22,6 +26,16 @@ MAX_STATES = 2_000_000
 
 class GapWarning(UserWarning):
     """The policy is valid and certified, but not shown to be as close to the optimum as was asked."""
+
+
+@contextmanager
+def _working_on(spec: Spec | None) -> Iterator[None]:
+    """Names the spec in messages, and keeps BLAS from competing with the compiled loops' own threads."""
+    try:
+        with threadpool_limits(1):
+            yield
+    except InputError as error:
+        raise InputError(f"{spec.source}: {error}" if spec else error) from None
 
 
 def design(
@@ -39,25 +53,31 @@ def design(
     for name, value in (("gap", gap), ("time_limit", time_limit), ("max_states", max_states)):
         if not 0 < value < math.inf:
             raise InputError(f"{name} is {value}. Give a positive number.")
-    try:
-        # The loops have their own threads, which a threaded BLAS would only compete with.
-        with threadpool_limits(1):
-            progress("choosing symbols")
-            finite = discretise(spec)
-            problem = finite.problem
+    with _working_on(spec):
+        for name, laws in spec.hypotheses.items():
+            # Checked here, since a spec that is only certified against needs neither.
+            if not (spec.watch or laws.max_error or laws.error_cost):
+                raise InputError(
+                    f"hypotheses.{name}: has neither max_error nor error_cost. Give one, or add [watch]."
+                )
+        progress("choosing symbols")
+        finite = discretise(spec)
+        problem = finite.problem
+        if spec.watch:
+            progress("setting thresholds")
+            table, threshold = watch_table(problem, max_states)
+            found = {"threshold": threshold, "interval": spec.baseline and spec.baseline.interval}
+        else:
             solved = solve(problem, gap, time_limit, max_states, progress)
-            progress("certifying")
-            certificate: dict[str, Any] = certify_tests(problem, solved.table)
-    except InputError as error:
-        raise InputError(f"{spec.source}: {error}") from None
-    if (np.array(list(certificate["errors"].values())) > problem.limits).any() or not certificate["objective"]:
-        raise StopwiseError(f"{spec.source}: the table that was found could not be certified. No policy was made.")
-    certificate |= {
-        "lower_bound": solved.lower_bound,
-        "gap": certificate["objective"] / solved.lower_bound - 1,
-        "error_costs": dict(zip(problem.names, solved.multipliers.tolist(), strict=True)),
-    }
-    if certificate["gap"] > gap:
+            costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))
+            table, found = solved.table, {"lower_bound": solved.lower_bound, "error_costs": costs}
+        progress("certifying")
+        certificate = _certificate(problem, table, found | finite.notes)
+    if not _keeps_promises(problem, certificate):
+        raise StopwiseError(
+            f"{spec.source}: the table that was found could not be certified. No policy was made."
+        )
+    if certificate.get("gap", 0) > gap:
         warnings.warn(
             f"the gap reached is {certificate['gap']:.2%}, not the {gap:.2%} asked for. The policy is valid and its "
             "certificate holds. More time or states may bring it closer to the optimum.",
@@ -65,13 +85,46 @@ def design(
             stacklevel=2,
         )
     return Policy(
-        table=solved.table,
+        table=table,
         encoding=finite.encoding,
         hypotheses=problem.names,
         lower=np.array([laws.lower.min(axis=0) for laws in problem.sets]),
         upper=np.array([laws.upper.max(axis=0) for laws in problem.sets]),
         spec=spec.document(),
-        certificate=certificate | finite.notes,
+        certificate=certificate,
         normal=problem.normal,
-        extras=problem.to_arrays(),
+        extras=problem.to_arrays() | baseline_arrays(spec),
     )
+
+
+def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
+    """The certificate, computed anew from the policy's table.
+
+    With `against`, it is that of the same table under another spec's laws. The lower bound belongs to the
+    problem that was solved, so it is carried over, or None for other laws.
+    """
+    found = dict(policy.certificate)
+    with _working_on(against):
+        problem = Problem.of(policy)
+        if against is not None:
+            problem, notes = problem_against(against, policy, problem)
+            found |= notes | ({"lower_bound": None} if policy.normal is None else {})
+        return _certificate(problem, policy.table, found)
+
+
+def _certificate(problem: Problem, table: Table, found: dict[str, Any]) -> dict[str, Any]:
+    """What the table alone shows, and then what else was `found` on the way to it."""
+    if problem.normal is not None:
+        certified = certify_watch(problem, table)
+    else:
+        certified = certify_tests(problem, table)
+        objective, bound = certified["objective"], found.get("lower_bound")
+        certified["gap"] = objective / bound - 1 if objective and bound else None
+    return certified | {name: value for name, value in found.items() if name not in certified}
+
+
+def _keeps_promises(problem: Problem, certificate: dict[str, Any]) -> bool:
+    if problem.false_alarm_every:
+        return bool(certificate["false_alarm_every"] >= problem.false_alarm_every)
+    errors = np.array(list(certificate["errors"].values()))
+    return certificate["objective"] is not None and not (errors > problem.limits).any()

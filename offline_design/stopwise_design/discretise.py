@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from stopwise import baseline
 from stopwise.arrays import Ints
 from stopwise.errors import InputError
-from stopwise.policy import Encoding
+from stopwise.policy import Encoding, Policy
 from stopwise_design.bins import choose_symbols, information_lost
+from stopwise_design.laws import Law, make_law
 from stopwise_design.problem import LawSet, Problem, Term
 from stopwise_design.sets import Symbols, contaminated, is_enclosed, law_set
 from stopwise_design.spec import ANYTHING, Laws, Memory, Spec
@@ -24,16 +27,17 @@ class Discretised:
     notes: dict[str, Any]  # what the certificate says about the step from spec to problem
 
 
-def discretise(spec: Spec) -> Discretised:
-    hypotheses: dict[str, Laws] = {f"hypotheses.{name}": laws for name, laws in spec.hypotheses.items()}
+def _hypotheses(spec: Spec) -> dict[str, Laws]:
+    return {f"hypotheses.{name}": laws for name, laws in spec.hypotheses.items()}
+
+
+def discretise(spec: Spec, symbols: Symbols | None = None) -> Discretised:
+    """The spec on `symbols`, or on its own."""
+    hypotheses = _hypotheses(spec)
     own = {f"run_length[{i}]": term for i, term in enumerate(spec.run_length) if term.under is None}
-    observation = spec.observation
-    if observation.values:
-        symbols = Symbols(values=tuple(observation.values))
-    elif observation.edges:
-        symbols = Symbols(edges=np.array(observation.edges))
-    else:
-        symbols = choose_symbols(hypotheses | own, observation.bins)
+    symbols = symbols or _given_symbols(spec) or choose_symbols(hypotheses | own, spec.observation.bins)
+    if spec.baseline and symbols.edges is None:
+        raise InputError("baseline: gives real values in standard units. Use continuous laws, or edges.")
     encoding, next_theta = _memory(spec.memory, Encoding(symbols.values, symbols.edges))
     previous = spec.memory is not None and spec.memory.kind == "previous"
     symbols = replace(symbols, thetas=len(next_theta), previous=previous)
@@ -55,7 +59,97 @@ def discretise(spec: Spec) -> Discretised:
         "information_lost": information_lost(hypotheses, symbols),
         "enclosed": any(map(is_enclosed, (hypotheses | own).values())),
     }
+    if spec.watch:
+        encoding = replace(
+            encoding, expected=_normal_level(spec.hypotheses[spec.watch.normal], problem, encoding)
+        )
     return Discretised(problem, encoding, notes)
+
+
+def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Problem, dict[str, Any]]:
+    """Another spec's laws on a policy's symbols, and the notes on that step. Prices stay the policy's if it has none."""
+    if set(spec.hypotheses) != set(policy.hypotheses):
+        raise InputError(
+            f"hypotheses: must be the policy's, which are {', '.join(map(repr, policy.hypotheses))}."
+        )
+    own, given = policy.encoding, _given_symbols(spec)
+    by_law = all(leaf.law is not None for laws in spec.hypotheses.values() for leaf in laws.leaves())
+    if given and not by_law and (given.values != own.values or not np.array_equal(given.edges, own.edges)):  # type: ignore[arg-type]
+        raise InputError(
+            "observation: differs from the policy's, so its masses are not of the policy's symbols."
+        )
+    if spec.baseline and spec.document()["baseline"] != policy.spec.get("baseline"):
+        raise InputError(
+            "baseline: differs from the policy's. Leave it out, and give the laws in standard units."
+        )
+    ordered = {name: spec.hypotheses[name] for name in policy.hypotheses}
+    finite = discretise(
+        spec.model_copy(update={"hypotheses": ordered, "watch": None}), Symbols(own.values, own.edges)
+    )
+    problem = finite.problem
+    if spec.memory is None:
+        # Independent data, seen by a table that may have a memory of its own.
+        thetas = len(designed.next_theta)
+        problem = replace(
+            problem,
+            sets=tuple(laws.repeated(thetas) for laws in problem.sets),
+            terms=tuple(replace(term, laws=term.laws.repeated(thetas)) for term in problem.terms),
+            next_theta=designed.next_theta,
+            initial=designed.initial,
+        )
+    same_filter = (finite.encoding.coefficients, finite.encoding.decay) == (own.coefficients, own.decay)
+    if not same_filter or not np.array_equal(problem.next_theta, designed.next_theta):
+        raise InputError(
+            "memory: differs from the policy's, and a table can be certified only on its own theta. Use the same."
+        )
+    unpriced = np.isnan(problem.limits) & np.isnan(problem.costs)
+    costs = np.where(unpriced, designed.costs, problem.costs)
+    return replace(problem, costs=costs, normal=designed.normal), finite.notes
+
+
+def baseline_arrays(spec: Spec) -> dict[str, NDArray[Any]]:
+    """The spec's baselines as arrays of the policy file."""
+    given = spec.baseline
+    if given is None:
+        return {}
+    rows, profiles = [], []
+    for each in (given, *given.keys.values()):
+        levels = each.levels or []
+        shape = each.level, each.scale, each.skew, each.correlation, each.quantum
+        rows.append((*shape, each.period or 1.0, len(profiles), len(levels)))
+        profiles += zip(levels, each.spreads or [1.0] * len(levels), strict=True)
+    baselines = baseline.Baselines(
+        np.array(rows, baseline.FITTED),
+        np.array(profiles, np.float64).reshape(-1, 2),
+        given.warm_up,
+        given.learn,
+        given.usual,
+        given.origin,
+        given.interval or 0.0,
+    )
+    return baseline.to_arrays(baselines, list(given.keys))
+
+
+def _given_symbols(spec: Spec) -> Symbols | None:
+    if spec.observation.values:
+        return Symbols(values=tuple(spec.observation.values))
+    return Symbols(edges=np.array(spec.observation.edges)) if spec.observation.edges else None
+
+
+def _normal_level(normal: Laws, problem: Problem, encoding: Encoding) -> float | None:
+    """The mean of normal data, or their median where there is no mean; None where neither is known."""
+    law = make_law(normal.law) if normal.law is not None else None
+    if isinstance(law, Law):
+        level = law.frozen.mean() if hasattr(law.frozen, "mean") else np.nan
+        feedback = sum(encoding.coefficients) / (1 - encoding.decay) + (normal.ar_coefficient or 0)
+        return (
+            float((level if np.isfinite(level) else law.frozen.ppf(0.5)) / (1 - feedback))
+            if feedback < 1
+            else None
+        )
+    if encoding.values is None or encoding.categorical or len(problem.next_theta) > 1:
+        return None
+    return float(problem.sets[problem.normal or 0].central()[0] @ np.array(encoding.values))
 
 
 def _terms(spec: Spec, sets: dict[str, LawSet], symbols: Symbols) -> tuple[Term, ...]:
@@ -83,7 +177,9 @@ def _memory(memory: Memory | None, encoding: Encoding) -> tuple[Encoding, Ints]:
         return _filter(memory, encoding) if memory else encoding, np.zeros((1, count), np.int32)
     thetas = len(memory.next) if memory.next is not None else count
     if thetas * count > MAX_MASSES:
-        raise InputError(f"memory: {thetas} values of theta by {count} symbols is too large. Use fewer of either.")
+        raise InputError(
+            f"memory: {thetas} values of theta by {count} symbols is too large. Use fewer of either."
+        )
     rows = [list(range(count))] * count if memory.next is None else memory.next
     if not rows or any(len(row) != count or min(row) < 0 or max(row) >= thetas for row in rows):
         raise InputError(
@@ -96,7 +192,9 @@ def _memory(memory: Memory | None, encoding: Encoding) -> tuple[Encoding, Ints]:
     if isinstance(initial, str) and memory.kind == "previous" and initial in (encoding.values or ()):
         initial = (encoding.values or ()).index(initial)
     if not isinstance(initial, int) or not 0 <= initial < thetas:
-        raise InputError(f"memory.initial: is {initial!r}. Give a theta, a whole number from 0 to {thetas - 1}.")
+        raise InputError(
+            f"memory.initial: is {initial!r}. Give a theta, a whole number from 0 to {thetas - 1}."
+        )
     return replace(encoding, initial_theta=initial), next_theta
 
 
@@ -117,7 +215,9 @@ def _synchronising_length(next_theta: Ints) -> int:
 def _filter(memory: Memory, encoding: Encoding) -> Encoding:
     """The linear filter whose residuals the laws describe."""
     if encoding.edges is None:
-        raise InputError(f'memory: kind = "{memory.kind}" gives real residuals. Use continuous laws, or edges.')
+        raise InputError(
+            f'memory: kind = "{memory.kind}" gives real residuals. Use continuous laws, or edges.'
+        )
     decay = memory.decay or 0.0
     coefficients = tuple(memory.coefficients or [decay])
     if memory.initial is None:
@@ -129,5 +229,7 @@ def _filter(memory: Memory, encoding: Encoding) -> Encoding:
     elif isinstance(memory.initial, list) and len(memory.initial) == len(coefficients):
         priming, history = 0, memory.initial
     else:
-        raise InputError(f"memory.initial: give a number, or the last {len(coefficients)} values, newest first.")
+        raise InputError(
+            f"memory.initial: give a number, or the last {len(coefficients)} values, newest first."
+        )
     return replace(encoding, coefficients=coefficients, decay=decay, history=tuple(history), priming=priming)

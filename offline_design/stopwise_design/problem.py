@@ -49,6 +49,11 @@ class LawSet:
     def same_as(self, other: "LawSet") -> bool:
         return np.array_equal(self.lower, other.lower) and np.array_equal(self.upper, other.upper)
 
+    def repeated(self, thetas: int) -> "LawSet":
+        """A set without memory, as one with a row for each theta."""
+        nominal = None if self.nominal is None else self.nominal.repeat(thetas, axis=0)
+        return LawSet(self.lower.repeat(thetas, axis=1), self.upper.repeat(thetas, axis=1), nominal)
+
     def central(self) -> Floats:
         """A law [theta, symbol] well inside the set's convex hull."""
         room = self.upper - self.lower
@@ -106,7 +111,9 @@ class Problem:
         arrays, count = policy.extras, len(policy.hypotheses)
         try:
             outline = json.loads(str(arrays["problem"]))
-            sets = [_stored_set(arrays, i, policy.lower.shape[1:]) for i in range(count + len(outline["terms"]))]
+            sets = [
+                _stored_set(arrays, i, policy.lower.shape[1:]) for i in range(count + len(outline["terms"]))
+            ]
             terms = (Term(*term, laws) for term, laws in zip(outline["terms"], sets[count:], strict=True))
             return Problem(
                 policy.hypotheses,

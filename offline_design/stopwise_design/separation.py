@@ -36,7 +36,10 @@ def _clipped_multiple(target: Floats, lower: Floats, upper: Floats) -> Floats:
 def _approach(law: Floats, target: Floats, laws: LawSet, theta: int) -> Floats:
     """A law in the hull of the set that is closer to `target` than `law` is."""
     members = np.array(
-        [_clipped_multiple(target, *band) for band in zip(laws.lower[:, theta], laws.upper[:, theta], strict=True)]
+        [
+            _clipped_multiple(target, *band)
+            for band in zip(laws.lower[:, theta], laws.upper[:, theta], strict=True)
+        ]
     )
     shares = np.linspace(1, 0, 17 if len(members) > 1 else 1)[:, None, None]
     mixtures = (shares * members + (1 - shares) * law).reshape(-1, len(law))
@@ -50,7 +53,9 @@ def closest_pair(first: LawSet, second: LawSet) -> tuple[Floats, Floats]:
         return one, other
     for theta in range(len(one)):
         # Starting from the members' floors keeps symbols that neither law needs from holding mass.
-        other[theta] = _approach(other[theta], first.lower[:, theta].mean(axis=0) + 1e-9 * one[theta], second, theta)
+        other[theta] = _approach(
+            other[theta], first.lower[:, theta].mean(axis=0) + 1e-9 * one[theta], second, theta
+        )
         for _ in range(200):
             before = np.concatenate([one[theta], other[theta]])
             one[theta] = _approach(one[theta], other[theta], first, theta)
@@ -89,12 +94,17 @@ def _share_a_law(first: LawSet, second: LawSet, theta: int, allowed: Bools) -> b
         upper = np.minimum(first.upper[0, theta], second.upper[0, theta]) * allowed
         return bool((lower <= upper + 1e-12).all() and lower.sum() <= 1 + 1e-12 <= upper.sum() + 2e-12)
     # Variables: for each member, its weight in the mixture and then its share of each symbol's mass.
-    lower, upper = (np.concatenate([getattr(s, end)[:, theta] for s in (first, second)]) for end in ("lower", "upper"))
+    lower, upper = (
+        np.concatenate([getattr(s, end)[:, theta] for s in (first, second)]) for end in ("lower", "upper")
+    )
     sign = np.where(np.arange(len(lower)) < len(first.lower), 1.0, -1.0)
     count = len(allowed)
     unit = np.eye(count)
     inside = sparse.block_diag(
-        [np.block([[low[:, None], -unit], [-(high * allowed)[:, None], unit]]) for low, high in zip(lower, upper, strict=True)]
+        [
+            np.block([[low[:, None], -unit], [-(high * allowed)[:, None], unit]])
+            for low, high in zip(lower, upper, strict=True)
+        ]
     )
     sums = sparse.kron(np.eye(len(sign)), np.r_[-1.0, np.ones(count)][None])
     equal = sparse.kron(sign[None], np.c_[np.zeros(count), unit])

@@ -147,6 +147,36 @@ class Watch(Section):
     false_alarm_every: Annotated[float, Field(ge=2, le=1e10)]
 
 
+class KeyBaseline(Section):
+    """What is normal for a series; `stopwise.baseline` gives the formulas."""
+
+    level: float = 0.0
+    scale: Annotated[float, Field(gt=0)] = 1.0
+    skew: Annotated[float, Field(ge=-3, le=3)] = 0.0
+    correlation: Annotated[float, Field(ge=-0.9999, le=0.9999)] = 0.0
+    quantum: Annotated[float, Field(ge=0)] = 0.0
+    period: Annotated[float, Field(gt=0)] | None = None
+    levels: Annotated[list[float], Field(min_length=1)] | None = None
+    spreads: list[Annotated[float, Field(gt=0)]] | None = None
+
+    @model_validator(mode="after")
+    def _check_profile(self) -> Self:
+        if (self.period is None) != (self.levels is None):
+            raise ValueError("period and levels go together. Give both.")
+        if self.spreads is not None and len(self.spreads) != len(self.levels or ()):
+            raise ValueError("spreads needs one entry for each of levels. Correct it.")
+        return self
+
+
+class Baseline(KeyBaseline):
+    keys: dict[str, KeyBaseline] = {}
+    learn: bool = False
+    usual: bool = False
+    warm_up: Annotated[int, Field(ge=30, le=1_000_000)] = 200
+    interval: Annotated[float, Field(gt=0)] | None = None
+    origin: float = 0.0
+
+
 class Spec(Section):
     """A validated spec. Get one from `load_spec`."""
 
@@ -155,6 +185,7 @@ class Spec(Section):
     hypotheses: dict[str, Hypothesis]
     run_length: list[RunLength] = []
     watch: Watch | None = None
+    baseline: Baseline | None = None
 
     _source: str = PrivateAttr("the spec")
 

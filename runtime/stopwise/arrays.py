@@ -14,9 +14,12 @@ Records = NDArray[np.void]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def compiled(**options: Any) -> Callable[[Function], Function]:
-    """`numba.njit`, cached on disk and free of the GIL, keeping the function's signature for mypy."""
+def compiled(allocates: bool = True, **options: Any) -> Callable[[Function], Function]:
+    """`numba.njit`, cached on disk and free of the GIL, keeping the function's signature for mypy.
+
+    A function that makes no arrays can do without reference counts, for which threads would contend.
+    """
     import numba
 
-    decorator = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
+    decorator = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=allocates, **options)
     return cast(Callable[[Function], Function], decorator)

@@ -9,6 +9,9 @@ from stopwise.arrays import Records
 from stopwise.keys import KeyIndex
 from stopwise.policy import Policy
 
+_FIELDS = ("key", "decision", "position", "observations", "time", "policy")
+_WATCH_FIELDS = ("began_position", "began_time", "level", "expected")
+
 
 @dataclass(frozen=True, slots=True)
 class Decision:
@@ -20,10 +23,16 @@ class Decision:
     observations: int  # in this test
     time: float | None
     policy: str  # its hash
+    # From watch policies: when the change probably began, and the mean value since then against the normal one.
+    began_position: int | None = None
+    began_time: float | None = None
+    level: float | None = None
+    expected: float | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The decision as it appears on the wire and in `--json` output."""
-        return {name: getattr(self, name) for name in self.__slots__}
+        names = _FIELDS if self.began_position is None else _FIELDS + _WATCH_FIELDS
+        return {name: getattr(self, name) for name in names}
 
 
 class Decisions(Sequence[Decision]):
@@ -43,13 +52,26 @@ class Decisions(Sequence[Decision]):
         return len(self.records)
 
     def __iter__(self) -> Iterator[Decision]:
-        names, digest = self._policy.hypotheses, self._policy.hash
-        columns = (self.records[name].tolist() for name in ("decision", "position", "observations", "time"))
-        keys = self._index.names(self.records["slot"])
-        for key, decision, position, observations, time in zip(keys, *columns, strict=True):
-            yield Decision(
-                key, names[decision], position, observations, None if math.isnan(time) else time, digest
-            )
+        return map(Decision, *self._columns().values())
+
+    def as_dicts(self) -> list[dict[str, Any]]:
+        """Each decision's `as_dict`, made faster."""
+        columns = self._columns()
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def _columns(self) -> dict[str, list[Any]]:
+        records, policy = self.records, self._policy
+        columns = {
+            "key": self._index.names(records["slot"]),
+            "decision": [policy.hypotheses[k] for k in records["decision"].tolist()],
+            "policy": [policy.hash] * len(records),
+        }
+        names = _FIELDS if policy.normal is None else _FIELDS + _WATCH_FIELDS
+        for name in set(names) - set(columns):
+            columns[name] = [value if math.isfinite(value) else None for value in records[name].tolist()]
+        if policy.encoding.categorical:
+            columns["level"] = [None] * len(records)
+        return {name: columns[name] for name in names}
 
     @overload
     def __getitem__(self, item: int) -> Decision: ...

@@ -1,11 +1,13 @@
 """The one loop that turns observations into decisions, under `Detector`, the daemon and Spark alike."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stopwise import baseline
 from stopwise.arrays import Floats, Ints, Records, compiled
+from stopwise.baseline import Baselines
 
 KEY = np.dtype(
     [
@@ -18,19 +20,26 @@ KEY = np.dtype(
         ("last", "<i4"),  # the last decision, or -1
     ]
 )
+# Since the evidence last began to build for the hypothesis that now leads. Watch policies only.
+ONSET = np.dtype([("time", "<f8"), ("level", "<f8"), ("expected", "<f8"), ("count", "<i4")])
 DECIDED = np.dtype(
     [
         ("row", "<i8"),  # in the batch
         ("position", "<i8"),
         ("observations", "<i8"),
         ("time", "<f8"),
+        ("began_position", "<i8"),  # this and the next three: watch policies only
+        ("began_time", "<f8"),
+        ("level", "<f8"),
+        ("expected", "<f8"),
         ("slot", "<i4"),
         ("decision", "<i4"),
         ("previous", "<i4"),  # the key's decision before this one, or -1
     ]
 )
-TALLIES = ("accepted", "not_finite", "outside_alphabet", "gaps", "repeated_times", "steps_back")
-ACCEPTED, NOT_FINITE, OUTSIDE_ALPHABET, GAPS, REPEATED_TIMES, STEPS_BACK = range(len(TALLIES))
+TRACE = np.dtype([("expected", "<f8"), ("scale", "<f8"), ("residual", "<f8"), ("state", "<i4")])
+TALLIES = ("accepted", "not_finite", "outside_alphabet", "warming_up", "gaps", "repeated_times", "steps_back")
+ACCEPTED, NOT_FINITE, OUTSIDE_ALPHABET, WARMING_UP, GAPS, REPEATED_TIMES, STEPS_BACK = range(len(TALLIES))
 GAP_FACTOR = 1.75  # between a jittered step and one missing sample
 
 
@@ -43,22 +52,31 @@ class Program(NamedTuple):
     theta: NDArray[np.int32]
     start: NDArray[np.int32]
     edges: Floats
+    symbol_of: NDArray[np.int32]  # by bin
     coefficients: Floats
     decay: float
     priming: int
+    expected: float
     seed: int
 
 
 class Fleet(NamedTuple):
-    """What the kernel changes: a row of `keys` and of `extra` for each slot, and the running counts."""
+    """What is remembered of each key, one row for each slot. A part that a policy does not use has no columns."""
 
-    keys: Records  # KEY
-    extra: Floats  # [slot, :], starting with the filter's history
-    tallies: Ints  # by TALLIES
-    seen: Ints  # [theta, symbol]
+    keys: Records  # KEY [slot, 1]
+    history: Floats  # [slot, lag]
+    onsets: Records  # ONSET [slot, 0 or 1]
+    baselines: Records  # baseline.STATE [slot, 0 or 1]
 
 
-@compiled(inline="always")
+class Batch(NamedTuple):
+    slots: NDArray[np.int32]
+    values: Floats  # finite
+    times: Floats  # empty if there are none
+    trace: Records  # TRACE, to be written for each row; empty if not wanted
+
+
+@compiled(allocates=False, forceinline=True)
 def _mix(bits: np.uint64) -> np.uint64:
     """The SplitMix64 finaliser (Steele, Lea and Flood, 2014)."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -66,7 +84,7 @@ def _mix(bits: np.uint64) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@compiled(inline="always")
+@compiled(allocates=False, forceinline=True)
 def draw(seed: int, salt: np.uint64, position: int) -> float:
     """A uniform number in [0, 1) that depends on seed, key and position alone, so that replays agree."""
     stream = _mix(salt ^ _mix(np.uint64(seed)))
@@ -74,7 +92,7 @@ def draw(seed: int, salt: np.uint64, position: int) -> float:
     return float(bits >> np.uint64(11)) * 2.0**-53
 
 
-@compiled(inline="always")
+@compiled(allocates=False, forceinline=True)
 def _symbol(edges: Floats, value: float) -> int:
     """The number of edges that are at most `value`, by a binary search without branches."""
     base, size = 0, len(edges) + 1
@@ -85,64 +103,117 @@ def _symbol(edges: Floats, value: float) -> int:
     return base
 
 
-@compiled()
-def step(program: Program, fleet: Fleet, slots: Ints, values: Floats, times: Floats, out: Records) -> int:
-    """Feed finite `values` to the keys in `slots`, and return how many decisions were written to `out`.
+@compiled(allocates=False, forceinline=True)
+def _note_time(key: Any, time: float, tallies: Ints) -> None:
+    elapsed = time - key["time"]
+    if elapsed > 0:
+        if elapsed > GAP_FACTOR * key["interval"]:
+            tallies[GAPS] += 1
+        key["interval"] = elapsed
+    elif elapsed == 0:
+        tallies[REPEATED_TIMES] += 1
+    elif elapsed < 0:
+        tallies[STEPS_BACK] += 1
+    key["time"] = time
 
-    `times` is empty where the batch has none.
+
+@compiled(allocates=False, forceinline=True)
+def _residual(program: Program, history: Floats, slot: int, value: float) -> float:
+    order, residual = history.shape[1], value
+    for lag in range(order):
+        residual -= program.coefficients[lag] * history[slot, lag]
+    newest = value + program.decay * history[slot, 0]
+    for lag in range(order - 1, 0, -1):
+        history[slot, lag] = history[slot, lag - 1]
+    history[slot, 0] = newest if np.isfinite(newest) else value
+    return residual
+
+
+@compiled(allocates=False)
+def step(
+    program: Program,
+    baselines: Baselines,
+    fleet: Fleet,
+    batch: Batch,
+    tallies: Ints,
+    seen: Ints,
+    out: Records,
+) -> int:
+    """Feed a batch to its keys, and return how many decisions were written to `out`.
+
+    `tallies` counts by TALLIES, and `seen` by [theta, symbol].
     """
-    keys, extra, tallies, seen = fleet
-    successor, stop, decision, theta, start, edges, coefficients, decay, priming, seed = program
-    order = len(coefficients)
+    successor, stop, decision, theta, start = program[:5]
+    slots, values, times, trace = batch
     decided = 0
     for row in range(len(values)):
-        slot = slots[row]
-        key = keys[slot]
-        value = values[row]
-        time = times[row] if len(times) else np.nan
-        if not np.isnan(time):
-            elapsed = time - key["time"]
-            if elapsed > 0:
-                if elapsed > GAP_FACTOR * key["interval"]:
-                    tallies[GAPS] += 1
-                key["interval"] = elapsed
-            elif elapsed == 0:
-                tallies[REPEATED_TIMES] += 1
-            elif elapsed < 0:
-                tallies[STEPS_BACK] += 1
-            key["time"] = time
-
-        residual = value
-        if order:
-            for lag in range(order):
-                residual -= coefficients[lag] * extra[slot, lag]
-            newest = value + decay * extra[slot, 0]
-            for lag in range(order - 1, 0, -1):
-                extra[slot, lag] = extra[slot, lag - 1]
-            extra[slot, 0] = newest if np.isfinite(newest) else value
-
-        symbol = _symbol(edges, residual)
-        state = successor[key["state"], symbol]
+        slot, value = np.uint32(slots[row]), values[row]
+        key = fleet.keys[slot, 0]
         key["position"] += 1
-        if key["position"] <= priming:
+        time = times[row] if len(times) and np.isfinite(times[row]) else np.nan
+        if not np.isnan(time):
+            _note_time(key, time, tallies)
+
+        residual, expected, scale, before = value, program.expected, np.nan, np.uint32(key["state"])
+        if fleet.baselines.shape[1]:
+            own = fleet.baselines[slot, 0]
+            fitted = baselines.fitted[own["row"]]
+            offset, spread = baseline.profile_at(baselines, own["row"], time, key["position"])
+            smooth = value - offset + fitted["quantum"] * baseline.dither(key["position"])
+            if own["learning"] > 0:
+                baseline.learn(baselines, own, smooth, spread)
+                tallies[WARMING_UP] += 1
+                continue
+            expected, scale = own["level"] + offset, own["scale"] * spread
+            residual = baseline.innovation(
+                own, baseline.symmetric((smooth - own["level"]) / scale, fitted["skew"])
+            )
+        if fleet.history.shape[1]:
+            residual = _residual(program, fleet.history, slot, residual)
+
+        symbol = np.uint32(program.symbol_of[_symbol(program.edges, residual)])
+        state = np.uint32(successor[before, symbol])
+        if key["position"] <= program.priming:
             key["state"] = start[theta[state]]
             continue
-        seen[theta[key["state"]], symbol] += 1
+        seen[np.uint32(theta[before]), symbol] += 1
         key["observations"] += 1
+        if len(trace):
+            step_ = trace[row]
+            step_["expected"], step_["scale"], step_["residual"], step_["state"] = (
+                expected,
+                scale,
+                residual,
+                state,
+            )
+        if fleet.onsets.shape[1]:
+            onset = fleet.onsets[slot, 0]
+            # Written without branches, since whether the leader has changed is a toss-up in quiet times.
+            same = decision[state] == decision[before] and onset["count"] < 2_000_000_000
+            onset["count"] = onset["count"] + 1 if same else 1
+            onset["time"] = onset["time"] if same else time
+            onset["level"] = (onset["level"] if same else 0.0) + value
+            onset["expected"] = (onset["expected"] if same else 0.0) + expected
+
         chance = stop[state]
-        if chance > 0 and (chance >= 1 or draw(seed, key["salt"], key["position"]) < chance):
+        if chance > 0 and (chance >= 1 or draw(program.seed, key["salt"], key["position"]) < chance):
             record = out[decided]
-            record["row"] = row
-            record["slot"] = slot
-            record["decision"] = decision[state]
-            record["previous"] = key["last"]
-            record["position"] = key["position"]
-            record["observations"] = key["observations"]
-            record["time"] = time
             decided += 1
-            key["last"] = decision[state]
-            key["observations"] = 0
-            state = start[theta[state]]
+            record["row"], record["slot"], record["time"] = row, slot, time
+            record["decision"], record["previous"] = decision[state], key["last"]
+            record["position"], record["observations"] = key["position"], key["observations"]
+            if fleet.onsets.shape[1]:
+                onset = fleet.onsets[slot, 0]
+                record["began_position"], record["began_time"] = (
+                    key["position"] - onset["count"] + 1,
+                    onset["time"],
+                )
+                record["level"], record["expected"] = (
+                    onset["level"] / onset["count"],
+                    onset["expected"] / onset["count"],
+                )
+            key["last"], key["observations"] = decision[state], 0
+            state = np.uint32(start[theta[state]])
         key["state"] = state
     tallies[ACCEPTED] += len(values)
     return decided

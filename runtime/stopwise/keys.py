@@ -1,50 +1,177 @@
-"""The index from keys to slots, the rows of a detector's state arrays."""
+"""The index from keys to slots, the rows of a detector's state arrays.
 
-import hashlib
+A dict of a million keys takes 130 MB and seconds to rebuild, and looking up a batch of fresh strings in it
+costs more than all else that the daemon does. So keys are kept as UTF-8 in one array, under an open-addressed
+hash table. A key's hash is also its part in the random draws, and must never change.
+"""
+
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Ints
+from stopwise.arrays import Bools, Ints, compiled
+from stopwise.errors import InputError
 
 Keys = Sequence[str] | NDArray[Any]
+Bytes = NDArray[np.uint8]
+END = 0xFF  # ends each key; UTF-8 never uses it
+_SMALL_INTEGERS = 1 << 22
+
+
+class _Table(NamedTuple):
+    text: Bytes
+    starts: NDArray[np.int64]  # of each slot's key in `text`, and of the next key to come
+    buckets: NDArray[np.int32]  # a slot, or -1
+
+
+def pack(keys: Keys) -> Bytes:
+    """The keys as one text, each followed by END. An integer stands for its decimal text."""
+    names = keys.tolist() if isinstance(keys, np.ndarray) else keys
+    try:
+        text = np.frombuffer(bytearray("\0".join(names) + "\0", "utf-8"), np.uint8)
+        if _mark_ends(text) == len(names):
+            return text
+    except (TypeError, UnicodeError):
+        pass
+    return np.frombuffer(bytearray(b"".join(_encoded(name) + b"\xff" for name in names)), np.uint8)
+
+
+def _encoded(key: object) -> bytes:
+    if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
+        raise InputError(f"a key must be a string, and one is {repr(key)[:40]}.")
+    try:
+        return str(key).encode()
+    except UnicodeError:
+        raise InputError(f"the key {ascii(key)[:60]} is not valid Unicode.") from None
+
+
+@compiled(allocates=False)
+def _mark_ends(text: Bytes) -> int:
+    count = 0
+    for at in range(len(text)):
+        count += text[at] == 0
+        text[at] = END if text[at] == 0 else text[at]
+    return count
+
+
+@compiled(allocates=False, forceinline=True)
+def _hash(text: Bytes, start: int) -> tuple[np.uint64, int]:
+    """64-bit FNV-1a of the key that begins at `start`, and where it ends."""
+    bits, at = np.uint64(0xCBF29CE484222325), start
+    while text[np.uint64(at)] != END:
+        bits = (bits ^ np.uint64(text[np.uint64(at)])) * np.uint64(0x100000001B3)
+        at += 1
+    return bits, at
+
+
+@compiled(allocates=False)
+def _look_up(table: _Table, size: int, room: int, text: Bytes, slots: NDArray[np.int32]) -> int:
+    """Write each key's slot, adding new keys until there are `room` and giving the rest -1. Returns the size."""
+    own, starts, buckets = table
+    mask, start = np.uint64(len(buckets) - 1), 0
+    for row in range(len(slots)):
+        bits, end = _hash(text, start)
+        bucket = ((bits ^ (bits >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9) >> np.uint64(32)) & mask
+        slot = buckets[bucket]
+        while slot >= 0:
+            first = starts[np.uint32(slot)]
+            if starts[np.uint32(slot + 1)] - first == end + 1 - start:
+                differs = 0
+                for offset in range(end - start):
+                    differs |= own[np.uint64(first + offset)] ^ text[np.uint64(start + offset)]
+                if not differs:
+                    break
+            bucket = (bucket + np.uint64(1)) & mask
+            slot = buckets[bucket]
+        if slot < 0 and size < room:
+            slot, buckets[bucket] = size, size
+            for offset in range(end + 1 - start):
+                own[starts[size] + offset] = text[start + offset]
+            starts[size + 1] = starts[size] + end + 1 - start
+            size += 1
+        slots[row], start = slot, end + 1
+    return size
+
+
+@compiled(allocates=False)
+def _hashes(text: Bytes, start: int, out: NDArray[np.uint64]) -> None:
+    for row in range(len(out)):
+        out[row], end = _hash(text, start)
+        start = end + 1
 
 
 class KeyIndex:
     """Gives each key the next free slot. Slots never move: `kept` makes a new index."""
 
-    def __init__(self) -> None:
-        self._slots: dict[str, int] = {}
-        self._names: list[str] = []
+    def __init__(self, text: Bytes | None = None) -> None:
+        """`text` is that of an earlier index."""
+        self._size = 0
+        self._table = _Table(np.empty(0, np.uint8), np.zeros(1, np.int64), np.full(2, -1, np.int32))
+        self._integers = np.empty(0, np.int32)  # the slots of small integer keys, or -1
+        if text is not None:
+            self.add_packed(np.require(text, np.uint8, ["C", "W"]), int(np.count_nonzero(text == END)))
 
     def __len__(self) -> int:
-        return len(self._names)
+        return self._size
+
+    @property
+    def text(self) -> Bytes:
+        """All keys, packed in the order of their slots."""
+        return self._table.text[: self._table.starts[self._size]]
 
     def find(self, key: str) -> int:
         """The key's slot, or -1."""
-        return self._slots.get(key, -1)
+        return int(self.add_packed(pack([key]), 1, 0)[0])
 
-    def add(self, keys: Keys) -> Ints:
-        """The slot of each key, adding those that are new. An integer key stands for its decimal text."""
-        slots = np.empty(len(keys), np.int32)
-        for row, key in enumerate(map(str, keys)):
-            slots[row] = slot = self._slots.setdefault(key, len(self._names))
-            if slot == len(self._names):
-                self._names.append(key)
+    def add(self, keys: Keys) -> NDArray[np.int32]:
+        """The slot of each key, adding those that are new."""
+        small = isinstance(keys, np.ndarray) and keys.dtype.kind in "iu" and len(keys)
+        if not (small and np.min(keys) >= 0 and (top := int(np.max(keys))) < _SMALL_INTEGERS):
+            return self.add_packed(pack(keys), len(keys))
+        numbers = np.asarray(keys)
+        if top >= len(self._integers):
+            self._integers = np.pad(
+                self._integers, (0, 2 * top + 1 - len(self._integers)), constant_values=-1
+            )
+        slots = self._integers.take(numbers)
+        if slots.min() < 0:
+            new = np.array(list(dict.fromkeys(numbers[slots < 0].tolist())))
+            self._integers[new] = self.add_packed(pack(new), len(new))
+            slots = self._integers.take(numbers)
         return slots
 
+    def add_packed(self, text: Bytes, count: int, limit: int = 2**31 - 1) -> NDArray[np.int32]:
+        """As `add`, for `count` packed keys. Those that would make more than `limit` keys get the slot -1."""
+        slots = np.empty(count, np.int32)
+        if limit > self._size:
+            self._reserve(min(self._size + count, limit), int(self._table.starts[self._size]) + len(text))
+        self._size = _look_up(self._table, self._size, limit, text, slots)
+        return slots
+
+    def _reserve(self, keys: int, length: int) -> None:
+        text, starts, buckets = self._table
+        if length > len(text):
+            text = np.concatenate([self.text, np.empty(length + length // 4 - len(self.text), np.uint8)])
+        if keys >= len(starts):
+            starts = np.concatenate([starts, np.empty(keys + keys // 4 + 1 - len(starts), np.int64)])
+        if 3 * keys > 2 * len(buckets):
+            buckets = np.full(1 << (2 * keys).bit_length(), -1, np.int32)
+            _look_up(_Table(text, starts, buckets), 0, self._size, text, np.empty(self._size, np.int32))
+        self._table = _Table(text, starts, buckets)
+
     def names(self, slots: Ints) -> list[str]:
-        return [self._names[slot] for slot in slots.tolist()]
+        text, starts = self._table.text.data, self._table.starts
+        bounds = zip(starts[slots].tolist(), starts[slots + 1].tolist(), strict=True)
+        return [str(text[start : end - 1], "utf-8") for start, end in bounds]
 
     def salts(self, first: int) -> NDArray[np.uint64]:
-        """For the slots from `first` on, the part that the key plays in its random draws."""
-        digests = (hashlib.blake2b(name.encode(), digest_size=8).digest() for name in self._names[first:])
-        return np.frombuffer(b"".join(digests), "<u8")
+        """The hashes of the keys from slot `first` on."""
+        out = np.empty(self._size - first, np.uint64)
+        _hashes(self._table.text, self._table.starts[first], out)
+        return out
 
     def kept(self, keep: Bools) -> "KeyIndex":
         """A new index of the chosen slots, in their order."""
-        index = KeyIndex()
-        index.add(self.names(np.flatnonzero(keep)))
-        return index
+        return KeyIndex(self.text[np.repeat(keep, np.diff(self._table.starts[: self._size + 1]))])

@@ -44,6 +44,7 @@ class Encoding:
     history: tuple[float, ...] = ()
     initial_theta: int = 0
     priming: int = 0
+    expected: float | None = None  # the normal level that a watch policy without baselines reports
 
     @property
     def symbols(self) -> int:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stopwise import baseline
 from stopwise.atomic import atomic_write
 from stopwise.errors import InputError
 from stopwise.policy import Encoding, Policy, Table
@@ -152,7 +153,12 @@ def _assemble(arrays: Arrays) -> Policy:
     lower, upper = arrays["lower"], arrays["upper"]
     _require(lower.shape[::2] == (len(names), table.next.shape[1]), "lower", "has the wrong shape")
     _require(upper.shape == lower.shape, "upper", "has the wrong shape")
+    _require(len(table.start) % lower.shape[1] == 0, "lower", "does not match the values of theta")
     extras = {name: array for name, array in arrays.items() if name not in _OWN}
+    try:
+        baseline.from_arrays(extras)
+    except (KeyError, TypeError, ValueError) as error:
+        raise _Damage(f"'baseline_fitted' and its fellow arrays are not sound ({error})") from None
     encoding = _encoding(model, arrays.get("edges"), table)
     return Policy(table, encoding, tuple(names), lower, upper, spec, certificate, normal, extras)
 
@@ -194,6 +200,7 @@ def _encoding(model: dict[str, Any], edges: NDArray[Any] | None, table: Table) -
         strings = isinstance(values, list) and all(isinstance(value, str) for value in values)
         _require(strings or _are_numbers(values), "edges", "is missing, and there is no alphabet")
         values = tuple(model["values"])
+        _require(len(set(values)) == len(values), "model", "has a value twice")
     else:
         sound = values is None and edges.dtype == np.float64 and edges.ndim == 1
         _require(sound and np.isfinite(edges).all() and (edges[1:] > edges[:-1]).all(), "edges", "must rise")
@@ -202,6 +209,7 @@ def _encoding(model: dict[str, Any], edges: NDArray[Any] | None, table: Table) -
     _require(sound and len(model["coefficients"]) == len(model["history"]), "model", "has a bad filter")
     _require(_is_index(model.get("initial_theta"), len(table.start)), "model", "has a bad initial theta")
     _require(_is_index(model.get("priming"), 1 << 31), "model", "has a bad priming length")
+    _require(_are_numbers([model.get("expected") or 0]), "model", "has a bad expected level")
     encoding = Encoding(
         values,
         edges,
@@ -210,6 +218,7 @@ def _encoding(model: dict[str, Any], edges: NDArray[Any] | None, table: Table) -
         tuple(model["history"]),
         model["initial_theta"],
         model["priming"],
+        model.get("expected"),
     )
     _require(encoding.symbols == table.next.shape[1], "next", "does not have one column for each symbol")
     return encoding

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Floats
 from stopwise.errors import InputError
-from stopwise.policy import Encoding
 
 Values = Sequence[Any] | NDArray[Any]
 
@@ -40,28 +39,28 @@ def _as_float(value: object) -> float:
 
 
 class Alphabet:
-    """Maps a finite alphabet to the numbers 0, 1, 2, ..., which `edges` then separate."""
+    """A finite alphabet as bins: `edges` separate its values, and `symbol_of` gives each bin's symbol.
 
-    def __init__(self, encoding: Encoding) -> None:
-        letters = encoding.values or ()
-        self.edges = np.arange(1.0, len(letters)) - 0.5
+    A string stands for its position in the alphabet.
+    """
+
+    def __init__(self, letters: Sequence[float | str]) -> None:
         self._strings = {letter: float(i) for i, letter in enumerate(letters) if isinstance(letter, str)}
-        numbers = np.array([] if self._strings else letters, np.float64)
-        self._order = np.argsort(numbers).astype(np.float64)
+        numbers = np.array(range(len(letters)) if self._strings else letters, np.float64)
+        self.symbol_of = np.argsort(numbers).astype(np.int32)
         self._sorted = np.sort(numbers)
+        self.edges = self._sorted[1:]
 
     def encode(self, values: Values) -> tuple[Floats, int]:
-        """Each value's symbol or NaN, and how many were present but outside the alphabet."""
+        """The values as numbers, NaN if unusable, and how many were present but outside the alphabet."""
         if self._strings:
-            found = (self._strings.get(v, math.nan) if isinstance(v, str) else math.nan for v in values)
-            symbols = np.fromiter(found, np.float64, len(values))
-            rejected = (values[row] for row in np.flatnonzero(np.isnan(symbols)).tolist())
-            return symbols, sum(
-                bool(v) if isinstance(v, str) else math.isfinite(_as_float(v)) for v in rejected
-            )
-        numbers = as_floats(values)
-        place = np.minimum(np.searchsorted(self._sorted, numbers), len(self._sorted) - 1)
-        known = self._sorted[place] == numbers
-        return np.where(known, self._order[place], np.nan), int(
-            np.count_nonzero(np.isfinite(numbers) & ~known)
-        )
+            numbers = np.fromiter(map(self._position, values), np.float64, len(values))
+        else:
+            numbers = as_floats(values)
+        known = self._sorted[np.searchsorted(self.edges, numbers, "right")] == numbers
+        return np.where(known, numbers, np.nan), int(np.count_nonzero(np.isfinite(numbers) & ~known))
+
+    def _position(self, value: object) -> float:
+        if isinstance(value, str):
+            return self._strings.get(value, -1.0 if value else math.nan)
+        return -1.0 if math.isfinite(_as_float(value)) else math.nan

@@ -60,7 +60,9 @@ def longest_time(chain: Chain, laws: LawSet, slack: float = SLACK) -> WorstCase:
     kernels.shrink_to_traps(walk, endless)
     if endless.any():
         kernels.grow_to_origins(walk, chain.stop < 1, endless)
-    values, adversary = _solve(walk, laws, np.where(endless, 1.0, chain.stop), np.zeros(len(endless)), 1, slack)
+    values, adversary = _solve(
+        walk, laws, np.where(endless, 1.0, chain.stop), np.zeros(len(endless)), 1, slack
+    )
     return WorstCase(np.where(endless, np.inf, np.inf if values is None else values), adversary)
 
 
@@ -127,7 +129,9 @@ class _Linear:
             self._direct = True
         size, symbols = self._next.shape
         entries = (self._laws * (self._going / scale)[:, None] * scale[self._next]).ravel()
-        matrix = sparse.csr_array((entries, self._next.flatten(), np.arange(size + 1) * symbols), (size, size))
+        matrix = sparse.csr_array(
+            (entries, self._next.flatten(), np.arange(size + 1) * symbols), (size, size)
+        )
         try:
             factors = linalg.splu(sparse.csc_array(sparse.eye_array(size) - matrix))
         except RuntimeError:  # singular
@@ -144,10 +148,16 @@ class _Linear:
 
         right = swept(source, nothing.copy()) / scale
         size = max(float(np.linalg.norm(right)), 1e-300)
-        operator = linalg.LinearOperator((len(scale),) * 2, lambda y: y - swept(nothing, y * scale) / scale, dtype=float)
+        operator = linalg.LinearOperator(
+            (len(scale),) * 2, lambda y: y - swept(nothing, y * scale) / scale, dtype=float
+        )
         with np.errstate(all="ignore"):
-            found, failure = linalg.bicgstab(operator, right / size, rtol=1e-3, atol=enough / size, maxiter=300)
-            sound = np.linalg.norm(operator @ found - right / size) < (1 if failure else max(0.5, 2 * enough / size))
+            found, failure = linalg.bicgstab(
+                operator, right / size, rtol=1e-3, atol=enough / size, maxiter=300
+            )
+            sound = np.linalg.norm(operator @ found - right / size) < (
+                1 if failure else max(0.5, 2 * enough / size)
+            )
         change = swept(source, found * size * scale if sound else nothing.copy())
         for _ in range(0 if sound else 200):
             swept(source, change)

@@ -10,7 +10,15 @@ import numpy as np
 
 from stopwise.arrays import Floats
 from stopwise.policy import Table
-from stopwise_design.certificate.chain import ROUGH_SLACK, SLACK, Chain, WorstCase, longest_time, shortest_time, worst_error
+from stopwise_design.certificate.chain import (
+    ROUGH_SLACK,
+    SLACK,
+    Chain,
+    WorstCase,
+    longest_time,
+    shortest_time,
+    worst_error,
+)
 from stopwise_design.problem import LawSet, Problem
 from stopwise_design.threads import run_all
 
@@ -73,7 +81,9 @@ def certify_tests(problem: Problem, table: Table) -> dict[str, Any]:
     for laws in (*problem.sets, *nominal):
         if laws and not any(map(laws.same_as, [*needed, *(done for done, _ in known)])):
             needed.append(laws)
-    known += zip(needed, run_all(partial(longest_time, chain_of(table), laws) for laws in needed), strict=True)
+    known += zip(
+        needed, run_all(partial(longest_time, chain_of(table), laws) for laws in needed), strict=True
+    )
 
     def run_length(laws: LawSet | None) -> float | None:
         return laws and next(finite(performance.at_start(case)) for done, case in known if done.same_as(laws))

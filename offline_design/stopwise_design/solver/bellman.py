@@ -27,7 +27,9 @@ class Graph(NamedTuple):
 
 def empty_graph(rows: int, links: int) -> Graph:
     shape = rows, links
-    return Graph(np.zeros(rows, np.int32), np.empty(shape, np.uint32), np.empty(shape, np.float32), np.zeros(rows))
+    return Graph(
+        np.zeros(rows, np.int32), np.empty(shape, np.uint32), np.empty(shape, np.float32), np.zeros(rows)
+    )
 
 
 @compiled()
@@ -86,7 +88,12 @@ def onward(graph: Graph, values: Floats) -> Floats:
 
 
 def accelerate(
-    update: Callable[[Floats], Floats], start: Floats, scale: Floats, top: Floats, tolerance: float, limit: int
+    update: Callable[[Floats], Floats],
+    start: Floats,
+    scale: Floats,
+    top: Floats,
+    tolerance: float,
+    limit: int,
 ) -> Floats:
     """Anderson's method for `x = update(x)` within [0, top], until every change is below `tolerance * scale`."""
     moves, changes = np.zeros((_MEMORY, len(start))), np.zeros((_MEMORY, len(start)))
@@ -136,7 +143,7 @@ def safe_onward(graph: Graph, running: Floats, values: Floats) -> Floats:
     return running + onward(graph, values / (1 + excess))
 
 
-@compiled()
+@compiled(allocates=False)
 def _push(graph: Graph, visits: Floats, out: Floats) -> None:
     count, target, weight, _ = graph
     for row in range(len(count)):
@@ -154,4 +161,6 @@ def spending(graph: Graph, running: Floats, going: Floats, roots: Floats) -> Flo
         return visits * running
 
     first = roots * running
-    return accelerate(update, first, np.ones(len(first)), np.full(len(first), np.inf), 1e-6 * first.sum(), 300)
+    return accelerate(
+        update, first, np.ones(len(first)), np.full(len(first), np.inf), 3e-5 * first.sum(), 300
+    )

@@ -26,7 +26,9 @@ MAX_CELLS = 30_000_000
 
 
 @compiled(fastmath={"reassoc", "contract"})
-def _ascend(graph: bellman.Graph, running: Floats, touching: NDArray[np.bool_], going_on: Floats, values: Floats) -> None:
+def _ascend(
+    graph: bellman.Graph, running: Floats, touching: NDArray[np.bool_], going_on: Floats, values: Floats
+) -> None:
     """Update C budget by budget, and W wherever it last touched C. Arrays are [budget, row]."""
     count, target, weight, _ = graph
     for budget in range(1, len(values) - 1):
@@ -40,7 +42,9 @@ def _ascend(graph: bellman.Graph, running: Floats, touching: NDArray[np.bool_], 
 
 
 @compiled()
-def _envelope(first: int, end: int, going_on: Floats, touching: NDArray[np.bool_], values: Floats, excess: Floats) -> None:
+def _envelope(
+    first: int, end: int, going_on: Floats, touching: NDArray[np.bool_], values: Floats, excess: Floats
+) -> None:
     """Set W to the lower convex envelope of `going_on`, and write by how much each row's W was above it."""
     corners, column = np.empty(len(values), np.int64), np.empty(len(values))
     for row in range(first, end):
@@ -49,7 +53,9 @@ def _envelope(first: int, end: int, going_on: Floats, touching: NDArray[np.bool_
             column[budget] = height = going_on[budget, row]
             while size > 1:
                 left, middle = corners[size - 2], corners[size - 1]
-                if (column[middle] - column[left]) * (budget - left) <= (height - column[left]) * (middle - left):
+                if (column[middle] - column[left]) * (budget - left) <= (height - column[left]) * (
+                    middle - left
+                ):
                     break
                 size -= 1
             corners[size] = budget
@@ -68,8 +74,8 @@ def _envelope(first: int, end: int, going_on: Floats, touching: NDArray[np.bool_
 @compiled()
 def _unfold(
     moves: NDArray[np.int32], touch: Ints, endings: Ints, roots: Ints, start: Floats, budgets: int, limit: int
-) -> tuple[NDArray[np.int32], Floats, Ints]:
-    """The states (row, budget) that can be reached: their successors, stopping chances and rows.
+) -> tuple[NDArray[np.int32], Floats, Ints, Floats]:
+    """The states (row, budget) that can be reached: their successors, stopping chances, rows and budgets on going on.
 
     Until its first draw a test may carry a fraction of a unit, the same for every root.
     """
@@ -85,6 +91,7 @@ def _unfold(
         row, left = rows[state], budget[state]
         if state >= len(roots) and left < touch[row]:
             stop[state], left = 1 - left / touch[row], touch[row]
+        budget[state] = left
         whole = int(left + 1e-9) - 1
         layer = 1 if left - whole - 1 > 1e-9 else 0
         for x in range(moves.shape[1]):
@@ -94,12 +101,16 @@ def _unfold(
             elif target >= 0:
                 if number[layer, whole, target] < 0:
                     if size == limit:
-                        return out[:0], stop[:0], rows[:0]
-                    number[layer, whole, target], rows[size], budget[size] = size, target, whole + layer * fraction
+                        return out[:0], stop[:0], rows[:0], budget[:0]
+                    number[layer, whole, target], rows[size], budget[size] = (
+                        size,
+                        target,
+                        whole + layer * fraction,
+                    )
                     size += 1
                 target = number[layer, whole, target]
             out[state, x] = target
-    return out[:size], stop[:size], rows[:size]
+    return out[:size], stop[:size], rows[:size], budget[:size]
 
 
 class Budgeted:
@@ -132,7 +143,18 @@ class Budgeted:
         rows = rows_at(layout, prices, lattice, row_of.astype(np.int64), guide)
         stopping, running = row_costs(layout, prices, rows.log_z)
         graph = bellman.empty_graph(len(running), symbols * len(layout.sets))
-        over_rows(bellman.link, len(running), 20 * symbols, lattice, stopping, row_of, layout.bands, next_theta, rows, graph)
+        over_rows(
+            bellman.link,
+            len(running),
+            20 * symbols,
+            lattice,
+            stopping,
+            row_of,
+            layout.bands,
+            next_theta,
+            rows,
+            graph,
+        )
         credit = min(self._scales.gap, 0.01) / 200 * layout.budget_weight / prices.start.sum()
         going_on, excess = self._converge(graph, stopping, running, credit)
 
@@ -150,10 +172,12 @@ class Budgeted:
         endings = ending.py_func(rows.log_z[:, : layout.hypotheses].argmax(axis=1), rows.theta, thetas)  # type: ignore[attr-defined]
         roots, touch = np.arange(size, size + thetas), slopes.argmin(axis=0) + 1
         limit = min(self._scales.max_states, 2 * size * self._budgets)
-        moves, stop, row = _unfold(moves, touch, endings, roots, np.full(thetas, start), self._budgets, limit)
+        moves, stop, row, left = _unfold(
+            moves, touch, endings, roots, np.full(thetas, start), self._budgets, limit
+        )
         if not len(stop):
             raise TooLarge
-        draft = Draft(moves, stop, rows.log_z[row], rows.theta[row], np.arange(thetas))
+        draft = Draft(moves, stop, rows.log_z[row], rows.theta[row], np.arange(thetas), left)
         return Solution(compile_table(layout, prices, draft), bounds)
 
     def _start(self, totals: Floats) -> float:
@@ -164,7 +188,9 @@ class Budgeted:
         before, here, after = totals[best - 1 : best + 2]
         return float(best + 1 + (before - after) / max(2 * (before - 2 * here + after), 1e-300))
 
-    def _converge(self, graph: bellman.Graph, stopping: Floats, running: Floats, tolerance: float) -> tuple[Floats, float]:
+    def _converge(
+        self, graph: bellman.Graph, stopping: Floats, running: Floats, tolerance: float
+    ) -> tuple[Floats, float]:
         """C as [budget, row], and the most by which the W behind it differs from its envelope."""
         shape = self._budgets, len(stopping)
         going_on, excess = np.empty(shape), np.empty(len(stopping))

@@ -16,6 +16,7 @@ from stopwise.arrays import Floats, Ints, compiled
 
 class Lattice(NamedTuple):
     step: float
+    rise: float  # exp(step) - 1
     depth: Ints  # [coordinate]
     stride: Ints  # [face, coordinate]
     offset: Ints  # where each face's nodes begin, and at the end the number of nodes for one theta
@@ -39,10 +40,10 @@ def make_lattice(step: float, reach: Floats, hypotheses: int) -> Lattice:
                 stride[face, k] = size
                 size *= depth[k] + 1
         offset[face + 1] = offset[face] + size
-    return Lattice(step, depth, stride, offset, hypotheses)
+    return Lattice(float(step), math.expm1(step), depth, stride, offset, hypotheses)
 
 
-@compiled(inline="always")
+@compiled(allocates=False, forceinline=True)
 def largest(log_z: Floats, count: int) -> int:
     """The position of the largest of the first `count` coordinates."""
     best = 0
@@ -52,7 +53,7 @@ def largest(log_z: Floats, count: int) -> int:
     return best
 
 
-@compiled(inline="always")
+@compiled(allocates=False, forceinline=True)
 def costs(log_z: Floats, hypotheses: int, running: Floats) -> tuple[float, float]:
     """g(z), the cost of stopping, and c . z, the cost of one more observation."""
     winner, stopping, observing = largest(log_z, hypotheses), 0.0, 0.0
@@ -64,7 +65,7 @@ def costs(log_z: Floats, hypotheses: int, running: Floats) -> tuple[float, float
     return stopping, observing
 
 
-@compiled(inline="always")
+@compiled(allocates=False, forceinline=True)
 def locate(lattice: Lattice, node: int, log_z: Floats) -> int:
     """Write the node's log z, and return its theta."""
     theta, rest = divmod(node, lattice.offset[-1])
@@ -80,7 +81,7 @@ def locate(lattice: Lattice, node: int, log_z: Floats) -> int:
     return int(theta)
 
 
-@compiled(inline="always")
+@compiled(allocates=False, forceinline=True)
 def nearest(lattice: Lattice, log_z: Floats, theta: int) -> int:
     """The closest node that has no zero coordinate."""
     face = largest(log_z, len(log_z))
@@ -91,7 +92,7 @@ def nearest(lattice: Lattice, log_z: Floats, theta: int) -> int:
     return int(node)
 
 
-@compiled(inline="always")
+@compiled(allocates=False, forceinline=True)
 def simplex(lattice: Lattice, log_z: Floats, theta: int, nodes: Ints, weights: Floats) -> None:
     """Write the nodes and weights, one of each for every coordinate, that add up to z."""
     count, step = len(log_z), lattice.step
@@ -105,7 +106,7 @@ def simplex(lattice: Lattice, log_z: Floats, theta: int, nodes: Ints, weights: F
         down, last = (top - log_z[k]) / step, lattice.depth[k] - 1
         if down < last:
             digit = int(down) + 1
-            height = (np.exp((digit - down) * step) - 1) / (np.exp(step) - 1)
+            height = (np.exp((digit - down) * step) - 1) / lattice.rise
         else:
             digit = last + 1
             height = np.exp((last - down) * step) if down < np.inf else 0.0
@@ -124,8 +125,10 @@ def simplex(lattice: Lattice, log_z: Floats, theta: int, nodes: Ints, weights: F
         above, node = height, node - stride
 
 
-@compiled(inline="always")
-def interpolate(lattice: Lattice, values: Floats, log_z: Floats, theta: int, nodes: Ints, weights: Floats) -> float:
+@compiled(allocates=False, forceinline=True)
+def interpolate(
+    lattice: Lattice, values: Floats, log_z: Floats, theta: int, nodes: Ints, weights: Floats
+) -> float:
     """The interpolant at z. `nodes` and `weights` are scratch space."""
     simplex(lattice, log_z, theta, nodes, weights)
     total = 0.0

@@ -20,7 +20,7 @@ class Prices(NamedTuple):
 class Bands(NamedTuple):
     """The sets of all coordinates, for kernels. Coordinate k owns the members `first[k]` to `first[k + 1]`."""
 
-    lower: Floats  # [member, theta, symbol]
+    lower: Floats  # [theta, member, symbol]
     upper: Floats
     first: Ints
     free: Ints  # the coordinates that have a choice of laws
@@ -47,8 +47,8 @@ class Layout:
     @cached_property
     def bands(self) -> Bands:
         return Bands(
-            np.concatenate([laws.lower for laws in self.sets]),
-            np.concatenate([laws.upper for laws in self.sets]),
+            np.concatenate([laws.lower for laws in self.sets]).transpose(1, 0, 2).copy(),
+            np.concatenate([laws.upper for laws in self.sets]).transpose(1, 0, 2).copy(),
             np.cumsum([0, *(len(laws.lower) for laws in self.sets)]),
             np.flatnonzero([not laws.exact for laws in self.sets]),
             np.stack([laws.central() for laws in self.sets], axis=1),

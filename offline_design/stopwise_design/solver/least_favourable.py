@@ -2,7 +2,7 @@
 
 With the other coordinates' laws fixed, the cost is a sum over symbols of concave functions of one mass
 each, and its maximum over a band is a water-filling: all masses that are not at a bound have the same slope.
-Slopes are secants of the interpolant across a lattice step, which smooths its kinks.
+Slopes are secants of the interpolant along a ladder of masses around the present one, which smooths its kinks.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,8 @@ from stopwise.arrays import Floats, Ints, compiled
 from stopwise_design.solver.lattice import Lattice, interpolate
 from stopwise_design.solver.layout import Bands
 
-_RUNGS = 7  # on either side of the present mass, each twice as far from the last as that from its own last
+_RUNGS = 7  # on either side, 1, 3, 7, ... lattice steps away
+_BELOW, _ABOVE = _RUNGS - 1, _RUNGS
 
 
 class Rows(NamedTuple):
@@ -24,16 +25,29 @@ class Rows(NamedTuple):
     laws: Floats  # [row, free coordinate, symbol]
 
 
+class _Section(NamedTuple):
+    """The cost after each symbol, as a function of one coordinate."""
+
+    lattice: Lattice
+    values: Floats
+    after: Floats  # [symbol, coordinate], log z
+    onward: Ints  # theta after each symbol
+    nodes: Ints  # scratch
+    weights: Floats  # scratch
+
+
 class _Ladders(NamedTuple):
-    """For each symbol, slopes at the masses `middle[x, first[x]]` to `middle[x, last[x]]`."""
+    """For each symbol x, the slopes at the masses `middle[x, first[x]]` to `middle[x, last[x]]`."""
 
     middle: Floats
     slope: Floats
     first: Ints
     last: Ints
+    centre: Floats  # the log mass that the ladder is built around
+    ends: Floats  # [symbol, side], the cost one step to either side
 
 
-@compiled(inline="always")
+@compiled(allocates=False)
 def successors(bands: Bands, log_central: Floats, rows: Rows, row: int, out: Floats) -> None:
     """Write log z after each symbol, as `out[symbol, coordinate]`."""
     theta = rows.theta[row]
@@ -44,10 +58,73 @@ def successors(bands: Bands, log_central: Floats, rows: Rows, row: int, out: Flo
             out[x, bands.free[j]] = rows.log_z[row, bands.free[j]] + np.log(rows.laws[row, j, x])
 
 
-@compiled()
+@compiled(allocates=False, forceinline=True)
+def _cost(section: _Section, x: int, k: int, log_z: float) -> float:
+    lattice, values, after, onward, nodes, weights = section
+    after[x, k] = log_z
+    return interpolate(lattice, values, after[x], onward[x], nodes, weights)
+
+
+@compiled(allocates=False)
+def _first_rungs(section: _Section, k: int, own: float, law: Floats, ladders: _Ladders) -> float:
+    """Measure the slopes one step below and above each mass, and return the present cost."""
+    middle, slope, _, _, centre, ends = ladders
+    step, total = section.lattice.step, 0.0
+    for x in range(len(law)):
+        others = -np.inf
+        for i in range(section.after.shape[1]):
+            if i != k:
+                others = max(others, section.after[x, i])
+        # Below the lattice's last rung the cost is linear, so a smaller mass has the same slope.
+        centre[x] = max(section.after[x, k] - own, others - own - step * section.lattice.depth[k], -600.0)
+        mass, here = np.exp(centre[x]), _cost(section, x, k, own + centre[x])
+        for side in range(2):
+            factor = 1 + section.lattice.rise if side else 1 / (1 + section.lattice.rise)
+            ends[x, side] = _cost(section, x, k, own + centre[x] + step * (2 * side - 1))
+            middle[x, _BELOW + side] = mass * (1 + factor) / 2
+            slope[x, _BELOW + side] = (ends[x, side] - here) / (mass * (factor - 1))
+        total += here + (law[x] - mass) * slope[x, _BELOW]
+        if slope[x, _ABOVE] > slope[x, _BELOW]:
+            slope[x, _ABOVE] = slope[x, _BELOW] = (slope[x, _ABOVE] + slope[x, _BELOW]) / 2
+    return total
+
+
+@compiled(allocates=False)
+def _further_rungs(
+    section: _Section, k: int, own: float, law: Floats, hull: Floats, ladders: _Ladders
+) -> None:
+    """Extend each ladder for as long as the water level can lie beyond it. `hull` bounds the masses."""
+    middle, slope, first, last, centre, ends = ladders
+    giving, taking = np.inf, -np.inf
+    for x in range(len(law)):
+        if law[x] > hull[0, x]:
+            giving = min(giving, slope[x, _ABOVE])
+        if law[x] < hull[1, x]:
+            taking = max(taking, slope[x, _BELOW])
+    for x in range(len(law)):
+        for side in range(2):
+            sign, rung, reach, here = 2 * side - 1, _BELOW + side, section.lattice.step, ends[x, side]
+            level = giving if side else taking
+            while 0 < rung < 2 * _RUNGS - 1 and sign * (hull[side, x] - middle[x, rung]) > 0:
+                if sign * (slope[x, rung] - level) < 0:
+                    break
+                near, reach = np.exp(centre[x] + sign * reach), 2 * reach + section.lattice.step
+                far, there = (
+                    np.exp(centre[x] + sign * reach),
+                    _cost(section, x, k, own + centre[x] + sign * reach),
+                )
+                slope[x, rung + sign] = sign * min(
+                    sign * (there - here) / (far - near), sign * slope[x, rung]
+                )
+                here, rung = there, rung + sign
+                middle[x, rung] = (near + far) / 2
+            (last if side else first)[x] = rung
+
+
+@compiled(allocates=False)
 def _masses_at(ladders: _Ladders, level: float, lower: Floats, upper: Floats, out: Floats) -> float:
     """Write the masses at which the slopes fall to `level`, and return their sum."""
-    middle, slope, first, last = ladders
+    middle, slope, first, last, _, _ = ladders
     total = 0.0
     for x in range(len(out)):
         j = first[x]
@@ -65,7 +142,7 @@ def _masses_at(ladders: _Ladders, level: float, lower: Floats, upper: Floats, ou
     return total
 
 
-@compiled()
+@compiled(allocates=False)
 def _fill(ladders: _Ladders, lower: Floats, upper: Floats, law: Floats, other: Floats) -> None:
     """Write the water-filling of one band to `law`. Masses with tied slopes share in proportion."""
     low, high = np.inf, -np.inf
@@ -73,7 +150,7 @@ def _fill(ladders: _Ladders, lower: Floats, upper: Floats, law: Floats, other: F
         low, high = min(low, ladders.slope[x, ladders.last[x]]), max(high, ladders.slope[x, ladders.first[x]])
     low -= 1e-9 * abs(low) + 1e-300
     for _ in range(48):
-        if high - low <= 1e-6 * abs(high):
+        if high - low <= 1e-4 * abs(high):
             break
         level = np.sqrt(low * high) if low > 0 else (low + high) / 2
         if _masses_at(ladders, level, lower, upper, law) > 1:
@@ -86,130 +163,84 @@ def _fill(ladders: _Ladders, lower: Floats, upper: Floats, law: Floats, other: F
         law[x] += share * (other[x] - law[x])
 
 
-@compiled()
-def _section(
-    lattice: Lattice, values: Floats, after: Floats, theta: int, k: int, log_z: float, nodes: Ints, weights: Floats
-) -> float:
-    """The cost after one symbol, with coordinate k set to `log_z`."""
-    after[k] = log_z
-    return interpolate(lattice, values, after, theta, nodes, weights)
+@compiled(allocates=False)
+def _best_share(ladders: _Ladders, law: Floats, goal: Floats) -> float:
+    """How far along the line from `law` to `goal` the cost keeps rising."""
+    middle, slope, first, last, _, _ = ladders
+    low, high = 0.0, 1.0
+    for _ in range(10):
+        share, rise = (low + high) / 2, 0.0
+        for x in range(len(law)):
+            mass, j = law[x] + share * (goal[x] - law[x]), first[x]
+            while j < last[x] - 1 and middle[x, j + 1] < mass:
+                j += 1
+            between = min(max((mass - middle[x, j]) / (middle[x, j + 1] - middle[x, j]), 0.0), 1.0)
+            rise += (goal[x] - law[x]) * (slope[x, j] + between * (slope[x, j + 1] - slope[x, j]))
+        low, high = (share, high) if rise > 0 else (low, share)
+    return 1.0 if high == 1 else low
+
+
+@compiled(allocates=False)
+def _reply(
+    section: _Section,
+    k: int,
+    own: float,
+    band: tuple[Floats, Floats],
+    law: Floats,
+    ladders: _Ladders,
+    spare: Floats,
+) -> None:
+    """Move `law`, that of coordinate k, toward its best reply. `band` holds the bounds [member, symbol]."""
+    (lower, upper), hull, goal, trial, other = band, spare[:2], spare[2], spare[3], spare[4]
+    for x in range(len(law)):
+        hull[0, x], hull[1, x] = 1.0, 0.0
+        for member in range(len(lower)):
+            hull[0, x], hull[1, x] = min(hull[0, x], lower[member, x]), max(hull[1, x], upper[member, x])
+    present = _first_rungs(section, k, own, law, ladders)
+    _further_rungs(section, k, own, law, hull, ladders)
+    best = -np.inf
+    for member in range(len(lower)):
+        _fill(ladders, lower[member], upper[member], trial, other)
+        promise = 0.0
+        for x in range(len(law)):
+            promise += (ladders.slope[x, _BELOW] + ladders.slope[x, _ABOVE]) * trial[x]
+        if promise > best:
+            best, goal, trial = promise, trial, goal
+    # The best law of a union may be a mixture of members.
+    share = _best_share(ladders, law, goal) if len(lower) > 1 else 1.0
+    # Smoothed slopes can lead past a kink, so the step is cut until it gains.
+    for _ in range(3 if best > -np.inf else 0):
+        total = 0.0
+        for x in range(len(law)):
+            trial[x] = law[x] + share * (goal[x] - law[x])
+            total += _cost(section, x, k, own + np.log(trial[x]))
+        if total >= present * (1 - 1e-12):
+            for x in range(len(law)):
+                law[x] = trial[x]
+            return
+        share /= 3
+    for x in range(len(law)):
+        section.after[x, k] = own + np.log(law[x])
 
 
 @compiled()
 def improve(
     first: int, end: int, lattice: Lattice, values: Floats, bands: Bands, next_theta: Ints, rows: Rows
 ) -> None:
-    """Replace each free coordinate's law, in turn, by its best reply to the others."""
+    """Move each free coordinate's law, in turn, toward its best reply to the others."""
     count, symbols = rows.log_z.shape[1], next_theta.shape[1]
-    step, log_central = lattice.step, np.log(bands.central)
-    after, nodes, weights = np.empty((symbols, count)), np.empty(count, np.int64), np.empty(count)
-    ladders = _Ladders(
-        np.empty((symbols, 2 * _RUNGS)),
-        np.empty((symbols, 2 * _RUNGS)),
-        np.empty(symbols, np.int64),
-        np.empty(symbols, np.int64),
-    )
-    middle, slope = ladders.middle, ladders.slope
-    centre, ends = np.empty(symbols), np.empty((symbols, 2))
-    trial, best, scratch = np.empty(symbols), np.empty(symbols), np.empty(symbols)
-    least, most = np.empty(symbols), np.empty(symbols)
+    log_central, spare, after = np.log(bands.central), np.empty((5, symbols)), np.empty((symbols, count))
+    onward, marks = np.empty(symbols, np.int64), np.empty((2, symbols), np.int64)
+    section = _Section(lattice, values, after, onward, np.empty(count, np.int64), np.empty(count))
+    rungs = np.empty((2, symbols, 2 * _RUNGS))
+    ladders = _Ladders(rungs[0], rungs[1], marks[0], marks[1], np.empty(symbols), np.empty((symbols, 2)))
     for row in range(first, end):
         theta = rows.theta[row]
         successors(bands, log_central, rows, row, after)
-        for j in range(len(bands.free)):
-            k, law = bands.free[j], rows.laws[row, j]
-            own = rows.log_z[row, k]
-            if own == -np.inf:
-                continue
-            # One rung to either side. The water level lies between the slopes of what can give and can take.
-            giving, taking, present = np.inf, -np.inf, 0.0
-            for x in range(symbols):
-                least[x], most[x] = 1.0, 0.0
-                for member in range(bands.first[k], bands.first[k + 1]):
-                    least[x] = min(least[x], bands.lower[member, theta, x])
-                    most[x] = max(most[x], bands.upper[member, theta, x])
-                point, others = after[x], -np.inf
-                for i in range(count):
-                    if i != k:
-                        others = max(others, point[i])
-                # Below the lattice's last rung the cost is linear, so a smaller mass has the same slope.
-                centre[x] = max(point[k] - own, others - own - step * lattice.depth[k], -600.0)
-                mass, onward = np.exp(centre[x]), next_theta[theta, x]
-                here = _section(lattice, values, point, onward, k, own + centre[x], nodes, weights)
-                present += here
-                for side in range(2):
-                    move = step * (2 * side - 1)
-                    ends[x, side] = _section(lattice, values, point, onward, k, own + centre[x] + move, nodes, weights)
-                    middle[x, _RUNGS - 1 + side] = mass * (1 + np.exp(move)) / 2
-                    slope[x, _RUNGS - 1 + side] = (ends[x, side] - here) / (mass * (np.exp(move) - 1))
-                if slope[x, _RUNGS] > slope[x, _RUNGS - 1]:
-                    slope[x, _RUNGS] = slope[x, _RUNGS - 1] = (slope[x, _RUNGS] + slope[x, _RUNGS - 1]) / 2
-                present += (law[x] - mass) * slope[x, _RUNGS - 1]
-                if law[x] > least[x]:
-                    giving = min(giving, slope[x, _RUNGS])
-                if law[x] < most[x]:
-                    taking = max(taking, slope[x, _RUNGS - 1])
-            # Further rungs, only where the level can lie beyond the first.
-            for x in range(symbols):
-                for side in range(2):
-                    sign, rung = 2 * side - 1, _RUNGS - 1 + side
-                    reach, here = step, ends[x, side]
-                    while 0 < rung < 2 * _RUNGS - 1:
-                        if side == 0 and (middle[x, rung] <= least[x] or slope[x, rung] > taking):
-                            break
-                        if side == 1 and (middle[x, rung] >= most[x] or slope[x, rung] < giving):
-                            break
-                        near, reach = np.exp(centre[x] + sign * reach), 2 * reach + step
-                        log_far = centre[x] + sign * reach
-                        there = _section(lattice, values, after[x], next_theta[theta, x], k, own + log_far, nodes, weights)
-                        secant = (there - here) / (np.exp(log_far) - near)
-                        here, rung = there, rung + sign
-                        middle[x, rung] = (near + np.exp(log_far)) / 2
-                        slope[x, rung] = sign * min(sign * secant, sign * slope[x, rung - sign])
-                    if side == 0:
-                        ladders.first[x] = rung
-                    else:
-                        ladders.last[x] = rung
-            gain = -np.inf
-            for member in range(bands.first[k], bands.first[k + 1]):
-                _fill(ladders, bands.lower[member, theta], bands.upper[member, theta], trial, scratch)
-                promise = 0.0
-                for x in range(symbols):
-                    promise += (slope[x, _RUNGS - 1] + slope[x, _RUNGS]) * trial[x]
-                if promise > gain:
-                    gain = promise
-                    best, trial = trial, best
-            share = 1.0
-            if bands.first[k + 1] - bands.first[k] > 1:
-                # The best law of a union may be a mixture of members: search the line toward the best one.
-                low, high = 0.0, 1.0
-                for _ in range(10):
-                    share, rise = (low + high) / 2, 0.0
-                    for x in range(symbols):
-                        rise += (best[x] - law[x]) * _slope_at(ladders, x, law[x] + share * (best[x] - law[x]))
-                    low, high = (share, high) if rise > 0 else (low, share)
-                share = 1.0 if high == 1 else low
-            # Smoothed slopes can lead past a kink, so the step is halved until it gains.
-            for _ in range(4):
-                total = 0.0
-                for x in range(symbols):
-                    trial[x] = law[x] + share * (best[x] - law[x])
-                    total += _section(lattice, values, after[x], next_theta[theta, x], k, own + np.log(trial[x]), nodes, weights)
-                if total >= present * (1 - 1e-12):
-                    break
-                share /= 2
-            else:
-                share = 0.0
-            for x in range(symbols):
-                law[x] += share * (best[x] - law[x])
-                after[x, k] = own + np.log(law[x])
-
-
-@compiled()
-def _slope_at(ladders: _Ladders, x: int, mass: float) -> float:
-    middle, slope, first, last = ladders
-    j = first[x]
-    while j < last[x] - 1 and middle[x, j + 1] < mass:
-        j += 1
-    share = min(max((mass - middle[x, j]) / (middle[x, j + 1] - middle[x, j]), 0.0), 1.0)
-    return float(slope[x, j] + share * (slope[x, j + 1] - slope[x, j]))
+        for x in range(symbols):
+            onward[x] = next_theta[theta, x]
+        for j, k in enumerate(bands.free):
+            if rows.log_z[row, k] > -np.inf:
+                members = slice(bands.first[k], bands.first[k + 1])
+                band = bands.lower[theta, members], bands.upper[theta, members]
+                _reply(section, k, rows.log_z[row, k], band, rows.laws[row, j], ladders, spare)

@@ -35,11 +35,15 @@ class Level:
     rows: Rows
     going: Bools  # by row
     matters: Bools  # by row: whether the next level should refine around it
+    remaining: Floats  # by row: the cost of going on, in observations
+    fitted_to: Floats  # the running costs under which the laws were last improved
     roots: Floats  # lower bounds on the cost from each theta
 
 
 @compiled()
-def _first_values(first: int, end: int, lattice: Lattice, running: Floats, values: Floats, owner: Ints) -> None:
+def _first_values(
+    first: int, end: int, lattice: Lattice, running: Floats, values: Floats, owner: Ints
+) -> None:
     """Mark with -2 the nodes at which going on might pay."""
     point = np.empty(len(running))
     for node in range(first, end):
@@ -51,7 +55,12 @@ def _first_values(first: int, end: int, lattice: Lattice, running: Floats, value
 
 @compiled()
 def _inherit(
-    first: int, end: int, lattice: Lattice, coarse: tuple[Lattice, Floats, Ints, Bools], values: Floats, owner: Ints
+    first: int,
+    end: int,
+    lattice: Lattice,
+    coarse: tuple[Lattice, Floats, Ints, Bools],
+    values: Floats,
+    owner: Ints,
 ) -> None:
     """Unmark the nodes that the coarser level settles or that do not matter."""
     coarse_lattice, coarse_values, coarse_owner, matters = coarse
@@ -127,7 +136,15 @@ def solve_level(
     values, owner = np.empty(size), np.empty(size, np.int32)
     over_rows(_first_values, size, 30, lattice, prices.running, values, owner)
     if coarse is not None:
-        over_rows(_inherit, size, 30, lattice, (coarse.lattice, coarse.values, coarse.owner, coarse.matters), values, owner)
+        over_rows(
+            _inherit,
+            size,
+            30,
+            lattice,
+            (coarse.lattice, coarse.values, coarse.owner, coarse.matters),
+            values,
+            owner,
+        )
     nodes = np.flatnonzero(owner == -2)
     if len(nodes) > max_rows:
         raise TooLarge
@@ -141,29 +158,40 @@ def solve_level(
         guess[:-thetas] = np.minimum(previous.values[nodes], stopping[:-thetas])
 
     graph = bellman.empty_graph(len(rows.theta), symbols * len(layout.sets))
-    least = 1 if previous is not None else 3
-    gained = np.inf
-    for turn in range(16 if len(bands.free) else 1):
-        if len(bands.free) and (turn or coarse or previous):
-            values[nodes] = guess[:-thetas]
-            over_rows(improve, len(guess), 100 * symbols, lattice, values, bands, next_theta, rows)
-        over_rows(bellman.link, len(guess), 20 * symbols, lattice, values, row_of, bands, next_theta, rows, graph)
-        before, guess = guess, bellman.settle(graph, stopping, running, guess, tolerance)
-        if turn:
-            gained = float((guess[-thetas:] / before[-thetas:]).max()) - 1
-        if turn + 1 >= least and (gained < tolerance or (previous is not None and len(nodes) > _FEW_ROWS)):
+    # Laws depend on the multipliers only through the running costs, and on those only a little.
+    large, fitted_to, turns = len(nodes) > _FEW_ROWS, prices.running, 16 if len(bands.free) else 0
+    if previous is not None and large:
+        if np.allclose(previous.fitted_to, prices.running, rtol=0.15, atol=0):
+            fitted_to, turns = previous.fitted_to, 0
+        turns = min(turns, 1)
+
+    def settled(guess: Floats) -> Floats:
+        over_rows(
+            bellman.link, len(guess), 20 * symbols, lattice, values, row_of, bands, next_theta, rows, graph
+        )
+        return bellman.settle(graph, stopping, running, guess, tolerance)
+
+    if not turns or not (coarse or previous):
+        guess = settled(guess)
+    for turn in range(turns):
+        values[nodes] = guess[:-thetas]
+        over_rows(improve, len(guess), 100 * symbols, lattice, values, bands, next_theta, rows)
+        before, guess = guess, settled(guess)
+        if turn >= (0 if previous else 2) and (guess[-thetas:] < before[-thetas:] * (1 + tolerance)).all():
             break
 
     going_on = bellman.safe_onward(graph, running, guess)
     values[nodes] = np.minimum(going_on, stopping)[:-thetas]
     going = going_on < stopping
     matters = np.ones(len(going), bool)
-    if len(nodes) > _FEW_ROWS:
+    if large:
         roots = np.concatenate([np.zeros(len(nodes)), np.ones(thetas)])
         spent = bellman.spending(graph, running, going.astype(float), roots)
         order = np.argsort(spent, kind="stable")
         matters[order] = np.cumsum(spent[order]) > _NEGLECTED * spent.sum()
-    level = Level(lattice, values, owner, rows, going, matters, going_on[-thetas:])
+    level = Level(
+        lattice, values, owner, rows, going, matters, going_on / running, fitted_to, going_on[-thetas:]
+    )
     owner[nodes] = np.arange(len(nodes)) + (len(coarse.going) if coarse else 0)
     return level if coarse is None else _stacked(coarse, level)
 
@@ -173,5 +201,6 @@ def _stacked(coarse: Level, level: Level) -> Level:
         level,
         rows=Rows(*(np.concatenate(parts) for parts in zip(coarse.rows, level.rows, strict=True))),
         going=np.concatenate([coarse.going, level.going]),
+        remaining=np.concatenate([coarse.remaining, level.remaining]),
         matters=np.concatenate([np.zeros_like(coarse.matters), level.matters]),
     )

@@ -38,7 +38,7 @@ def solve(problem: Problem, gap: float, time_limit: float, max_states: int, prog
     apart = distances(problem)
     closest = min(apart, key=lambda pair: apart[pair])
     multipliers, scales = _first_guess(problem, apart, gap, max_states)
-    search = Search(problem, multipliers, gap, deadline, progress)
+    search = Search(problem, multipliers, scales, deadline, progress)
     shared, split = lay_out(problem, share=True), lay_out(problem, share=False)
     try:
         if scales.observations > MAX_OBSERVATIONS:
@@ -77,6 +77,8 @@ def _first_guess(
     divergence = 4 * np.maximum(nearest, 1e-12)
     limited = ~np.isnan(problem.limits)
     multipliers = np.where(limited, weight / (2 * np.minimum(divergence, 2) * problem.limits), problem.costs)
+    if any(term.laws.anything for term in problem.terms):  # such a test is about as long as one of fixed size
+        multipliers = np.where(limited, 3 * multipliers, multipliers)
     # Where errors are priced, hypotheses that are too close are not worth telling apart.
     useful = np.maximum(divergence, weight / np.sort(multipliers)[-2])
     observations = 1 + float((np.log1p(multipliers * useful / weight) / useful).max())

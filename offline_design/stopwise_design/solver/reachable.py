@@ -21,7 +21,9 @@ _NEVER = -700.0
 
 
 @compiled()
-def _induce(moves: NDArray[np.int32], scales: Floats, stopping: Floats, running: Floats, roots: int) -> tuple[Floats, Bools]:
+def _induce(
+    moves: NDArray[np.int32], scales: Floats, stopping: Floats, running: Floats, roots: int
+) -> tuple[Floats, Bools]:
     """The lower bound at each point, and where the best table on these points goes on."""
     bound, cost, going = np.minimum(stopping, running), stopping.copy(), np.zeros(len(moves), np.bool_)
     for point in range(len(moves) - 1, -1, -1):
@@ -59,7 +61,14 @@ class Reachable:
         bound, going = _induce(self._moves, self._growth, *row_costs(layout, prices, log_z), thetas)
         endings = ending.py_func(log_z[:, : layout.hypotheses].argmax(axis=1), self._theta, thetas)  # type: ignore[attr-defined]
         moves = np.where(going, np.arange(len(going)), endings).astype(np.int32)[self._moves]
-        draft = Draft(moves, np.zeros(len(moves)), log_z, self._theta, np.arange(thetas))
+        draft = Draft(
+            moves,
+            np.zeros(len(moves)),
+            log_z,
+            self._theta,
+            np.arange(thetas),
+            -np.arange(len(moves), dtype=float),
+        )
         return Solution(compile_table(layout, prices, draft), bound[:thetas] * (1 - 1e-6))
 
     def _explore(self, prices: Prices) -> None:

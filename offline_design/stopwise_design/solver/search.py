@@ -12,11 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise_design.certificate.chain import ROUGH_SLACK
 from stopwise_design.certificate.repeated import Performance, evaluate
 from stopwise_design.problem import Problem
 from stopwise_design.solver.levels import TooLarge
-from stopwise_design.solver.methods import Method
+from stopwise_design.solver.methods import Method, Scales
 
 Progress = Callable[[str], None]
 
@@ -37,8 +36,11 @@ class Trial:
 
 
 class Search:
-    def __init__(self, problem: Problem, multipliers: Floats, gap: float, deadline: float, progress: Progress) -> None:
-        self.problem, self.aim, self.deadline = problem, gap, deadline
+    def __init__(
+        self, problem: Problem, multipliers: Floats, scales: Scales, deadline: float, progress: Progress
+    ) -> None:
+        self.problem, self.aim, self.deadline = problem, scales.gap, deadline
+        self._slack = min(scales.gap, 0.01) / 200 / scales.observations
         self.best: Trial | None = None
         self.bound = sum(term.weight for term in problem.terms)  # every test takes one observation
         self._multipliers, self._progress = multipliers, progress
@@ -96,7 +98,7 @@ class Search:
     def _try(self, method: Method, multipliers: Floats) -> Trial:
         began, problem = time.monotonic(), self.problem
         solution = method.solve(multipliers)
-        performance = evaluate(problem, solution.table, ROUGH_SLACK)
+        performance = evaluate(problem, solution.table, self._slack)
         cost = float(solution.bounds[problem.starts].max())
         bound = cost - float(np.nansum(multipliers * problem.limits))
         loss = (performance.run_length + multipliers @ performance.errors - cost) / max(bound, self.bound)
@@ -109,7 +111,9 @@ class Search:
         """A trial that aims at errors a factor `exp(-margin)` below the limits."""
         miss = np.nan_to_num(np.log(trial.performance.errors / self.problem.limits) + margin)
         miss[np.abs(miss) < 0.8 * margin] = 0
-        moved = np.clip(trial.multipliers * np.exp(self._steering.step(miss)), 1e-4 * self.aim * self.bound, 1e19)
+        moved = np.clip(
+            trial.multipliers * np.exp(self._steering.step(miss)), 1e-4 * self.aim * self.bound, 1e19
+        )
         try:
             return self._try(method, np.where(miss == 0, trial.multipliers, moved))
         except TooLarge:

@@ -45,7 +45,10 @@ def randomised(performance: Performance, rounds: int = 8) -> Iterator[Performanc
     for turn in range(rounds):
         table = performance.table
         errors = np.array(
-            [_derivative(performance, case, (table.decision != k) * 1.0, 0) for k, case in enumerate(performance.by_hypothesis)]
+            [
+                _derivative(performance, case, (table.decision != k) * 1.0, 0)
+                for k, case in enumerate(performance.by_hypothesis)
+            ]
         )
         gain = np.nan_to_num(problem.costs) @ errors
         for term, case in zip(problem.terms, performance.by_term, strict=True):

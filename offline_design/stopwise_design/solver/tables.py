@@ -32,6 +32,7 @@ class Draft(NamedTuple):
     log_z: Floats
     theta: Ints
     roots: Ints
+    remaining: Floats  # a guess at the observations to come; certifying is fastest in its falling order
 
 
 @compiled(inline="always")
@@ -39,7 +40,7 @@ def ending(decision: int, theta: int, thetas: int) -> int:
     return -1 - (decision * thetas + theta)
 
 
-@compiled()
+@compiled(allocates=False)
 def _round_without_drift(exact: Floats, mass: Floats, horizon: float, out: Floats) -> None:
     """Round to whole numbers, keeping `variance + horizon * bias ** 2` of the errors small.
 
@@ -97,7 +98,9 @@ def _round(
                 rivals += top - point[k] < step * (lattice.depth[k] - 1.5)
             # Past the last rung a table cannot count, so a hypothesis with no rival above it has won.
             target = acting[nearest(lattice, point, theta)] if rivals > 0 else -1
-            out[row, x] = target if target >= 0 else ending(largest(after[x], lattice.hypotheses), theta, thetas)
+            out[row, x] = (
+                target if target >= 0 else ending(largest(after[x], lattice.hypotheses), theta, thetas)
+            )
 
 
 def rounded_moves(
@@ -137,6 +140,7 @@ def compile_table(layout: Layout, prices: Prices, draft: Draft) -> Table:
     """
     thetas, hypotheses = len(draft.roots), layout.hypotheses
     order = reachable(draft.next, draft.roots)
+    order[thetas:] = order[thetas:][np.argsort(-draft.remaining[order[thetas:]], kind="stable")]
     endings = np.arange(hypotheses * thetas)
     number = np.empty(len(draft.stop) + len(endings), np.int32)
     number[order], number[-1 - endings] = np.arange(len(order)), len(order) + endings
