@@ -98,7 +98,9 @@ def _centre(laws: Laws) -> Laws:
 
 
 def _fine_pairs(sets: Sets, edges: Floats) -> list[tuple[Floats, Floats]]:
-    return _pairs([law_set(_centre(laws), Symbols(edges=edges), field) for field, laws in sets.items()])
+    return _pairs(
+        [law_set(_centre(laws), Symbols(edges=edges, rough=True), field) for field, laws in sets.items()]
+    )
 
 
 def _fine_edges(sets: Sets) -> Floats:
@@ -153,8 +155,11 @@ def _unbinned_chain_distances(hypotheses: Sets, edges: Floats) -> list[float]:
     sets = []
     for field, laws in hypotheses.items():
         slope = laws.leaves()[0].ar_coefficient or 0.0
-        rows = [law_set(_centre(laws), Symbols(edges=fine - slope * point), field) for point in points]
-        sets.append(
-            LawSet(*(np.concatenate([getattr(r, end) for r in rows], axis=1) for end in ("lower", "upper")))
+        rows = [
+            law_set(_centre(laws), Symbols(edges=fine - slope * point, rough=True), field) for point in points
+        ]
+        lower, upper = (
+            np.concatenate([getattr(row, end) for row in rows], axis=1) for end in ("lower", "upper")
         )
+        sets.append(LawSet(lower, upper, rows[0].outliers))
     return [_distance(*pair) for pair in _pairs(sets)]

@@ -13,15 +13,12 @@ from stopwise.errors import InputError, StopwiseError
 from stopwise.policy import Policy, Table
 from stopwise_design.certificate.repeated import certify_tests
 from stopwise_design.certificate.watch import certify_watch
+from stopwise_design.defaults import GAP, MAX_STATES, TIME_LIMIT
 from stopwise_design.discretise import baseline_arrays, discretise, problem_against
 from stopwise_design.problem import Problem
 from stopwise_design.solver.plan import solve
 from stopwise_design.spec import Spec
 from stopwise_design.watch import watch_table
-
-GAP = 0.01
-TIME_LIMIT = 180.0
-MAX_STATES = 2_000_000
 
 
 class GapWarning(UserWarning):
@@ -62,7 +59,7 @@ def design(
                 )
         progress("choosing symbols")
         finite = discretise(spec)
-        problem = finite.problem
+        problem, extras = finite.problem, finite.problem.to_arrays() | baseline_arrays(spec)
         if spec.watch:
             progress("setting thresholds")
             table, threshold = watch_table(problem, max_states)
@@ -71,6 +68,7 @@ def design(
             solved = solve(problem, gap, time_limit, max_states, progress)
             costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))
             table, found = solved.table, {"lower_bound": solved.lower_bound, "error_costs": costs}
+            extras["term_coordinate"] = solved.term_coordinate
         progress("certifying")
         certificate = _certificate(problem, table, found | finite.notes)
     if not _keeps_promises(problem, certificate):
@@ -89,11 +87,11 @@ def design(
         encoding=finite.encoding,
         hypotheses=problem.names,
         lower=np.array([laws.lower.min(axis=0) for laws in problem.sets]),
-        upper=np.array([laws.upper.max(axis=0) for laws in problem.sets]),
+        upper=np.array([laws.ceiling.max(axis=0) for laws in problem.sets]),
         spec=spec.document(),
         certificate=certificate,
         normal=problem.normal,
-        extras=problem.to_arrays() | baseline_arrays(spec),
+        extras=extras,
     )
 
 

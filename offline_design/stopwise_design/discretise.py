@@ -14,7 +14,7 @@ from stopwise.policy import Encoding, Policy
 from stopwise_design.bins import choose_symbols, information_lost
 from stopwise_design.laws import Law, make_law
 from stopwise_design.problem import LawSet, Problem, Term
-from stopwise_design.sets import Symbols, contaminated, is_enclosed, law_set
+from stopwise_design.sets import Symbols, is_enclosed, law_set
 from stopwise_design.spec import ANYTHING, Laws, Memory, Spec
 
 MAX_MASSES = 4_000_000
@@ -147,7 +147,7 @@ def _normal_level(normal: Laws, problem: Problem, encoding: Encoding) -> float |
             if feedback < 1
             else None
         )
-    if encoding.values is None or encoding.categorical or len(problem.next_theta) > 1:
+    if encoding.values is None or encoding.categories or len(problem.next_theta) > 1:
         return None
     return float(problem.sets[problem.normal or 0].central()[0] @ np.array(encoding.values))
 
@@ -161,10 +161,10 @@ def _terms(spec: Spec, sets: dict[str, LawSet], symbols: Symbols) -> tuple[Term,
             name = "its own law" if len(spec.run_length) == 1 else f"the law of term {index + 1}"
             laws = law_set(term, symbols, f"run_length[{index}]")
         elif term.under == ANYTHING:
-            name, laws = ANYTHING, LawSet(np.zeros((1, *symbols.shape)), np.ones((1, *symbols.shape)))
+            name, laws = ANYTHING, LawSet.bands(np.zeros((1, *symbols.shape)), np.ones((1, *symbols.shape)))
         else:
             names = list(dict.fromkeys([term.under] if isinstance(term.under, str) else term.under))
-            laws = contaminated(LawSet.union([sets[name] for name in names]), term.contamination or 0.0)
+            laws = LawSet.union([sets[name] for name in names]).contaminated(term.contamination or 0.0)
             name = " or ".join(names)
         terms.append(Term(name, term.weight, laws))
     return tuple(terms)

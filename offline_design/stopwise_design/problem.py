@@ -17,49 +17,72 @@ from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 
+_PARTS = ("lower", "upper", "outliers")
+
 
 @dataclass(frozen=True, eq=False)
 class LawSet:
-    """A union of bands: the laws with `lower[m, theta] <= masses <= upper[m, theta]` for some member m."""
+    """A union of contaminated bands.
+
+    A law of member m puts the mass `1 - outliers[m]` between `lower[m, theta]` and `upper[m, theta]`,
+    and the mass `outliers[m]` anywhere.
+    """
 
     lower: Floats  # [member, theta, symbol]
     upper: Floats
+    outliers: Floats  # [member]
     nominal: Floats | None = None  # [theta, symbol]
 
     @staticmethod
+    def bands(lower: Floats, upper: Floats, nominal: Floats | None = None) -> "LawSet":
+        return LawSet(lower, upper, np.zeros(len(lower)), nominal)
+
+    @staticmethod
     def single(masses: Floats) -> "LawSet":
-        return LawSet(masses[None], masses[None], masses)
+        return LawSet.bands(masses[None], masses[None], masses)
 
     @staticmethod
     def union(sets: Sequence["LawSet"]) -> "LawSet":
         if len(sets) == 1:
             return sets[0]
-        return LawSet(np.concatenate([s.lower for s in sets]), np.concatenate([s.upper for s in sets]))
+        return LawSet(*(np.concatenate([getattr(s, part) for s in sets]) for part in _PARTS))
+
+    @property
+    def ceiling(self) -> Floats:
+        """The greatest mass of each symbol, by member."""
+        return self.upper + self.outliers[:, None, None]
 
     @property
     def exact(self) -> bool:
         """Whether there is just one law for each theta."""
-        return bool((self.lower == self.upper[0]).all() and (self.upper == self.upper[0]).all())
+        return bool((self.lower == self.upper[0]).all() and (self.ceiling == self.upper[0]).all())
 
     @property
     def anything(self) -> bool:
         """Whether every law belongs to it."""
-        return bool((self.upper >= 1).all(axis=(1, 2)).any())
+        return bool((self.ceiling >= 1).all(axis=(1, 2)).any())
 
     def same_as(self, other: "LawSet") -> bool:
-        return np.array_equal(self.lower, other.lower) and np.array_equal(self.upper, other.upper)
+        return all(np.array_equal(getattr(self, part), getattr(other, part)) for part in _PARTS)
+
+    def contaminated(self, rate: float) -> "LawSet":
+        """Huber's model: each observation is replaced by any value at all with probability `rate`."""
+        kept = 1 - rate
+        return LawSet(kept * self.lower, kept * self.upper, kept * self.outliers + rate, self.nominal)
 
     def repeated(self, thetas: int) -> "LawSet":
         """A set without memory, as one with a row for each theta."""
         nominal = None if self.nominal is None else self.nominal.repeat(thetas, axis=0)
-        return LawSet(self.lower.repeat(thetas, axis=1), self.upper.repeat(thetas, axis=1), nominal)
+        return LawSet(
+            self.lower.repeat(thetas, axis=1), self.upper.repeat(thetas, axis=1), self.outliers, nominal
+        )
 
     def central(self) -> Floats:
         """A law [theta, symbol] well inside the set's convex hull."""
-        room = self.upper - self.lower
-        free = np.maximum(1 - self.lower.sum(-1, keepdims=True), 0)
+        room, outliers = self.upper - self.lower, self.outliers[:, None, None]
+        free = np.maximum(1 - outliers - self.lower.sum(-1, keepdims=True), 0)
         share = np.minimum(free / np.maximum(room.sum(-1, keepdims=True), 1e-300), 1)
-        return np.asarray((self.lower + share * room).mean(axis=0))
+        return np.asarray((self.lower + share * room + outliers / room.shape[-1]).mean(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +157,13 @@ class Problem:
 
 
 def _stored_set(arrays: Mapping[str, NDArray[Any]], index: int, shape: tuple[int, ...]) -> LawSet:
-    laws = LawSet(arrays[f"set{index}_lower"], arrays[f"set{index}_upper"], arrays.get(f"set{index}_nominal"))
+    lower, upper, outliers = (arrays[f"set{index}_{part}"] for part in _PARTS)
+    laws = LawSet(lower, upper, outliers, arrays.get(f"set{index}_nominal"))
     nominal = shape if laws.nominal is None else laws.nominal.shape
-    if not laws.lower.shape[1:] == nominal == shape or laws.upper.shape != laws.lower.shape:
+    if (
+        not laws.lower.shape[1:] == nominal == shape
+        or upper.shape != lower.shape
+        or outliers.shape != lower.shape[:1]
+    ):
         raise ValueError(f"set{index} has the wrong shape")
     return laws

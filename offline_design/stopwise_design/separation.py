@@ -15,15 +15,15 @@ from stopwise_design.problem import LawSet, Problem
 
 
 @compiled()
-def _clipped_multiple(target: Floats, lower: Floats, upper: Floats) -> Floats:
-    """The law `clip(c * target, lower, upper)` that sums to one."""
+def _clipped_multiple(target: Floats, lower: Floats, upper: Floats, mass: float) -> Floats:
+    """The masses `clip(c * target, lower, upper)` that sum to `mass`."""
     low, high = -700.0, 700.0
     for _ in range(56):
         middle = (low + high) / 2
         factor, total = np.exp(middle), 0.0
         for x in range(len(target)):
             total += min(max(factor * max(target[x], 1e-300), lower[x]), upper[x])
-        if total > 1:
+        if total > mass:
             high = middle
         else:
             low = middle
@@ -35,12 +35,13 @@ def _clipped_multiple(target: Floats, lower: Floats, upper: Floats) -> Floats:
 
 def _approach(law: Floats, target: Floats, laws: LawSet, theta: int) -> Floats:
     """A law in the hull of the set that is closer to `target` than `law` is."""
-    members = np.array(
-        [
-            _clipped_multiple(target, *band)
-            for band in zip(laws.lower[:, theta], laws.upper[:, theta], strict=True)
-        ]
-    )
+    members = np.empty((len(laws.lower), len(law)))
+    for member, (lower, upper) in enumerate(zip(laws.lower[:, theta], laws.upper[:, theta], strict=True)):
+        if outliers := laws.outliers[
+            member
+        ]:  # they lift the band's ceiling where the target is furthest above it
+            upper = _clipped_multiple(target, upper, upper + outliers, upper.sum() + outliers)
+        members[member] = _clipped_multiple(target, lower, upper, 1.0)
     shares = np.linspace(1, 0, 17 if len(members) > 1 else 1)[:, None, None]
     mixtures = (shares * members + (1 - shares) * law).reshape(-1, len(law))
     return np.asarray(mixtures[np.argmax(np.sqrt(mixtures) @ np.sqrt(target))])
@@ -89,29 +90,30 @@ def distances(problem: Problem) -> dict[tuple[int, int], float]:
 
 def _share_a_law(first: LawSet, second: LawSet, theta: int, allowed: Bools) -> bool:
     """Whether the two hulls have a law in common that uses only the allowed symbols."""
-    if len(first.lower) == len(second.lower) == 1:
-        lower = np.maximum(first.lower[0, theta], second.lower[0, theta])
-        upper = np.minimum(first.upper[0, theta], second.upper[0, theta]) * allowed
-        return bool((lower <= upper + 1e-12).all() and lower.sum() <= 1 + 1e-12 <= upper.sum() + 2e-12)
-    # Variables: for each member, its weight in the mixture and then its share of each symbol's mass.
-    lower, upper = (
-        np.concatenate([getattr(s, end)[:, theta] for s in (first, second)]) for end in ("lower", "upper")
-    )
-    sign = np.where(np.arange(len(lower)) < len(first.lower), 1.0, -1.0)
-    count = len(allowed)
-    unit = np.eye(count)
-    inside = sparse.block_diag(
-        [
-            np.block([[low[:, None], -unit], [-(high * allowed)[:, None], unit]])
-            for low, high in zip(lower, upper, strict=True)
-        ]
-    )
-    sums = sparse.kron(np.eye(len(sign)), np.r_[-1.0, np.ones(count)][None])
-    equal = sparse.kron(sign[None], np.c_[np.zeros(count), unit])
-    total = sparse.kron((sign > 0)[None], np.r_[1.0, np.zeros(count)][None])
-    equalities = sparse.vstack([sums, equal, total])
+    floor = np.maximum(*(laws.lower[:, theta].min(axis=0) for laws in (first, second)))
+    ceiling = np.minimum(*(laws.ceiling[:, theta].max(axis=0) for laws in (first, second))) * allowed
+    if (floor > ceiling + 1e-12).any() or floor.sum() > 1 + 1e-12 or ceiling.sum() < 1 - 1e-12:
+        return False
+    if first.exact and second.exact:
+        return True
+    # A linear program. Each member has a weight in its set's mixture, masses in its band, and masses of outliers.
+    unit, zero, one = np.eye(len(allowed)), np.zeros(len(allowed)), np.ones(len(allowed))
+    within, sums, agree, weights = [], [], [], []
+    for sign, laws in ((1, first), (-1, second)):
+        for lower, upper, outliers in zip(
+            laws.lower[:, theta], laws.upper[:, theta], laws.outliers, strict=True
+        ):
+            within.append(np.block([[lower[:, None], -unit, 0 * unit], [-upper[:, None], unit, 0 * unit]]))
+            sums.append(np.array([np.r_[outliers - 1, one, zero], np.r_[-outliers, zero, one]]))
+            agree.append(sign * np.c_[zero, unit, unit])
+            weights.append(np.r_[sign > 0, zero, zero])
+    equalities = sparse.vstack([sparse.block_diag(sums), np.hstack(agree), np.hstack(weights)[None]])
     right = np.r_[np.zeros(equalities.shape[0] - 1), 1.0]
-    found = optimize.linprog(np.zeros(inside.shape[1]), inside, np.zeros(inside.shape[0]), equalities, right)
+    most = np.tile(np.r_[1, allowed, allowed], len(sums))
+    bounds, inequalities = np.column_stack([0 * most, most]), sparse.block_diag(within)
+    found = optimize.linprog(
+        0 * most, inequalities, np.zeros(inequalities.shape[0]), equalities, right, bounds
+    )
     return bool(found.success)
 
 

@@ -18,7 +18,7 @@ from stopwise_design.problem import LawSet
 from stopwise_design.spec import Laws, Masses
 
 SUM_TOLERANCE = 1e-6
-_SHIFT_STEPS = 400
+_SHIFT_STEPS = 1500
 
 # The f-divergence of a law from the nominal one, as the part that one outcome adds.
 _DIVERGENCES: dict[str, Callable[[Floats, Floats], Floats]] = {
@@ -38,6 +38,7 @@ class Symbols:
     edges: Floats | None = None
     thetas: int = 1
     previous: bool = False
+    rough: bool = False  # only for choosing bins: ranges of shifts are sampled, not bounded
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -68,20 +69,13 @@ def law_set(laws: Laws, symbols: Symbols, field: str) -> LawSet:
         base = _normalised(_rows(laws.pmf, symbols, f"{field}.pmf"), f"{field}.pmf", "Correct the masses.")
     else:
         base = _from_law(laws, symbols, field)
-    return contaminated(_widened(base, laws), laws.contamination or 0.0)
-
-
-def contaminated(laws: LawSet, rate: float) -> LawSet:
-    """Huber's model: each observation is replaced by any value at all with probability `rate`."""
-    if not rate:
-        return laws
-    return LawSet((1 - rate) * laws.lower, (1 - rate) * laws.upper + rate, laws.nominal)
+    return _widened(base, laws).contaminated(laws.contamination or 0.0)
 
 
 def _tight(lower: Floats, upper: Floats, nominal: Floats | None) -> LawSet:
     """The same bands, with no upper bound that the other symbols' lower bounds put out of reach."""
     free = np.maximum(1 - lower.sum(-1, keepdims=True), 0)
-    return LawSet(lower, np.maximum(lower, np.minimum(upper, lower + free)), nominal)
+    return LawSet.bands(lower, np.maximum(lower, np.minimum(upper, lower + free)), nominal)
 
 
 def _rows(masses: Masses, symbols: Symbols, field: str, short: int = 0) -> Floats:
@@ -219,19 +213,21 @@ def _moving(law: Law, laws: Laws, symbols: Symbols, field: str) -> LawSet:
         if not symbols.previous:
             raise InputError(f'{field}.ar_coefficient: needs [memory] kind = "previous". Add it.')
         offsets = laws.ar_coefficient * np.concatenate([[-np.inf], edges, [np.inf]])
-        bands = np.array([_shifted(law, edges, *sorted(pair)) for pair in pairwise(offsets)])
+        bands = np.array(
+            [_shifted(law, edges, min(pair), max(pair), symbols.rough) for pair in pairwise(offsets)]
+        )
         return _tight(bands[None, :, 0], bands[None, :, 1], None)
     # One band around a long range would hold laws far worse than its ends, so the ends get their own.
     first, last = laws.shift or (0, 0)
     near = law.spread() * np.array([0.4, 1.6])
     cuts = np.concatenate([first + near, last - near])
     cuts = np.unique([first, last, *cuts[(cuts > first) & (cuts < last)]])
-    bands = np.array([_shifted(law, edges, *pair) for pair in list(pairwise(cuts)) or [(0, 0)]])
+    bands = np.array([_shifted(law, edges, a, b, symbols.rough) for a, b in list(pairwise(cuts)) or [(0, 0)]])
     bands = bands[:, :, None].repeat(symbols.thetas, axis=2)
     return _tight(bands[:, 0], bands[:, 1], np.tile(law.masses(edges), (symbols.thetas, 1)))
 
 
-def _shifted(law: Law, edges: Floats, first: float, last: float) -> tuple[Floats, Floats]:
+def _shifted(law: Law, edges: Floats, first: float, last: float, rough: bool) -> tuple[Floats, Floats]:
     """The least and the greatest mass of each bin, over all shifts of the law from `first` to `last`.
 
     Within a step from shift a to shift b, a bin [l, r) holds at least the mass of [l - a, r - b) and at
@@ -239,8 +235,11 @@ def _shifted(law: Law, edges: Floats, first: float, last: float) -> tuple[Floats
     """
     reach = 8 * law.spread()
     low, high = edges[0] - law.frozen.ppf(0.5) - reach, edges[-1] - law.frozen.ppf(0.5) + reach
-    steps = np.linspace(np.clip(low, first, last), np.clip(high, first, last), _SHIFT_STEPS + 1)
+    steps = np.linspace(np.clip(low, first, last), np.clip(high, first, last), 33 if rough else _SHIFT_STEPS)
     steps = np.clip(np.concatenate([[first], steps, [last]]), -1e300, 1e300)[:, None]
     bounds = np.concatenate([[-np.inf], edges, [np.inf]])
     left, right = bounds[:-1] - steps, bounds[1:] - steps
+    if rough:
+        masses = law.between(left, right)
+        return masses.min(axis=0), masses.max(axis=0)
     return law.between(left[:-1], right[1:]).min(axis=0), law.between(left[1:], right[:-1]).max(axis=0)

@@ -5,17 +5,17 @@ In each mode it keeps a CUSUM for every other hypothesis, on a lattice, and deci
 threshold. In the mode of a fault:
 
 - evidence for another fault must count both against normal and against the present fault;
-- evidence for normal is reduced by half of what normal data bring on average. A level between normal and the
+- evidence for normal is reduced by a third of what normal data bring on average. A level between normal and the
   fault therefore holds an alarm but does not raise one, so that it does not flap;
+- recovery takes about a dozen observations at least, however clear each of them is;
 - recovery waits while another fault has over half its threshold, so that a swing from one fault to the
   opposite one does not pass through normal.
 """
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 
 import numpy as np
 
@@ -26,8 +26,9 @@ from stopwise_design.certificate.chain import Chain, shortest_time
 from stopwise_design.problem import Problem
 from stopwise_design.separation import closest_pair, inseparable, overlap
 
-_MOVES = 1_500_000  # in one mode: the lattice is as fine as this allows
-_HYSTERESIS = 0.5
+_RUNGS = 150  # from no evidence to the threshold, where two sums are kept
+_HOLD = 12
+_HYSTERESIS = 1 / 3
 _MAX_EVIDENCE = 40.0  # from one observation
 
 
@@ -48,39 +49,64 @@ class _Mode:
         )
 
 
-def _evidence(problem: Problem, candidate: int, against: int) -> tuple[Floats, float, float]:
-    """The least favourable log-likelihood ratio [theta, symbol], and its mean and spread under the candidate."""
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """How one mode counts evidence: a symbol adds `increments[theta, symbol, k]` of `steps[k]` to the sum of k."""
+
+    increments: Ints
+    steps: Floats
+    least: Floats  # thresholds
+
+    def thresholds(self, height: float) -> Ints:
+        return np.ceil(np.maximum(height, self.least) / self.steps - 1e-9).astype(np.int64)
+
+
+def _evidence(problem: Problem, candidate: int, against: int) -> tuple[Floats, Floats]:
+    """The least favourable log-likelihood ratio [theta, symbol], and how often the candidate gives each."""
     one, other = closest_pair(problem.sets[candidate], problem.sets[against])
-    ratio = np.clip(
-        np.log(np.maximum(one, 1e-280) / np.maximum(other, 1e-280)), -_MAX_EVIDENCE, _MAX_EVIDENCE
-    )
+    ratio = np.log(np.maximum(one, 1e-280) / np.maximum(other, 1e-280))
     visits = np.full(len(one), 1 / len(one))
     for _ in range(50):
         visits = (
             visits + np.bincount(problem.next_theta.ravel(), (visits[:, None] * one).ravel(), len(one))
         ) / 2
-    mean = float(visits @ (one * ratio).sum(axis=1))
-    return ratio, mean, math.sqrt(float(visits @ (one * (ratio - mean) ** 2).sum(axis=1)))
+    return np.clip(ratio, -_MAX_EVIDENCE, _MAX_EVIDENCE), visits[:, None] * one
 
 
-def _increments(problem: Problem, normal: int) -> tuple[Floats, float]:
-    """What a symbol adds to each sum, as [mode, theta, symbol, hypothesis], and a step that resolves it."""
+def _best_step(increments: Floats, weights: Floats, coarsest: float) -> float:
+    """A step, not much finer than it must be, at which rounding changes the drift and the spread little."""
+    exact, weights = increments.ravel(), weights.ravel()
+    steps = coarsest * np.geomspace(1, 1e-4, 1200)
+    errors = np.array(
+        [[(off := np.rint(exact / step) * step - exact) @ weights, off**2 @ weights] for step in steps]
+    )
+    loss = (errors[:, 0] / (exact @ weights)) ** 2 + errors[:, 1] / (exact**2 @ weights)
+    return float(steps[np.argmin(loss + 0.01 * np.log(coarsest / steps))])
+
+
+def _count_evidence(problem: Problem, normal: int, coarsest: float) -> list[_Sums]:
+    """The sums of each hypothesis's mode."""
     count = len(problem.sets)
-    increments, steps = np.zeros((count, *problem.next_theta.shape, count)), []
+    increments = np.zeros((count, *problem.next_theta.shape, count), np.int64)
+    steps, least = np.full((count, count), coarsest), np.zeros((count, count))
     for fault in (k for k in range(count) if k != normal):
         if overlap(problem, normal, fault):
             raise inseparable(problem, normal, fault)
-        ratio, drift, spread = _evidence(problem, normal, fault)
-        increments[normal, :, :, fault] = -ratio
-        increments[fault, :, :, normal] = ratio - _HYSTERESIS * drift
-        steps.append(min(max(spread, drift) / 14, drift / 6, 0.1))
+        ratio, weights = _evidence(problem, normal, fault)
+        drift = float((ratio * weights).sum())
+        typical = weights.sum(axis=1) @ (ratio * problem.sets[normal].central()).sum(axis=1)
+        least[fault, normal] = _HOLD * (max(typical, drift) - _HYSTERESIS * drift)
+        wanted = {(normal, fault): -ratio, (fault, normal): ratio - _HYSTERESIS * drift}
         for mode in set(range(count)) - {normal, fault}:
-            increments[mode, :, :, fault] = np.minimum(-ratio, _evidence(problem, fault, mode)[0])
-    return increments, min(steps)
+            wanted[mode, fault] = np.minimum(-ratio, _evidence(problem, fault, mode)[0])
+        for (mode, k), exact in wanted.items():
+            steps[mode, k] = _best_step(exact, weights, coarsest * max(1, least[mode, k] / 12))
+            increments[mode, :, :, k] = np.rint(exact / steps[mode, k])
+    return list(map(_Sums, increments, steps, least))
 
 
-def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, limit: int) -> _Mode | None:
-    """The states that a mode can reach, or None if they are more than `limit`."""
+def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, limit: int) -> _Mode:
+    """The states that a mode can reach."""
     next_theta, count = problem.next_theta, len(thresholds)
     memories, symbols = next_theta.shape
     faults = np.arange(count) != normal
@@ -89,7 +115,10 @@ def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, 
     base, layers = count * (int(thresholds.max()) + 1), []
     while len(memory):
         if len(known) > limit:
-            return None
+            raise InputError(
+                f"the problem is too large: each part of its table needs up to {memories * np.sort(thresholds)[-2:].prod(dtype=float):.2g} "
+                f"states, and the limit is {limit:,}. Move the faults further from normal, use fewer of them, or raise --max-states."
+            )
         after = np.maximum(sums[:, None] + increments[memory], 0).reshape(-1, count)
         onward = next_theta[memory].ravel().astype(np.int64)
         waiting = (2 * after[:, faults] > thresholds[faults]).any(axis=1)
@@ -114,71 +143,46 @@ def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, 
     return _Mode(*map(np.concatenate, zip(*layers, strict=True)))
 
 
-class _TooFine(Exception):
-    """The lattice has too many states."""
-
-
-def _lowest_threshold(quiet_for: Callable[[int], float], guess: int, step: float, target: float) -> int:
-    """The least threshold that keeps quiet long enough. That time grows about as `exp(step * threshold)`."""
-    failing, passing, threshold = 0, math.inf, guess
-    for _ in range(60):
-        time = quiet_for(threshold)
-        failing, passing = (failing, threshold) if time >= target else (threshold, passing)
-        if passing - failing <= max(1, passing // 400 if passing < math.inf else 0):
-            return int(passing)
-        threshold = int(
-            min(max(threshold + math.ceil(math.log(target / time) / step), failing + 1), passing - 1)
-        )
-    if passing == math.inf:
-        raise _TooFine
-    return int(passing)
-
-
-def _modes(problem: Problem, increments: Floats, step: float, limit: int) -> tuple[list[_Mode], int]:
-    """Each hypothesis's mode, with thresholds at which it is left wrongly no more often than asked."""
-    normal, target, count = (
-        problem.normal or 0,
-        (problem.false_alarm_every or 0) * (1 + 1e-9),
-        len(problem.sets),
-    )
-    rounded = np.rint(increments / step).astype(np.int64)
-    found: dict[tuple[int, int], _Mode] = {}
-
-    def quiet_for(mode: int, threshold: int) -> float:
-        states = _explore(problem, rounded[mode], normal, np.full(count, threshold), limit)
-        if states is None:
-            raise _TooFine
-        found[mode, threshold] = states
-        return float(shortest_time(states.chain(), problem.sets[mode]).values[problem.starts].min())
-
-    alarm = _lowest_threshold(
-        partial(quiet_for, normal), math.ceil(0.7 * math.log(target) / step), step, target
-    )
-    modes = []
-    for mode in range(count):
-        threshold = alarm
-        while mode != normal and (time := quiet_for(mode, threshold)) < target:
-            threshold += math.ceil(math.log(target / time) / step)
-        modes.append(found[mode, threshold])
-    return modes, alarm
+def _lowest_height(
+    quiet_for: Callable[[float], float], guess: float, precision: float, target: float
+) -> float:
+    """The least threshold that keeps quiet long enough. That time grows about as `exp(threshold)`."""
+    failing, passing, height = 0.0, math.inf, guess
+    for _ in range(40):
+        time = quiet_for(height)
+        failing, passing = (failing, height) if time >= target else (height, passing)
+        if passing - failing <= 1.01 * precision:
+            break
+        height += math.log(target / time)
+        if not failing + precision / 2 < height < passing - precision / 2:
+            height = failing + precision if height < (failing + passing) / 2 else passing - precision
+        elif failing and passing < math.inf:
+            height = (2 * height + failing + passing) / 4
+    return passing if passing < math.inf else height
 
 
 def watch_table(problem: Problem, max_states: int) -> tuple[Table, float]:
     """The table, and the evidence at which it raises an alarm."""
     normal, count, (memories, symbols) = problem.normal or 0, len(problem.sets), problem.next_theta.shape
-    increments, useful = _increments(problem, normal)
-    limit = min(max_states // count, 4 * _MOVES // symbols)
-    height = math.log(problem.false_alarm_every or 0)
-    affordable = height / (_MOVES / symbols / memories * (2 if count > 2 else 1)) ** (1 / min(count - 1, 2))
-    for step in np.geomspace(max(useful, min(affordable, 3 * useful)), 8 * useful, 4):
-        with suppress(_TooFine):
-            modes, alarm = _modes(problem, increments, step, limit)
-            break
-    else:
-        raise InputError(
-            f"the problem is too large: its table needs about {memories * (height / useful) ** min(count - 1, 2):.2g} "
-            f"states, and the limit is {limit * count:,}. Move the faults further from normal, or use fewer of them."
-        )
+    target = (problem.false_alarm_every or 0) * (1 + 1e-9)
+    rungs = 8 * _RUNGS if count == 2 else _RUNGS / math.sqrt(memories * (count - 1) * (count - 2) / 2) ** 0.8
+    sums = _count_evidence(problem, normal, max(math.log(target), 4) / rungs)
+    limit = min(max_states // count, 20_000_000 // symbols)
+
+    @cache
+    def tried(mode: int, height: float) -> tuple[_Mode, float]:
+        states = _explore(problem, sums[mode].increments, normal, sums[mode].thresholds(height), limit)
+        return states, float(shortest_time(states.chain(), problem.sets[mode]).values[problem.starts].min())
+
+    precision = max(float(np.delete(sums[normal].steps, normal).min()), 0.02)
+    alarm = _lowest_height(lambda height: tried(normal, height)[1], 0.8 * math.log(target), precision, target)
+    modes = []
+    for mode in range(count):
+        # A fault's mode must be left wrongly no more often than an alarm is raised wrongly.
+        height = alarm
+        while (time := tried(mode, height)[1]) < target and height < alarm + 20:
+            height += math.log(target / time) + precision
+        modes.append(tried(mode, height)[0])
     order = [normal, *(k for k in range(count) if k != normal)]
     offsets = np.cumsum([0, *(len(modes[k].memory) for k in order)])
     endings = np.arange(count * memories)
@@ -191,9 +195,8 @@ def watch_table(problem: Problem, max_states: int) -> tuple[Table, float]:
         ]
     )
     start = (offsets[:-1, None] + np.arange(memories)).ravel()
-    leaders = [
-        np.where(m.sums.any(axis=1), m.sums.argmax(axis=1), k) for m, k in zip(parts, order, strict=True)
-    ]
+    evidence = [modes[k].sums * sums[k].steps for k in order]
+    leaders = [np.where(e.any(axis=1), e.argmax(axis=1), k) for e, k in zip(evidence, order, strict=True)]
     table = Table(
         next=np.concatenate([moves, moves[start[ending_theta]]]).astype(np.int32),
         stop=np.concatenate([np.zeros(offsets[-1]), np.ones(len(endings))]),
@@ -201,7 +204,7 @@ def watch_table(problem: Problem, max_states: int) -> tuple[Table, float]:
         theta=np.concatenate([*(m.memory + i * memories for i, m in enumerate(parts)), ending_theta]).astype(
             np.int32
         ),
-        log_z=step * np.concatenate([*(m.sums for m in parts), alarm * np.eye(count)[endings // memories]]),
+        log_z=np.concatenate([*evidence, alarm * np.eye(count)[endings // memories]]),
         start=start.astype(np.int32),
     )
-    return table, float(step * alarm)
+    return table, alarm

@@ -40,6 +40,7 @@ STATE = np.dtype(
 )
 MIN_WARM_UP = 30
 SPIKE = 3.5
+GOLDEN = 0.6180339887498949
 _FAR = 1e6
 _CLIP = 2.5
 _CLIPPED_VARIANCE = 0.9776  # of a standard normal value clipped at 2.5
@@ -134,7 +135,7 @@ def symmetric(u: float, skew: float) -> float:
 @compiled(allocates=False, forceinline=True)
 def dither(position: int) -> float:
     """An even spread over [-0.5, 0.5), which makes quantised values continuous."""
-    turn = position * 0.6180339887498949
+    turn = position * GOLDEN
     return float(turn - np.floor(turn) - 0.5)
 
 

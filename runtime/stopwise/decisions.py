@@ -69,7 +69,7 @@ class Decisions(Sequence[Decision]):
         names = _FIELDS if policy.normal is None else _FIELDS + _WATCH_FIELDS
         for name in set(names) - set(columns):
             columns[name] = [value if math.isfinite(value) else None for value in records[name].tolist()]
-        if policy.encoding.categorical:
+        if policy.encoding.categories:
             columns["level"] = [None] * len(records)
         return {name: columns[name] for name in names}
 

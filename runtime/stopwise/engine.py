@@ -176,5 +176,13 @@ class Engine:
             own["level"], own["held"] = level, np.nan
 
 
+def traced(engine: Engine, key: str, numbers: Floats, times: Floats | None) -> tuple[Decisions, Records]:
+    """Feed one key's finite numbers, and also return what each did. During a warm-up the state is -1."""
+    trace = np.zeros(len(numbers), kernel.TRACE)
+    trace[:] = (np.nan, np.nan, np.nan, -1)
+    slots = engine.index.add([key]).repeat(len(numbers))
+    return engine.step(slots, numbers, NO_TIMES if times is None else times, trace), trace
+
+
 def _within(array: NDArray[Any], low: int, end: int) -> bool:
     return bool(array.size == 0 or (low <= array.min() and array.max() < end))

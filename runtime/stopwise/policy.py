@@ -51,9 +51,9 @@ class Encoding:
         return len(self.values or ()) if self.edges is None else len(self.edges) + 1
 
     @property
-    def categorical(self) -> bool:
-        """Whether observations are strings."""
-        return any(isinstance(value, str) for value in self.values or ())
+    def categories(self) -> tuple[str, ...] | None:
+        """The alphabet, if it is one of strings."""
+        return tuple(value for value in self.values or () if isinstance(value, str)) or None
 
 
 @dataclass(frozen=True, eq=False)

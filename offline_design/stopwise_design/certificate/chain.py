@@ -24,7 +24,7 @@ from stopwise_design.problem import LawSet
 SLACK = 2e-12  # a bound exceeds the true value by about this share for each observation of a test
 ROUGH_SLACK = 1e-7  # for bounds that need fewer digits
 _FLOOR = 1e-28  # added in each step, so that even impossible errors have a scale to converge on
-_ROUNDS = 100
+_ROUNDS = 50
 _DIRECT_STATES = 60_000
 
 
@@ -67,25 +67,43 @@ def longest_time(chain: Chain, laws: LawSet, slack: float = SLACK) -> WorstCase:
 
 
 def shortest_time(chain: Chain, laws: LawSet, slack: float = SLACK) -> WorstCase:
-    """Lower bounds on the mean number of observations until stopping. They never exceed `1 / slack`."""
-    values, adversary = _solve(_walk(chain, laws), laws, chain.stop, np.zeros(len(chain.stop)), 1, -slack)
-    return WorstCase(1 - chain.stop if values is None else values, adversary)
+    """Lower bounds on the mean number of observations until stopping. They never exceed `1 / slack`.
+
+    Where such times are vast, successors differ by too little to find the adversary from a poor guess. So the
+    slack, which acts as a discount, falls in stages, and each starts from the adversary of the one before.
+    """
+    walk, nothing = _walk(chain, laws), np.zeros(len(chain.stop))
+    found = WorstCase(1 - chain.stop, laws.central()[chain.memory])
+    for stage in [*(stage for stage in (1e-3, 1e-6, 1e-9) if stage > 100 * slack), slack]:
+        if stage == slack or found.values.max() == 1 or found.values.max() * stage > 1e-5:
+            values, adversary = _solve(walk, laws, chain.stop, nothing, 1, -stage, found.laws.copy())
+            found = found if values is None else WorstCase(values, adversary)
+    return found
 
 
 def _walk(chain: Chain, laws: LawSet) -> kernels.Walk:
-    return kernels.Walk(chain.next, chain.memory, *map(np.ascontiguousarray, (laws.lower, laws.upper)))
+    return kernels.Walk(
+        chain.next, chain.memory, *map(np.ascontiguousarray, (laws.lower, laws.upper, laws.outliers))
+    )
 
 
 def _solve(
-    walk: kernels.Walk, laws: LawSet, stop: Floats, payoff: Floats, cost: float, slack: float
+    walk: kernels.Walk,
+    laws: LawSet,
+    stop: Floats,
+    payoff: Floats,
+    cost: float,
+    slack: float,
+    guess: Floats | None = None,
 ) -> tuple[Floats | None, Floats]:
     """The checked values on entering each state, or None if there is no convergence, and the adversary."""
     rounding = 4 * walk.next.shape[1] * np.finfo(float).eps
     slack = np.copysign(max(abs(slack), 4 * rounding), slack)
-    live, adversary, means = stop < 1, laws.central()[walk.memory], np.zeros(len(stop))
+    live, means = stop < 1, np.zeros(len(stop))
+    adversary = laws.central()[walk.memory] if guess is None else guess
     going, stopped = (1 - stop) * (1 + slack), stop * payoff
     linear = _Linear(walk.next, adversary, going)
-    # `rest` is what going on adds to the value of entering a state. It starts as the central law's.
+    # `rest` is what going on adds to the value of entering a state.
     rest = np.zeros(len(stop))
     residual = going * (cost + np.einsum("sx,sx->s", adversary, stopped[walk.next]))
     scale = np.ones(len(stop))

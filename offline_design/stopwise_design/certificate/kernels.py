@@ -15,6 +15,7 @@ class Walk(NamedTuple):
     memory: NDArray[np.int32]  # each state's row in the bands
     lower: Floats
     upper: Floats
+    outliers: Floats  # [member]
 
 
 @compiled()
@@ -24,8 +25,9 @@ def best_response(
     """For each live state, the law that maximises `sign` times the mean of `entering[next]`, and that mean.
 
     Within a band it starts at the lower bound and gives the free mass to the worst successors first.
+    All outliers go to the very worst.
     """
-    successor, memory, lower, upper = walk
+    successor, memory, lower, upper, outliers = walk
     members, _, symbols = lower.shape
     order = np.arange(symbols)
     worth, law = np.empty(symbols), np.empty(symbols)
@@ -43,7 +45,7 @@ def best_response(
             order[j] = x
         best, row = -np.inf, memory[state]
         for member in range(members):
-            free = 1.0
+            free = 1.0 - outliers[member]
             for x in range(symbols):
                 free -= lower[member, row, x]
             mean = 0.0
@@ -52,6 +54,8 @@ def best_response(
                 free -= extra
                 law[x] = lower[member, row, x] + extra
                 mean += law[x] * worth[x]
+            law[order[0]] += outliers[member]
+            mean += outliers[member] * worth[order[0]]
             if mean > best:
                 best = mean
                 for x in range(symbols):
@@ -73,7 +77,7 @@ def sweep(successor: NDArray[np.int32], laws: Floats, going: Floats, source: Flo
 @compiled()
 def shrink_to_traps(walk: Walk, inside: Bools) -> None:
     """Leave in `inside` only the states from which the adversary can stay inside for ever, surely."""
-    successor, memory, lower, upper = walk
+    successor, memory, lower, upper, outliers = walk
     changed = True
     while changed:
         changed = False
@@ -82,14 +86,14 @@ def shrink_to_traps(walk: Walk, inside: Bools) -> None:
                 continue
             can_stay = False
             for member in range(len(lower)):
-                room = 0.0
+                room, somewhere = outliers[member], False
                 for x in range(successor.shape[1]):
                     if inside[successor[state, x]]:
-                        room += upper[member, memory[state], x]
+                        room, somewhere = room + upper[member, memory[state], x], True
                     elif lower[member, memory[state], x] > 0:
                         room = -np.inf
                         break
-                can_stay |= room >= 1 - 1e-12
+                can_stay |= somewhere and room >= 1 - 1e-12
             if not can_stay:
                 inside[state] = False
                 changed = True
@@ -98,7 +102,7 @@ def shrink_to_traps(walk: Walk, inside: Bools) -> None:
 @compiled()
 def grow_to_origins(walk: Walk, live: Bools, marked: Bools) -> None:
     """Add to `marked` every live state from which a marked one can be reached."""
-    successor, memory, _, upper = walk
+    successor, memory, _, upper, outliers = walk
     changed = True
     while changed:
         changed = False
@@ -107,5 +111,5 @@ def grow_to_origins(walk: Walk, live: Bools, marked: Bools) -> None:
                 for x in range(successor.shape[1]):
                     if marked[successor[state, x]]:
                         for member in range(len(upper)):
-                            if upper[member, memory[state], x] > 0:
+                            if upper[member, memory[state], x] + outliers[member] > 0:
                                 marked[state] = changed = True

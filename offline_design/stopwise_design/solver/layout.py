@@ -22,6 +22,7 @@ class Bands(NamedTuple):
 
     lower: Floats  # [theta, member, symbol]
     upper: Floats
+    outliers: Floats  # [member]
     first: Ints
     free: Ints  # the coordinates that have a choice of laws
     central: Floats  # [theta, coordinate, symbol]
@@ -35,6 +36,7 @@ class Layout:
     sets: tuple[LawSet, ...]
     weights: Floats  # of the run length under each coordinate
     budget_weight: float
+    term_coordinate: Ints  # -1 under "anything"
 
     @property
     def hypotheses(self) -> int:
@@ -49,6 +51,7 @@ class Layout:
         return Bands(
             np.concatenate([laws.lower for laws in self.sets]).transpose(1, 0, 2).copy(),
             np.concatenate([laws.upper for laws in self.sets]).transpose(1, 0, 2).copy(),
+            np.concatenate([laws.outliers for laws in self.sets]),
             np.cumsum([0, *(len(laws.lower) for laws in self.sets)]),
             np.flatnonzero([not laws.exact for laws in self.sets]),
             np.stack([laws.central() for laws in self.sets], axis=1),
@@ -62,6 +65,7 @@ def lay_out(problem: Problem, share: bool) -> Layout:
     which saves a dimension and keeps the lower bound valid, but leaves a gap that refining cannot close.
     """
     sets, weights, budget_weight = list(problem.sets), [0.0] * len(problem.sets), 0.0
+    coordinates = []
     for term in problem.terms:
         twins = [k for k, laws in enumerate(sets) if laws.same_as(term.laws) and (share or laws.exact)]
         if term.laws.anything:
@@ -71,4 +75,5 @@ def lay_out(problem: Problem, share: bool) -> Layout:
         else:
             sets.append(term.laws)
             weights.append(term.weight)
-    return Layout(problem, tuple(sets), np.array(weights), budget_weight)
+        coordinates.append(-1 if term.laws.anything else twins[0] if twins else len(sets) - 1)
+    return Layout(problem, tuple(sets), np.array(weights), budget_weight, np.array(coordinates))

@@ -143,8 +143,8 @@ def _masses_at(ladders: _Ladders, level: float, lower: Floats, upper: Floats, ou
 
 
 @compiled(allocates=False)
-def _fill(ladders: _Ladders, lower: Floats, upper: Floats, law: Floats, other: Floats) -> None:
-    """Write the water-filling of one band to `law`. Masses with tied slopes share in proportion."""
+def _fill(ladders: _Ladders, lower: Floats, upper: Floats, total: float, law: Floats, other: Floats) -> None:
+    """Write the water-filling of `total` into one band to `law`. Masses with tied slopes share in proportion."""
     low, high = np.inf, -np.inf
     for x in range(len(law)):
         low, high = min(low, ladders.slope[x, ladders.last[x]]), max(high, ladders.slope[x, ladders.first[x]])
@@ -153,12 +153,12 @@ def _fill(ladders: _Ladders, lower: Floats, upper: Floats, law: Floats, other: F
         if high - low <= 1e-4 * abs(high):
             break
         level = np.sqrt(low * high) if low > 0 else (low + high) / 2
-        if _masses_at(ladders, level, lower, upper, law) > 1:
+        if _masses_at(ladders, level, lower, upper, law) > total:
             low = level
         else:
             high = level
     less, more = _masses_at(ladders, high, lower, upper, law), _masses_at(ladders, low, lower, upper, other)
-    share = min(max((1 - less) / (more - less), 0.0), 1.0) if more > less else 0.0
+    share = min(max((total - less) / (more - less), 0.0), 1.0) if more > less else 0.0
     for x in range(len(law)):
         law[x] += share * (other[x] - law[x])
 
@@ -185,22 +185,32 @@ def _reply(
     section: _Section,
     k: int,
     own: float,
-    band: tuple[Floats, Floats],
+    band: tuple[Floats, Floats, Floats],
     law: Floats,
     ladders: _Ladders,
     spare: Floats,
 ) -> None:
-    """Move `law`, that of coordinate k, toward its best reply. `band` holds the bounds [member, symbol]."""
-    (lower, upper), hull, goal, trial, other = band, spare[:2], spare[2], spare[3], spare[4]
+    """Move `law`, that of coordinate k, toward its best reply. `band` is a `LawSet` at one theta."""
+    (lower, upper, outliers), hull = band, spare[:2]
+    goal, trial, other, raised = spare[2], spare[3], spare[4], spare[5]
     for x in range(len(law)):
         hull[0, x], hull[1, x] = 1.0, 0.0
         for member in range(len(lower)):
-            hull[0, x], hull[1, x] = min(hull[0, x], lower[member, x]), max(hull[1, x], upper[member, x])
+            hull[0, x] = min(hull[0, x], lower[member, x])
+            hull[1, x] = max(hull[1, x], upper[member, x] + outliers[member])
     present = _first_rungs(section, k, own, law, ladders)
     _further_rungs(section, k, own, law, hull, ladders)
     best = -np.inf
     for member in range(len(lower)):
-        _fill(ladders, lower[member], upper[member], trial, other)
+        total = outliers[member]
+        for x in range(len(law)):
+            total += upper[member, x]
+            trial[x] = upper[member, x] + outliers[member]
+            raised[x] = trial[x]
+        if outliers[member] > 0 and total > 1 + 1e-12:
+            # Outliers lift the band's ceiling where the slopes are steepest.
+            _fill(ladders, upper[member], trial, total, raised, other)
+        _fill(ladders, lower[member], raised, 1.0, trial, other)
         promise = 0.0
         for x in range(len(law)):
             promise += (ladders.slope[x, _BELOW] + ladders.slope[x, _ABOVE]) * trial[x]
@@ -229,7 +239,7 @@ def improve(
 ) -> None:
     """Move each free coordinate's law, in turn, toward its best reply to the others."""
     count, symbols = rows.log_z.shape[1], next_theta.shape[1]
-    log_central, spare, after = np.log(bands.central), np.empty((5, symbols)), np.empty((symbols, count))
+    log_central, spare, after = np.log(bands.central), np.empty((6, symbols)), np.empty((symbols, count))
     onward, marks = np.empty(symbols, np.int64), np.empty((2, symbols), np.int64)
     section = _Section(lattice, values, after, onward, np.empty(count, np.int64), np.empty(count))
     rungs = np.empty((2, symbols, 2 * _RUNGS))
@@ -242,5 +252,5 @@ def improve(
         for j, k in enumerate(bands.free):
             if rows.log_z[row, k] > -np.inf:
                 members = slice(bands.first[k], bands.first[k + 1])
-                band = bands.lower[theta, members], bands.upper[theta, members]
+                band = bands.lower[theta, members], bands.upper[theta, members], bands.outliers[members]
                 _reply(section, k, rows.log_z[row, k], band, rows.laws[row, j], ladders, spare)

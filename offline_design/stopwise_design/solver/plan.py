@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stopwise.arrays import Floats
+from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
 from stopwise.policy import Table
 from stopwise_design.problem import Problem
@@ -30,6 +30,7 @@ class Solved:
     table: Table
     lower_bound: float
     multipliers: Floats
+    term_coordinate: Ints  # each term's column of the table's log z, or -1
 
 
 def solve(problem: Problem, gap: float, time_limit: float, max_states: int, progress: Progress) -> Solved:
@@ -53,7 +54,9 @@ def solve(problem: Problem, gap: float, time_limit: float, max_states: int, prog
         with suppress(TooLarge):
             _run(search, split, scales, search.best.multipliers)
             _randomise(search)
-    return Solved(search.best.performance.table, search.bound, search.best.multipliers)
+    table = search.best.performance.table
+    layout = shared if table.log_z.shape[1] == len(shared.sets) else split
+    return Solved(table, search.bound, search.best.multipliers, layout.term_coordinate)
 
 
 def _randomise(search: Search) -> None:

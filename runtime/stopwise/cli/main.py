@@ -1,5 +1,6 @@
 """The entry point: finds the subcommand, and turns failures into one message and an exit status."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -46,6 +47,9 @@ def _stopwise() -> None:
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         _stopwise(prog_name="stopwise")
     except StopwiseError as error:

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -48,14 +48,27 @@ def moment(time: float | None) -> str:
         return f"{time:g}"
 
 
-def print_decision(decision: dict[str, Any], as_json: bool) -> None:
+def describe_decision(decision: Mapping[str, Any]) -> str:
     """One line for one decision, given as on the wire."""
-    if as_json:
-        print_json(decision)
-        return
-    number = f"#{decision['id']}  " if "id" in decision else ""
-    when = "" if decision["time"] is None else f"{moment(decision['time'])}  "
-    print(
-        f"{number}{when}{plain(decision['key'])}  {plain(decision['decision'])}  "
-        f"at position {decision['position']}, after {decision['observations']} observations"
+    line = f"{plain(decision['key'])}  {plain(decision['decision'])}  at position {decision['position']}"
+    if decision["time"] is not None:
+        line = f"{moment(decision['time'])}  {line}"
+    if "id" in decision:
+        line = f"#{decision['id']}  {line}"
+    if "by" in decision:
+        return f"{line}, by {plain(decision['by'])}"
+    if "began_position" not in decision:
+        return f"{line}, after {decision['observations']} observations"
+    began = (
+        f"position {decision['began_position']}"
+        if decision["began_time"] is None
+        else moment(decision["began_time"])
     )
+    levels = "" if decision["level"] is None else f": level {decision['level']:.4g}"
+    levels += "" if decision["expected"] is None else f", expected {decision['expected']:.4g}"
+    return f"{line}, since {began}{levels}"
+
+
+def print_decisions(decisions: Iterable[Mapping[str, Any]], as_json: bool) -> None:
+    spell = json.dumps if as_json else describe_decision
+    sys.stdout.writelines(spell(decision) + "\n" for decision in decisions)

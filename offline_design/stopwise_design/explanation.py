@@ -1,0 +1,198 @@
+"""A certificate in plain words and tables, for the terminal and the report alike.
+
+Rounding never flatters: upper bounds are rounded up, and lower bounds down.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import Any
+
+Certificate = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Section:
+    heading: str
+    header: tuple[str, ...] = ()
+    rows: tuple[tuple[str, ...], ...] = ()
+    sentences: tuple[str, ...] = ()
+
+
+def _rounded(value: float, digits: int, direction: str) -> str:
+    number = float(Context(digits, rounding=direction).plus(Decimal(f"{value:.9g}")))
+    return f"{number:,.0f}" if 1000 <= number < 1e9 else f"{number:.{digits}g}"
+
+
+def at_most(value: float | None, digits: int = 4, none: str = "unbounded") -> str:
+    return none if value is None else _rounded(value, digits, ROUND_CEILING)
+
+
+def at_least(value: float, digits: int = 4) -> str:
+    return _rounded(value, digits, ROUND_FLOOR)
+
+
+def _as_time(observations: float, interval: float | None) -> str:
+    if interval is None:
+        return ""
+    units = (("years", 31557600), ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+    name, size = next((unit for unit in units if observations * interval >= 2 * unit[1]), units[-1])
+    return f" ({at_least(observations * interval / size, 3)} {name})"
+
+
+def _describe(laws: Mapping[str, Any]) -> str:
+    law = laws.get("law")
+    if "any_of" in laws:
+        text = "any of: " + "; ".join(map(_describe, laws["any_of"]))
+    elif isinstance(law, Mapping) and "family" in law:
+        text = f"{law['family']}({', '.join(f'{name}={value}' for name, value in law.items() if name != 'family')})"
+    else:
+        kinds = {
+            "law": "a law given in Python",
+            "pmf": "the given masses",
+            "lower": "masses within the given band",
+        }
+        text = next(
+            (words for name, words in kinds.items() if name in laws),
+            "a distribution function within the given bounds",
+        )
+    widenings = {
+        "ar_coefficient": "plus {} times the previous value",
+        "shift": "shifted by {0[0]} to {0[1]}",
+        "band": "with masses {0[0]} to {0[1]} times those",
+        "divergence": "within {0[radius]} in {0[kind]}",
+        "cdf_within": "within {} in distribution function",
+        "contamination": "with any outliers at the rate {}",
+    }
+    return ", ".join(
+        [text, *(words.format(laws[name]) for name, words in widenings.items() if laws.get(name))]
+    )
+
+
+def _assumptions(certificate: Certificate, spec: Mapping[str, Any]) -> Section:
+    memory = spec.get("memory", {})
+    subject = {"ar": "autoregression residual", "ewma": "residual from the moving average"}.get(
+        memory.get("kind"), "observation"
+    )
+    if "baseline" in spec:
+        subject += ", in the standard units of its key's baseline,"
+    sentences = [
+        f"Given everything before it, each {subject} follows some law of its hypothesis, perhaps another each time:"
+    ]
+    sentences += [f"  {name}: {_describe(laws)}" for name, laws in spec.get("hypotheses", {}).items()]
+    if "initial" in memory and memory["kind"] in ("previous", "table") and "errors" in certificate:
+        later = ", ".join(
+            f"{name} {at_most(error, 3)}" for name, error in certificate["errors_from_any_theta"].items()
+        )
+        sentences.append(
+            f"The figures are for a test that starts at theta = {memory['initial']}. From any theta the errors are at most: {later}."
+        )
+    if certificate.get("information_lost") is not None:
+        sentences.append(
+            f"Values are put in {certificate['symbols']} bins, which lose {certificate['information_lost']:.2%} of the information."
+        )
+    if certificate.get("enclosed"):
+        sentences.append(
+            "Some sets are enclosed in bands. The figures are those of the bands, so they err on the safe side."
+        )
+    return Section("Assumptions", sentences=tuple(sentences))
+
+
+def _tests(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
+    rows = []
+    for name, error in certificate["errors"].items():
+        limit, lengths = (
+            spec.get("hypotheses", {}).get(name, {}).get("max_error"),
+            certificate["run_lengths"][name],
+        )
+        verdict = "-" if limit is None else f"{limit:g}" + ("" if error <= limit else " EXCEEDED")
+        typical = at_most(lengths["nominal"], none="-")
+        rows.append(
+            (
+                name,
+                at_most(error),
+                verdict,
+                typical,
+                at_most(lengths["worst"]),
+                at_least(certificate["time_between_errors"][name], 3),
+            )
+        )
+    header = (
+        "if the truth is",
+        "error at most",
+        "limit",
+        "observations, nominal",
+        "at worst",
+        "false alarms every",
+    )
+    sentences = [
+        "Observations are the mean of one test; false alarms, at least that many apart on average, are wrong decisions."
+    ]
+    terms = " + ".join(
+        f"{term['weight']:.3g} x {at_most(term['worst'])} ({term['under']})" for term in certificate["terms"]
+    )
+    optimum = [f"Worst-case run length: {at_most(certificate['run_length'], 5)} = {terms}."]
+    if certificate["objective"] != certificate["run_length"]:
+        optimum.append(f"With the price of errors, the objective is {at_most(certificate['objective'], 5)}.")
+    if certificate["gap"] is not None:
+        scope = " on those bands" if certificate.get("enclosed") else ""
+        optimum.append(
+            f"No test that sees the same symbols does better than {at_least(certificate['lower_bound'], 5)}{scope}, "
+            f"so this one is within {at_most(100 * certificate['gap'], 2)}% of the optimum."
+        )
+    if [term["under"] for term in certificate["terms"]] == ["anything"]:
+        optimum.append(
+            "This test takes its full time even when the answer is plain. To decide early at almost no cost, "
+            "add a [[run_length]] of weight 0.15 under each hypothesis."
+        )
+    return [
+        Section("Guarantee", header, tuple(rows), tuple(sentences)),
+        Section("Closeness to the optimum", sentences=tuple(optimum)),
+    ]
+
+
+def _watch(certificate: Certificate) -> list[Section]:
+    quiet = certificate["false_alarm_every"]
+    rows = tuple(
+        (
+            name,
+            at_most(delay["nominal"], none="-"),
+            at_most(delay["worst"]),
+            at_most(certificate["recovery_delays"][name]["worst"]),
+            at_least(certificate["false_recovery_every"][name], 2),
+        )
+        for name, delay in certificate["delays"].items()
+    )
+    header = ("fault", "delay, nominal", "delay at worst", "recovery at worst", "false recovery every")
+    sentences = (
+        f"A false alarm comes on average at most once in {at_least(quiet)} observations of a key{_as_time(quiet, certificate.get('interval'))}.",
+        "Delays are mean numbers of observations.",
+    )
+    return [Section("Guarantee", header, rows, sentences)]
+
+
+def sections(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
+    body = _watch(certificate) if "delays" in certificate else _tests(certificate, spec)
+    return [body[0], _assumptions(certificate, spec), *body[1:]]
+
+
+def comparison(certificate: Certificate, others: Mapping[str, Any]) -> Section:
+    names = {"fixed_size": "fixed size", "sprt": "Wald's SPRT"}
+    rows = []
+    for name, found in {
+        "this policy": certificate,
+        **{names[name]: found for name, found in others.items()},
+    }.items():
+        errors = ", ".join(at_most(error, 2) for error in found["errors"].values()) if found else "none found"
+        rows.append(
+            (
+                name,
+                *(at_most(found[figure], 5) if found else "-" for figure in ("run_length", "objective")),
+                errors,
+            )
+        )
+    return Section(
+        "Beside classic tests, on the same sets and limits",
+        ("test", "run length at worst", "objective", "errors at most"),
+        tuple(rows),
+    )

@@ -1,0 +1,129 @@
+"""The whole fit: gather the series, check a model of their start on their end, then fit all of them."""
+
+import textwrap
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stopwise.cli.output import plain
+from stopwise.engine import Engine
+from stopwise.errors import InputError
+from stopwise.readers.reading import Chunk
+from stopwise.settings import seconds
+from stopwise_design.designer import design
+from stopwise_design.fit.check import Checker
+from stopwise_design.fit.model import Wishes, build_model
+from stopwise_design.fit.series import Series
+from stopwise_design.fit.spec_text import spec_text
+from stopwise_design.spec import load_spec
+
+FEWEST = 50
+_FITTED_SHARE = 0.7
+_LISTED = 10
+
+
+@dataclass(frozen=True)
+class Fit:
+    text: str  # the spec
+    document: dict[str, Any]  # the same, parsed
+    notes: list[str]
+    objections: dict[str, list[str]]  # by key; the guarantee should not be trusted for these
+    observations: int
+
+    def warnings(self) -> list[str]:
+        """The objections as sentences, for the first few keys."""
+        lines = [
+            f"Do not trust the guarantee for {plain(key)[:200]!r}: {'; '.join(reasons)}."
+            for key, reasons in list(self.objections.items())[:_LISTED]
+        ]
+        more = len(self.objections) - _LISTED
+        return lines + ([f"Nor for {more:,} more keys, which --json lists."] if more > 0 else [])
+
+
+def gather(chunks: Iterable[Chunk]) -> tuple[dict[str, Series], int]:
+    """Each key's finite values, and how many others there were. A key with any missing time has no times."""
+    numbers: dict[str, int] = {}
+    parts = []
+    for keys, values, times in chunks:
+        owners = [numbers.setdefault(key, len(numbers)) for key in keys]
+        parts.append(
+            np.column_stack([owners, values, np.full(len(keys), np.nan) if times is None else times])
+        )
+    rows = np.concatenate(parts)
+    usable = rows[np.isfinite(rows[:, 1])]
+    usable = usable[np.argsort(usable[:, 0], kind="stable")]
+    history = {}
+    for key, own in zip(
+        numbers, np.split(usable, np.searchsorted(usable[:, 0], np.arange(1, len(numbers)))), strict=True
+    ):
+        history[key] = Series(own[:, 1].copy(), own[:, 2].copy() if np.isfinite(own[:, 2]).all() else None)
+    return history, len(rows) - len(usable)
+
+
+def _observations_in(false_alarm_every: str, interval: float | None) -> float:
+    try:
+        count = float(false_alarm_every.replace(",", ""))
+    except ValueError:
+        try:
+            duration = seconds(false_alarm_every)
+        except ValueError as error:
+            raise InputError(f"--false-alarm-every: {error}") from None
+        if interval is None:
+            raise InputError(
+                "--false-alarm-every: a duration needs times, and the data have none. Give a number of observations."
+            ) from None
+        count = duration / interval
+    if not 2 <= count <= 1e10:
+        raise InputError(f"--false-alarm-every: comes to {count:.3g} observations. Choose from 2 to 1e10.")
+    return count
+
+
+def fit(history: dict[str, Series], wishes: Wishes, false_alarm_every: str) -> Fit:
+    fleet, notes = len(history) > 1, []
+    long = {key: series for key, series in history.items() if len(series.values) >= FEWEST}
+    if not long:
+        most = max(len(series.values) for series in history.values())
+        raise InputError(
+            f"the longest series has {most} usable values, and a fit needs {FEWEST}. Export more history."
+        )
+    if max(np.abs(series.values).max() for series in long.values()) > 1e150:
+        raise InputError("has values beyond 1e150. Remove them, or scale the series.")
+    if len(long) < len(history):
+        notes.append(
+            f"{len(history) - len(long):,} keys have under {FEWEST} values, and will learn their baselines live."
+        )
+    intervals = [interval for series in long.values() if (interval := series.interval)]
+    # The fastest series sets the count, so that a duration holds for all of them.
+    count = _observations_in(false_alarm_every, min(intervals, default=None))
+    model = build_model(long, wishes)
+    timing = {"interval": float(f"{min(intervals):.6g}")} if intervals else {}
+    if any(estimate.profile for estimate in model.baselines.values()):
+        timing["origin"] = max(
+            float(series.times.max()) for series in long.values() if series.times is not None
+        )
+
+    cuts = {key: int(_FITTED_SHARE * len(series.values)) for key, series in long.items()}
+    trial = build_model({key: series.first(cuts[key]) for key, series in long.items()}, wishes, model.usual)
+    try:
+        early, final = (
+            design(load_spec(tomllib.loads(spec_text(m, count, timing, fleet, [])))) for m in (trial, model)
+        )
+    except InputError as error:
+        raise InputError(f"no monitor can be made of it, since in {error}") from None
+    checker = Checker(Engine(early), trial, Engine(final))
+    found = {key: checker.objections(key, series, cuts[key]) for key, series in long.items()}
+    total = sum(len(series.values) for series in long.values())
+    result = Fit(
+        "", {}, notes + model.notes, {key: reasons for key, reasons in found.items() if reasons}, total
+    )
+    verdict = result.warnings() or [
+        f"A model of the first {_FITTED_SHARE:.0%} of the history held on the rest."
+    ]
+    preamble = [f"Fitted by `stopwise fit` on {total:,} observations of {len(long):,} series.", *verdict]
+    text = spec_text(
+        model, count, timing, fleet, [part for line in preamble for part in textwrap.wrap(line, 108)]
+    )
+    return Fit(text, tomllib.loads(text), result.notes, result.objections, total)

@@ -1,0 +1,99 @@
+"""Daily and weekly patterns in level and spread, kept only where they predict days that they have not seen."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from stopwise.arrays import Floats, Ints
+
+DAY, WEEK = 86400.0, 604800.0
+_GAIN = 0.92  # a longer pattern must cut the error of prediction to this share
+_FOLDS = 7
+_POOL = 80  # deviations behind each estimate of spread
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    period: float
+    slot: Ints  # of each observation
+    levels: Floats  # by slot
+    deviations: Floats  # of each observation, from the levels of the other cycles
+
+
+def find_profile(values: Floats, times: Floats, interval: float) -> Profile | None:
+    plain = np.abs(values - np.median(values))
+    cap = 2 * float(np.quantile(plain, 0.9))
+
+    def error(deviations: Floats) -> float:
+        return float(np.minimum(np.abs(deviations), cap).mean())
+
+    best, bar = None, _GAIN * error(plain)
+    for period, most in ((DAY, 288), (WEEK, 672)):
+        slots = min(round(period / interval), most)
+        if slots >= 4 and np.ptp(times) + interval >= 2 * period and len(values) >= slots:
+            candidate = min(
+                _candidates(values, times, period, slots), key=lambda found: error(found.deviations)
+            )
+            if error(candidate.deviations) < bar:
+                best, bar = candidate, _GAIN * error(candidate.deviations)
+    return best
+
+
+def _candidates(values: Floats, times: Floats, period: float, slots: int) -> Iterator[Profile]:
+    """The median over cycles, smoothed in several ways."""
+    slot = ((times / period % 1) * slots + 1e-6).astype(int) % slots
+    cycle = np.unique((times - times.min()) // period, return_inverse=True)[1]
+    fold = cycle % _FOLDS
+    cells = np.full((cycle.max() + 1, slots), np.nan)
+    # The middle value of each cell: cells are sorted, and the values within each.
+    order = np.lexsort((values, slot, cycle))
+    _, first, count = np.unique((cycle * slots + slot)[order], return_index=True, return_counts=True)
+    middle = order[first + (count - 1) // 2], order[first + count // 2]
+    cells[cycle[middle[0]], slot[middle[0]]] = (values[middle[0]] + values[middle[1]]) / 2
+    folds = np.arange(len(cells)) % _FOLDS
+    medians = np.array([_median(cells[folds != left_out]) for left_out in [*range(fold.max() + 1), -1]])
+    smoothers: list[Callable[[Floats], Floats]] = [lambda rows: rows]
+    for width in (w for w in (3, 7, 15, 31) if w <= slots / 6):
+        smoothers.append(partial(ndimage.uniform_filter1d, size=width, mode="wrap"))
+        smoothers.append(
+            lambda rows, w=width: np.array([ndimage.median_filter(r, w, mode="wrap") for r in rows])
+        )  # type: ignore[misc]
+    for smooth in smoothers:
+        levels = smooth(medians)
+        yield Profile(period, slot, levels[-1], values - levels[fold, slot])
+
+
+def _median(cells: Floats) -> Floats:
+    """Over cycles; slots that were never observed lie on the line between their neighbours."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        levels = np.nanmedian(cells, axis=0)
+    known = np.flatnonzero(np.isfinite(levels))
+    return np.interp(np.arange(len(levels)), known, levels[known], period=len(levels))
+
+
+def find_spreads(profile: Profile) -> Floats | None:
+    """Each slot's spread relative to the typical one, or None if it hardly varies.
+
+    It is the larger of two estimates, from slots at nearby times and from slots at similar levels, so that it
+    does not lag behind a sharp rise.
+    """
+    slots, size = len(profile.levels), np.abs(profile.deviations)
+    pool = max(_POOL, len(size) // 40) | 1
+    if len(size) < 4 * pool or not np.quantile(size, 0.75):
+        return None
+    rank = np.argsort(np.argsort(profile.levels, kind="stable"))
+    spreads = np.zeros(slots)
+    for position, mode in ((np.arange(slots), "wrap"), (rank, "reflect")):
+        place = position[profile.slot]
+        order = np.argsort(place, kind="stable")
+        local = ndimage.percentile_filter(size[order], 75, pool, mode=mode)
+        centres = np.searchsorted(place[order], [position, position + 1]).mean(axis=0).astype(int)
+        spreads = np.maximum(spreads, local[np.minimum(centres, len(local) - 1)])
+    spreads = np.maximum(spreads, np.quantile(spreads, 0.9) / 50)
+    low, typical, high = np.quantile(spreads, [0.1, 0.5, 0.9])
+    return spreads / typical if high > 1.6 * low else None

@@ -1,0 +1,205 @@
+"""The baseline of one series, and how far its history strays from that baseline."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize, stats
+
+from stopwise import baseline
+from stopwise.arrays import Floats, Records, compiled
+from stopwise.kernel import GAP_FACTOR
+from stopwise_design.fit.profile import Profile, find_profile, find_spreads
+
+CONFIDENCE = 2.5  # standard errors allowed for in every estimate
+_TRIMMED_SD = 0.9969  # of a standard normal value within 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    values: Floats
+    times: Floats | None
+
+    @property
+    def interval(self) -> float | None:
+        """The usual step in time."""
+        steps = np.diff(self.times) if self.times is not None else np.empty(0)
+        return float(np.median(steps[steps > 0])) if (steps > 0).any() else None
+
+    def irregularities(self) -> dict[str, int]:
+        """The steps in time that a detector would count."""
+        steps = np.diff(self.times) if self.times is not None else np.empty(0)
+        forward = steps[steps > 0]
+        gaps = forward[1:] > GAP_FACTOR * forward[:-1]
+        return {
+            "gaps": int(gaps.sum()),
+            "repeated_times": int((steps == 0).sum()),
+            "steps_back": int((steps < 0).sum()),
+        }
+
+    def first(self, count: int) -> "Series":
+        return Series(self.values[:count], None if self.times is None else self.times[:count])
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The parts of a baseline, with the history in standard units as `scores`."""
+
+    level: float
+    scale: float
+    scores: Floats
+    skew: float = 0.0
+    correlation: float = 0.0
+    quantum: float = 0.0
+    profile: Profile | None = None
+    spreads: Floats | None = None
+
+    @property
+    def gain(self) -> float:
+        """What a lasting shift of one standard deviation adds to the scores."""
+        return math.sqrt((1 - self.correlation) / (1 + self.correlation))
+
+    @property
+    def doubt(self) -> float:
+        """By what factor the scores may spread more widely, given the errors in scale and correlation."""
+        error = 0.8 * CONFIDENCE / math.sqrt(len(self.scores))
+        return min((1 + error / math.sqrt(2)) * (1 + error / self.gain), 1.6)
+
+    def widened(self, factor: float) -> "Estimate":
+        """The same baseline with scores smaller by `factor`."""
+        return replace(
+            self,
+            scale=self.scale * factor,
+            skew=float(np.clip(self.skew * factor, -3, 3)),
+            scores=self.scores / factor,
+        )
+
+
+def deviations(series: Series) -> tuple[Profile | None, Floats]:
+    interval = series.interval
+    profile = (
+        find_profile(series.values, series.times, interval) if series.times is not None and interval else None
+    )
+    return profile, profile.deviations if profile else series.values
+
+
+def _resolution(level: float, profile: Profile | None) -> float:
+    """Differences below this are rounding."""
+    return max(1e-9 * (abs(level) + (float(np.abs(profile.levels).max()) if profile else 0)), 1e-300)
+
+
+def usual_value(series: Series, profile: Profile | None, rest: Floats) -> Estimate | None:
+    """For data that mostly equal one value: that value, with the scores -1, 0 and 1 for below, at and above it."""
+    level = float(np.sort(rest)[(len(rest) - 1) // 2])
+    scale = _resolution(level, profile)
+    sides = np.where(np.abs(rest - level) < scale / 2, 0.0, np.sign(rest - level))
+    return Estimate(level, scale, sides, profile=profile) if np.mean(sides == 0) >= 0.5 else None
+
+
+@compiled()
+def _symmetric(u: Floats, skew: float) -> Floats:
+    out = np.empty(len(u))
+    for i in range(len(u)):
+        out[i] = baseline.symmetric(u[i], skew)
+    return out
+
+
+@compiled()
+def _innovations(state: Records, r: Floats) -> Floats:
+    out = np.empty(len(r))
+    for i in range(len(r)):
+        out[i] = baseline.innovation(state[0], r[i])
+    return out
+
+
+def _scores(r: Floats, correlation: float) -> Floats:
+    state = np.zeros(1, baseline.STATE)
+    state["correlation"], state["held"] = correlation, np.nan
+    return _innovations(state, r)
+
+
+def trimmed_sd(centred: Floats) -> float:
+    """The root mean square without the outliers, of which there may be a quarter."""
+    sd = float(np.quantile(np.abs(centred), 0.7)) / 1.0364
+    for _ in range(4 if sd else 0):
+        sd *= math.sqrt(np.mean((centred[np.abs(centred) <= baseline.SPIKE * sd] / sd) ** 2)) / _TRIMMED_SD
+    return sd
+
+
+def lag_correlation(centred: Floats) -> float:
+    """From the robust spreads of sums and differences of neighbours (Gnanadesikan and Kettenring)."""
+    total, change = (trimmed_sd(centred[1:] + sign * centred[:-1]) ** 2 for sign in (1, -1))
+    return (total - change) / (total + change) if total + change else 0.0
+
+
+def _quantum(values: Floats) -> float:
+    """The step between the common values, if a few values make up most of the data."""
+    distinct, counts = np.unique(values, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    common = np.sort(
+        distinct[order[: max(2, np.searchsorted(np.cumsum(counts[order]), 0.8 * len(values)) + 1)]]
+    )
+    return float(np.median(np.diff(common))) if 1 < len(common) <= min(25, len(values) // 8) else 0.0
+
+
+@compiled()
+def _misfit(guess: Floats, points: Floats) -> float:
+    """The mean negative log-likelihood of (level, log scale, skew), with a thin floor of outliers."""
+    level, scale, skew, total = guess[0], np.exp(guess[1]), min(max(guess[2], -2.5), 2.5), 0.0
+    for point in points:
+        u = (point - level) / scale
+        r = baseline.symmetric(u, skew)
+        slope = (baseline.symmetric(u + 1e-6, skew) - r) / 1e-6
+        total -= np.log(0.39 * np.exp(-r * r / 2) * slope / scale + 0.004 / (1 + point * point / 16))
+    return total / len(points)
+
+
+def _shape(rest: Floats) -> tuple[float, float, float]:
+    """The level, scale and skew. A skew that is slight, or that chance explains, is dropped."""
+    low, middle, high = np.quantile(rest, [0.25, 0.5, 0.75]).tolist()
+    if low == high:
+        return middle, 0.0, 0.0
+    unit = (high - low) / 1.349
+    centred = np.clip((rest - middle) / unit, -1e6, 1e6)
+    points = np.quantile(centred, (np.arange(400) + 0.5) / 400)
+    even = optimize.minimize(lambda guess: _misfit(np.append(guess, 0.0), points), np.zeros(2), method="BFGS")
+    skewed = optimize.minimize(_misfit, np.append(even.x, 0.01), (points,), method="BFGS")
+    alike = max(lag_correlation(centred), 0.0)
+    independent = len(rest) * (1 - alike) / (1 + alike)
+    clear = (even.fun - skewed.fun) * independent > 5 and abs(skewed.x[2]) > 0.1
+    level, log_scale, skew = skewed.x if clear else (*even.x, 0.0)
+    return float(middle + unit * level), unit * math.exp(log_scale), float(np.clip(skew, -2.5, 2.5))
+
+
+def continuous(series: Series, profile: Profile | None, rest: Floats) -> Estimate:
+    quantum = _quantum(series.values)
+    rest = rest + quantum * (np.arange(1, len(rest) + 1) * baseline.GOLDEN % 1 - 0.5)
+    spreads = find_spreads(replace(profile, deviations=rest)) if profile else None
+    if profile and spreads is not None:
+        rest = rest / spreads[profile.slot]
+    level, scale, skew = _shape(rest)
+    scale = max(scale, _resolution(level, profile))
+    r = _symmetric((rest - level) / scale, skew)
+    correlation = float(np.clip(lag_correlation(r), -0.95, 0.999))
+    if abs(correlation) < CONFIDENCE / math.sqrt(len(r)):
+        correlation = 0.0
+    found = Estimate(level, scale, _scores(r, correlation), skew, correlation, quantum, profile, spreads)
+    found = found.widened(trimmed_sd(found.scores) or 1.0)
+    return replace(found, scores=_scores(_symmetric((rest - level) / found.scale, found.skew), correlation))
+
+
+def rate_bounds(count: float, total: float) -> tuple[float, float]:
+    """The rates that could have given `count` in `total` (Clopper and Pearson)."""
+    tail = float(stats.norm.sf(CONFIDENCE))
+    low = stats.beta.ppf(tail, count, total - count + 1) if count else 0.0
+    return float(low), float(stats.beta.isf(tail, count + 1, total - count)) if count < total else 1.0
+
+
+def wander(centred: Floats, sd: float) -> tuple[float, float]:
+    """How far running means stray down and up, beyond what noise of this `sd` explains."""
+    sums, down, up = np.concatenate([[0], np.cumsum(centred)]), 0.0, 0.0
+    for window in (w for w in (12, 48, 192) if w <= len(centred) / 4):
+        low, high = np.quantile((sums[window:] - sums[:-window]) / window, [0.005, 0.995]).tolist()
+        noise = 2.8 * sd / math.sqrt(window)
+        down, up = max(down, -low - noise), max(up, high - noise)
+    return down, up

@@ -1,0 +1,160 @@
+"""The classic tests that a policy is set beside, built as tables and certified on the same sets.
+
+Both add up log-likelihood ratios of least favourable laws, so they are already the robust forms (Huber's).
+They are held to the policy's error limits, or to its certified errors where it has prices.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from stopwise.arrays import Floats, Ints
+from stopwise.policy import Policy, Table
+from stopwise_design.certificate import kernels
+from stopwise_design.certificate.chain import ROUGH_SLACK, worst_error
+from stopwise_design.certificate.repeated import certify_tests, chain_of
+from stopwise_design.problem import Problem
+from stopwise_design.separation import closest_pair
+from stopwise_design.threads import run_all
+
+_SPRT_MOVES = 100_000
+_WORK = 1.5e9  # moves times observations in one fixed-size certificate
+
+
+def rivals(policy: Policy) -> dict[str, Any]:
+    """The fixed-size test and, for two hypotheses, the SPRT. None stands for one that could not meet the limits."""
+    problem = Problem.of(policy)
+    limits = np.where(np.isnan(problem.limits), list(policy.certificate["errors"].values()), problem.limits)
+    found = {
+        "fixed_size": _fixed_size(
+            problem, limits, policy.certificate["run_length"] / sum(t.weight for t in problem.terms)
+        )
+    }
+    return found | ({"sprt": _sprt(problem, limits)} if len(limits) == 2 else {})
+
+
+def _ratio(problem: Problem, first: int, second: int) -> tuple[Floats, float]:
+    """log(q_second / q_first) as [theta, symbol], and its spread."""
+    one, other = closest_pair(problem.sets[first], problem.sets[second])
+    ratio = np.clip(np.log(np.maximum(other, 1e-280) / np.maximum(one, 1e-280)), -40, 40)
+    return ratio, max(math.sqrt(float(((one + other) / 2 * ratio**2).sum(axis=1).mean())), 1e-6)
+
+
+def _walk_moves(problem: Problem, increments: Ints, size: int) -> tuple[Ints, Ints]:
+    """For a sum kept between 0 and size - 1: the moves, and the level, of each state `level * thetas + theta`."""
+    thetas = len(problem.next_theta)
+    level, theta = np.divmod(np.arange(size * thetas), thetas)
+    return np.clip(level[:, None] + increments[theta], 0, size - 1) * thetas + problem.next_theta[
+        theta
+    ], level
+
+
+def _sprt(problem: Problem, limits: Floats) -> dict[str, Any] | None:
+    """Wald's test, with its thresholds drawn in for as long as the certified errors allow."""
+    (ratio, spread), thetas = _ratio(problem, 0, 1), len(problem.next_theta)
+    reach = np.log(1 / limits)
+    step = max(min(spread, 1) / 200, reach.sum() * ratio.size / _SPRT_MOVES)
+    increments, best = np.rint(ratio / step).astype(np.int64), None
+    for turn in range(14):
+        up, down = np.maximum(np.ceil(reach / step), 1).astype(int)
+        moves, level = _walk_moves(problem, increments, up + down + 1)
+        table = Table(
+            moves.astype(np.int32),
+            ((level == 0) | (level == up + down)).astype(float),
+            (level > down).astype(np.int32),
+            (np.arange(len(level)) % thetas).astype(np.int32),
+            step * (level[:, None] - down),
+            (down * thetas + np.arange(thetas)).astype(np.int32),
+        )
+        cases = [
+            worst_error(chain_of(table), problem.sets[k], (table.decision != k) * 1.0, ROUGH_SLACK)
+            for k in (0, 1)
+        ]
+        errors = np.array([case.values[table.start[problem.starts]].max() for case in cases])
+        if (errors <= limits).all() and (best is None or len(level) < len(best.stop)):
+            best = table
+        miss = np.log(errors / limits) + (0.002 * turn if best is None else 0)
+        reach = np.maximum(reach + np.clip(miss, -3, 3) * (1 if turn < 4 or best is None else 0.5), step)
+    if best is None:
+        return None
+    certificate = certify_tests(problem, best)
+    return {name: certificate[name] for name in ("errors", "run_length", "run_lengths", "objective")}
+
+
+def _fixed_size(problem: Problem, limits: Floats, guess: float) -> dict[str, Any] | None:
+    """The fewest observations with which a vote of likelihood-ratio tests, one for each pair, meets the limits.
+
+    A hypothesis is decided if it wins all its pairs, so its error is at most the sum of its pairwise errors.
+    For two hypotheses that is exact.
+    """
+    count = len(limits)
+    ratios = {pair: _ratio(problem, *pair) for pair in combinations(range(count), 2)}
+
+    def errors_with(observations: int) -> Floats | None:
+        curves = [_error_curves(problem, pair, *ratios[pair], observations) for pair in ratios]
+        errors = np.zeros(count)
+        for (first, second), curve in zip(ratios, curves, strict=True):
+            # The threshold that uses the same share of both limits.
+            at = np.argmin(np.maximum(curve[0] / limits[first], curve[1] / limits[second]))
+            errors[[first, second]] += curve[:, at]
+        return errors if (errors <= limits).all() else None
+
+    found = _least(
+        errors_with, max(round(1.5 * guess), 1), lambda n: n**1.5 * 400 * problem.next_theta.size < _WORK
+    )
+    if found is None:
+        return None
+    observations, errors = found
+    run_length = observations * sum(term.weight for term in problem.terms)
+    return {
+        "observations": observations,
+        "errors": dict(zip(problem.names, errors.tolist(), strict=True)),
+        "run_length": run_length,
+        "objective": run_length + float(np.nansum(problem.costs * errors)),
+    }
+
+
+def _error_curves(
+    problem: Problem, pair: tuple[int, int], ratio: Floats, spread: float, observations: int
+) -> Floats:
+    """Both worst-case errors of "the sum is above the threshold", for every threshold, by backward induction."""
+    thetas, step = len(problem.next_theta), spread / (12 if ratio.shape[1] > 8 else 40)
+    half = math.ceil((5 * spread * math.sqrt(observations) + 10) / step)
+    moves, level = _walk_moves(problem, np.rint(ratio / step).astype(np.int64), 2 * half + 1)
+    memory = (np.arange(len(level)) % thetas).astype(np.int32)
+
+    def curve(side: int) -> Floats:
+        laws = problem.sets[pair[side]]
+        walk = kernels.Walk(moves.astype(np.int32), memory, laws.lower, laws.upper, laws.outliers)
+        wrong, adversary = ((level > half) != side).astype(float), np.empty(moves.shape)
+        for _ in range(observations):
+            kernels.best_response(walk, np.ones(len(level), bool), wrong.copy(), 1.0, adversary, wrong)
+        return np.asarray(wrong.reshape(-1, thetas)[:, problem.starts].max(axis=1) * (1 + 1e-9))
+
+    return np.array(run_all([lambda: curve(0), lambda: curve(1)]))
+
+
+def _least(
+    meets: Callable[[int], Floats | None], guess: int, affordable: Callable[[int], bool]
+) -> tuple[int, Floats] | None:
+    """Bisection, then a look just below, since on a lattice more observations are not always better."""
+    failing, passing = 0, guess
+    while affordable(passing):
+        if (errors := meets(passing)) is not None:
+            break
+        failing, passing = passing, math.ceil(1.5 * passing)
+    else:
+        return None
+    while passing - failing > 1:
+        middle = (failing + passing) // 2
+        if (tried := meets(middle)) is None:
+            failing = middle
+        else:
+            passing, errors = middle, tried
+    for fewer in range(passing - 2, max(passing - 9, 0), -1) if len(errors) == 2 else ():
+        if (tried := meets(fewer)) is not None:
+            passing, errors = fewer, tried
+    return passing, errors

@@ -1,0 +1,44 @@
+"""`stopwise replay`"""
+
+import sys
+from dataclasses import replace
+
+import click
+
+from stopwise.cli.data import reading_flags, remarks_on, summarise
+from stopwise.cli.output import complain, json_option, print_decisions
+from stopwise.readers.reading import Options
+
+
+@click.command("replay")
+@click.argument("policy_path", metavar="POLICY")
+@click.argument("data")
+@click.option(
+    "--publish",
+    type=click.Choice(["all", "changes"]),
+    default="all",
+    show_default=True,
+    help="Print every decision, or only those that differ from the key's last.",
+)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="For randomised stopping.")
+@json_option
+@reading_flags
+def command(policy_path: str, data: str, publish: str, seed: int, as_json: bool, options: Options) -> None:
+    """Run a file through a policy and print the decisions.
+
+    DATA is a CSV, TSV or JSON file, or - for standard input.
+    """
+    from stopwise.detector import Detector
+    from stopwise.policy import Policy
+    from stopwise.readers.files import read
+
+    policy = Policy.load(policy_path)
+    detector, remarks, printed = Detector(policy, seed), remarks_on(data), 0
+    for chunk in read(data, replace(options, categories=policy.encoding.categories), remarks):
+        decisions = detector.update_many(*chunk)
+        decisions = decisions.changes() if publish == "changes" else decisions
+        print_decisions(decisions.as_dicts(), as_json)
+        sys.stdout.flush()
+        printed += len(decisions)
+    complain(f"{detector.counts['accepted']:,} observations, {printed:,} decisions.")
+    summarise({**detector.counts, **remarks.counts})

@@ -1,0 +1,78 @@
+"""The way in: from a path, or `-` for standard input, to chunks."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+
+from stopwise.errors import InputError
+from stopwise.readers.delimited import read_delimited
+from stopwise.readers.documents import read_json
+from stopwise.readers.reading import Chunk, Options, Remarks
+from stopwise.readers.text import text_blocks, whole_lines
+
+
+def read(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
+    """The file's observations, as they become available. Raises `InputError` if it has none."""
+    try:
+        chunks = (chunk for chunk in _chunks(path, options, remarks) if chunk.keys)
+        first = next(chunks, None)
+        if first is None:
+            raise InputError("holds no observations. Check the export and its time range.")
+        if options.sort:
+            chunks = _sorted(joined(chain([first], chunks)))
+        else:
+            _refuse_newest_first(first)
+            chunks = chain([first], chunks)  # type: ignore[assignment]
+        for chunk in chunks:
+            yield _renamed(chunk, options.key, first.keys[0]) if options.key else chunk
+    except InputError as error:
+        raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
+
+
+def joined(chunks: Iterable[Chunk]) -> Chunk:
+    """All chunks as one."""
+    parts = list(chunks)
+    values = [value for part in parts for value in part.values] if isinstance(parts[0].values, list) else None
+    times = [np.full(len(part.keys), np.nan) if part.times is None else part.times for part in parts]
+    return Chunk(
+        [key for part in parts for key in part.keys],
+        values or np.concatenate([part.values for part in parts]),  # type: ignore[arg-type]
+        np.concatenate(times) if any(part.times is not None for part in parts) else None,
+    )
+
+
+def _chunks(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
+    blocks = text_blocks(path, options.encoding)
+    head = ""
+    for block in blocks:
+        head += block
+        if head.strip() or len(head) > 1 << 24:
+            break
+    start = head.lstrip()
+    if re.match(r'\{|\[(?![^\W\d])|(?:.*\n){1,5}\{"', start):
+        return read_json(chain([head], blocks), options, remarks)
+    return read_delimited(whole_lines(chain([head], blocks), quoted=True), options, remarks)
+
+
+def _renamed(chunk: Chunk, key: str, only: str) -> Chunk:
+    if set(chunk.keys) != {only}:
+        raise InputError("holds several series, so --key cannot name it. Leave --key out.")
+    return chunk._replace(keys=[key] * len(chunk.keys))
+
+
+def _refuse_newest_first(chunk: Chunk) -> None:
+    if chunk.times is not None:
+        steps = np.diff(chunk.times[[key == chunk.keys[0] for key in chunk.keys]])
+        if (steps < 0).sum() >= 5 and not (steps > 0).any():
+            raise InputError("has its newest rows first. Give --sort to read it in the order of time.")
+
+
+def _sorted(whole: Chunk) -> Iterator[Chunk]:
+    if whole.times is None:
+        raise InputError("has no times, so --sort has nothing to go by. Leave it out, or set --time-column.")
+    order = np.argsort(whole.times, kind="stable")
+    for rows in np.array_split(order, len(order) // 50_000 + 1):
+        values = [whole.values[row] for row in rows] if isinstance(whole.values, list) else whole.values[rows]
+        yield Chunk([whole.keys[row] for row in rows], values, whole.times[rows])

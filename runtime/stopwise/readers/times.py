@@ -1,0 +1,155 @@
+"""Cells to Unix times: ISO 8601, epochs in any unit, spreadsheet serials, and dates as people write them."""
+
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from dateutil import parser
+
+from stopwise.arrays import Floats
+from stopwise.readers.numbers import is_missing
+from stopwise.readers.reading import BadCell, Options, shown
+
+UNREADABLE = math.inf  # where NaN stands for an empty cell
+
+_CLOCK = re.compile(
+    r"(?:(?<![\d:])|(?<=\d{4}:))(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*(z\b|utc|gmt)?\s*([-+]\d\d:?(?:\d\d)?)?",
+    re.IGNORECASE,
+)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?")
+_COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:T?[0-2]\d[0-5]\d(?:[0-5]\d)?Z?)?")
+_EITHER_WAY = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(?:\d{4}|\d\d)\.?")
+_EPOCH = datetime(1970, 1, 1)
+
+
+def _split(cell: str) -> tuple[str, re.Match[str] | None]:
+    """A cell's date, and its time of day."""
+    clock = _CLOCK.search(cell)
+    date = cell[: clock.start()].rstrip("T:") + " " + cell[clock.end() :] if clock else cell
+    return re.sub(r"\(.*\)|\bat\b|[年月](?=\d)|日", " ", date).strip(" ,'\t\u00a0"), clock
+
+
+@lru_cache(maxsize=4096)
+def _day(date: str, day_first: bool) -> datetime | None:
+    if len(date) > 40 or not re.search(r"\d\D+\d|[a-zA-Z]{3}\W*\d{1,2}\W+\d|^\d{8}$", date):
+        return None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            # Two different defaults give the same day only if the text has all of year, month and day.
+            one, other = (
+                parser.parse(date, default=datetime(n, n, n), dayfirst=day_first and not date[:4].isdigit())
+                for n in (1, 2)
+            )
+    except (ValueError, OverflowError, Warning):
+        return None
+    return one.replace(tzinfo=None) if one == other else None
+
+
+def is_time(cell: str) -> bool:
+    """Whether the cell is written as a date or a time of day. Plain numbers are not."""
+    date, clock = _split(cell.strip())
+    if clock and not date:
+        return True
+    return not re.fullmatch(
+        r"[-+\d.,' eE]*" if date.count(".") != 2 and date.count("-") < 2 else "", date
+    ) and (_day(date, False) is not None)
+
+
+def from_epoch(numbers: Floats) -> Floats:
+    """Seconds, from seconds, milliseconds, microseconds or nanoseconds. Any date after 1973 tells which."""
+    return np.asarray(
+        numbers / np.array([1, 1e3, 1e6, 1e9])[np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers))]
+    )
+
+
+class Times:
+    """Reads the times of one file, whose order of day and month is settled by the first dates that show it."""
+
+    def __init__(self, options: Options) -> None:
+        self._day_first = None if options.dates is None else options.dates == "dmy"
+        self._zone = ZoneInfo(options.timezone) if options.timezone else UTC
+        self._serial: bool | None = None
+
+    def read(self, cells: Sequence[str]) -> Floats:
+        if cells and self._zone is UTC and _ISO.fullmatch(cells[0]) and _ISO.fullmatch(cells[-1]):
+            with suppress(ValueError, Warning), warnings.catch_warnings():
+                warnings.simplefilter("error")
+                stamps = np.array([cell.removesuffix("Z") for cell in cells], "datetime64[us]")
+                if min(map(len, cells)) >= 10:
+                    return np.asarray((stamps - np.datetime64(0, "us")) / np.timedelta64(1, "s"))
+        if cells and not _COMPACT.fullmatch(cells[0].strip()):
+            with suppress(ValueError):
+                return self._numeric(
+                    np.array([cell.replace(",", ".") or "nan" for cell in cells], np.float64)
+                )
+        parts = [_split(cell.strip()) for cell in cells]
+        if self._day_first is None:
+            self._settle([date for date, _ in parts])
+        return np.array(
+            [self._time(cell.strip(), *part) for cell, part in zip(cells, parts, strict=True)], np.float64
+        )
+
+    def _numeric(self, numbers: Floats) -> Floats:
+        known = numbers[np.isfinite(numbers)]
+        if self._serial is None and len(known):
+            # Spreadsheets count days from 1899-12-30; these are the years 1982 to 2064.
+            self._serial = bool(known.min() > 30_000 and known.max() < 60_000 and (known % 1).any())
+        if self._serial:
+            wall = np.round((numbers - 25569) * 86400, 1)
+            return np.array(
+                [self._local(_EPOCH + timedelta(seconds=s)) if abs(s) < 1e10 else s for s in wall.tolist()]
+            )
+        return from_epoch(numbers)
+
+    def _settle(self, dates: list[str]) -> None:
+        open_ = [(date, match) for date in dict.fromkeys(dates) if (match := _EITHER_WAY.fullmatch(date))]
+        for _, match in open_:
+            if int(match[1]) > 12 or int(match[3]) > 12 or match[2] == ".":
+                self._day_first = int(match[3]) <= 12
+                return
+        unclear = [date for date, match in open_ if int(match[1]) != int(match[3])]
+        if not unclear:
+            return
+        # Several observations a day run on into the next day, not into the same day of the next month.
+        for day_first in (True, False):
+            days = [_day(date, day_first) or _EPOCH for date, _ in open_]
+            if 1 < len(days) < len(dates) and all(b - a == timedelta(1) for a, b in pairwise(sorted(days))):
+                self._day_first = day_first
+                return
+        raise BadCell(
+            dates.index(unclear[0]),
+            f"{shown(unclear[0])} may have the day or the month first. Say which with --dates dmy or --dates mdy.",
+        )
+
+    def _local(self, wall: datetime) -> float:
+        return wall.replace(tzinfo=self._zone).timestamp()
+
+    def _time(self, cell: str, date: str, clock: re.Match[str] | None) -> float:
+        if clock is None and _COMPACT.fullmatch(cell):
+            with suppress(ValueError):
+                wall = datetime.strptime(re.sub(r"\D", "", cell).ljust(14, "0"), "%Y%m%d%H%M%S")
+                return (wall - _EPOCH).total_seconds() if cell.endswith("Z") else self._local(wall)
+        with suppress(ValueError):
+            return float(self._numeric(np.array([float(cell.replace(",", "."))]))[0])
+        day = _day(date, bool(self._day_first)) if date or not clock else _EPOCH
+        if day is None:
+            return math.nan if is_missing(cell) else UNREADABLE
+        if clock is None:
+            return self._local(day)
+        hour, minute, second, half, utc, offset = clock.groups()
+        hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
+        wall = day + timedelta(
+            hours=hours, minutes=int(minute), seconds=float((second or "0").replace(",", "."))
+        )
+        if not (utc or offset):
+            return self._local(wall)
+        shift = int(offset[1:3]) * 3600 + int(offset[3:].lstrip(":") or 0) * 60 if offset else 0
+        return (wall - _EPOCH).total_seconds() - (-shift if offset and offset[0] == "-" else shift)
