@@ -4,15 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from stopwise.client import Client
     from stopwise.decisions import Decision
     from stopwise.detector import Detector
-    from stopwise.errors import InputError
+    from stopwise.errors import InputError, StopwiseError
     from stopwise.policy import Policy
 
-__all__ = ["Decision", "Detector", "InputError", "Policy"]
+__all__ = ["Client", "Decision", "Detector", "InputError", "Policy", "StopwiseError"]
 
 # Imported on first use, so that commands which step no detector start without numba.
-_HOMES = {"Decision": "decisions", "Detector": "detector", "InputError": "errors", "Policy": "policy"}
+_HOMES = {
+    "Client": "client",
+    "StopwiseError": "errors",
+    "Decision": "decisions",
+    "Detector": "detector",
+    "InputError": "errors",
+    "Policy": "policy",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise import baseline, kernel
-from stopwise.arrays import Bools, Floats, Records
+from stopwise.arrays import Bools, Floats, Ints, Records
 from stopwise.decisions import Decisions
 from stopwise.errors import InputError
-from stopwise.keys import Bytes, KeyIndex
+from stopwise.keys import KeyIndex
 from stopwise.policy import Policy
 from stopwise.values import Alphabet, Values, as_floats
 
@@ -36,7 +36,6 @@ class Engine:
             self._alphabet.symbol_of if self._alphabet else np.arange(encoding.symbols, dtype=np.int32),
             np.array(encoding.coefficients, np.float64),
             float(encoding.decay),
-            encoding.priming,
             math.nan if encoding.expected is None else float(encoding.expected),
             seed % (1 << 63),
         )
@@ -64,8 +63,7 @@ class Engine:
         self, slots: NDArray[np.int32], numbers: Floats, times: Floats, trace: Records = _NO_TRACE
     ) -> Decisions:
         """Feed finite numbers to slots of `index`."""
-        if len(self.index) > self._admitted:
-            self._admit()
+        self.admit()
         out = self._out if len(numbers) <= len(self._out) else np.empty(len(numbers), kernel.DECIDED)
         if len(out) <= 1 << 16:
             self._out = out
@@ -73,18 +71,32 @@ class Engine:
         decided = kernel.step(self._program, self.baselines, self._fleet, batch, self.tallies, self.seen, out)
         return Decisions(out[:decided].copy(), self.index, self.policy)
 
-    def _admit(self) -> None:
+    def _grow(self) -> None:
+        """Make room for every slot of `index`, one part at a time so that two whole copies never exist."""
+        used, end = self._admitted, len(self.index)
+        for name in kernel.Fleet._fields if end > len(self._fleet.keys) else ():
+            old = getattr(self._fleet, name)
+            grown = np.zeros((max(end, used + used // 2 + 16), old.shape[1]), old.dtype)
+            grown[:used] = old[:used]
+            self._fleet = self._fleet._replace(**{name: grown})
+        self._admitted = end
+
+    def admit(self) -> None:
         """Give the slots that are new in `index` their starting state."""
         first, end, encoding = self._admitted, len(self.index), self.policy.encoding
-        if end > len(self._fleet.keys):
-            # One part at a time, so that the old and the new never both exist whole.
-            for name in kernel.Fleet._fields:
-                old = getattr(self._fleet, name)
-                grown = np.zeros((max(end, first + first // 2 + 16), old.shape[1]), old.dtype)
-                grown[:first] = old[:first]
-                self._fleet = self._fleet._replace(**{name: grown})
+        if first == end:
+            return
+        self._grow()
         keys, history, _, baselines = (part[first:end] for part in self._fleet)
-        keys[:] = (0, 0, 0, np.nan, np.nan, self.policy.table.start[encoding.initial_theta], -1)
+        keys[:] = (
+            0,
+            0,
+            -encoding.priming,
+            np.nan,
+            np.nan,
+            self.policy.table.start[encoding.initial_theta],
+            -1,
+        )
         keys["salt"][:, 0] = self.index.salts(first)
         history[:] = encoding.history
         if baselines.shape[1]:
@@ -94,34 +106,38 @@ class Engine:
                     self._baseline_rows.get(name, 0) for name in self.index.names(np.arange(first, end))
                 ]
             baselines[:, 0] = baseline.first_states(self.baselines, rows)
-        self._admitted = end
 
     @property
     def fleet(self) -> kernel.Fleet:
         """Views of the state, one row for each key, valid until the next step."""
         return kernel.Fleet(*(part[: self._admitted] for part in self._fleet))
 
-    def parts(self) -> list[NDArray[Any]]:
-        """The keys' text and then the parts of `fleet`: everything that `restore` needs."""
-        return [self.index.text, *self.fleet]
+    @property
+    def size(self) -> int:
+        """The bytes of all keys and their state."""
+        return len(self.index.text()) + sum(part.nbytes for part in self.fleet)
 
-    def restore(self, parts: list[Bytes]) -> None:
-        """Take over the bytes of an earlier engine's `parts`. Raises `InputError` if they do not fit the policy."""
-        try:
-            index = KeyIndex(parts[0])
-            shaped = zip(parts[1:], self._fleet, strict=True)
-            fleet = kernel.Fleet(
-                *(part.view(like.dtype).reshape(len(index), like.shape[1]) for part, like in shaped)
-            )
-        except ValueError:
-            fleet = None
-        if fleet is None or not (
-            _within(fleet.keys["state"], 0, len(self.policy.table.stop))
-            and _within(fleet.keys["last"], -1, len(self.policy.hypotheses))
-            and _within(fleet.baselines["row"], 0, len(self.baselines.fitted))
+    def rows(self, slots: Ints) -> list[bytes]:
+        """The state of some slots, as the bytes of each part of `fleet`."""
+        return [
+            part.view(np.uint8).take(slots, axis=0).tobytes() if part.size else b"" for part in self._fleet
+        ]
+
+    def put(self, new_keys: bytes, slots: Ints, rows: list[bytes]) -> None:
+        """Add packed keys, and set slots from what `rows` gave. Raises `ValueError` if that does not fit the policy."""
+        self.index.extend(new_keys)
+        self._grow()
+        given = kernel.Fleet(*unpacked(rows, len(slots), [part.shape[1] for part in self._fleet]))
+        if not (
+            _within(slots, 0, len(self.index))
+            and _within(given.keys["state"], 0, len(self.policy.table.stop))
+            and _within(given.keys["last"], -1, len(self.policy.hypotheses))
+            and _within(given.baselines["row"], 0, len(self.baselines.fitted))
         ):
-            raise InputError(f"the stored state of the keys does not fit policy {self.policy.hash}.")
-        self.index, self._fleet, self._admitted = index, fleet, len(index)
+            raise ValueError(f"the state of the keys does not fit policy {self.policy.hash}")
+        for part, source in zip(self._fleet, given, strict=True):
+            if source.size:
+                part.view(f"V{part.strides[0]}")[slots] = source.view(f"V{part.strides[0]}")
 
     def keep_only(self, keep: Bools) -> None:
         """Forget every key whose slot is not marked. The others' slots move down, in order."""
@@ -136,7 +152,7 @@ class Engine:
         status = {
             "key": self.index.names(np.array([slot]))[0],
             "position": int(record["position"]),
-            "observations": int(record["observations"]),
+            "observations": max(int(record["observations"]), 0),
             "time": None if math.isnan(record["time"]) else float(record["time"]),
             "last_decision": names[record["last"]] if record["last"] >= 0 else None,
             "leaning": names[table.decision[state]],
@@ -155,7 +171,7 @@ class Engine:
         """Discard a key's evidence and last decision. Its position and memory of past values stay."""
         record, table = self._fleet.keys[slot, 0], self.policy.table
         record["state"] = table.start[table.theta[record["state"]] % self.policy.lower.shape[1]]
-        record["observations"], record["last"] = 0, -1
+        record["observations"], record["last"] = min(record["observations"], 0), -1
 
     def check_acceptable(self, level: float | None) -> None:
         if not len(self.baselines.fitted):
@@ -170,7 +186,7 @@ class Engine:
         self.check_acceptable(level)
         self.reset(slot)
         own = self._fleet.baselines[slot, 0]
-        if level is None or own["learning"]:
+        if level is None or own["learning"]:  # a key that is still learning has no scale to go with a level
             own["learning"] = self.baselines.warm_up
         else:
             own["level"], own["held"] = level, np.nan
@@ -182,6 +198,15 @@ def traced(engine: Engine, key: str, numbers: Floats, times: Floats | None) -> t
     trace[:] = (np.nan, np.nan, np.nan, -1)
     slots = engine.index.add([key]).repeat(len(numbers))
     return engine.step(slots, numbers, NO_TIMES if times is None else times, trace), trace
+
+
+def unpacked(rows: list[bytes], count: int, widths: list[int]) -> list[NDArray[Any]]:
+    """The parts of a fleet of `count` keys, from their bytes."""
+    kinds = kernel.KEY, np.dtype(np.float64), kernel.ONSET, baseline.STATE
+    return [
+        np.frombuffer(part, kind).reshape(count, width)
+        for part, kind, width in zip(rows, kinds, widths, strict=True)
+    ]
 
 
 def _within(array: NDArray[Any], low: int, end: int) -> bool:

@@ -13,7 +13,7 @@ KEY = np.dtype(
     [
         ("salt", "<u8"),  # the key's part in its random draws
         ("position", "<i8"),  # observations accepted
-        ("observations", "<i8"),  # in the current test
+        ("observations", "<i8"),  # in the current test; negative while a new key is primed
         ("time", "<f8"),  # of the last observation, or NaN
         ("interval", "<f4"),  # the last forward step in time, or NaN
         ("state", "<i4"),
@@ -55,7 +55,6 @@ class Program(NamedTuple):
     symbol_of: NDArray[np.int32]  # by bin
     coefficients: Floats
     decay: float
-    priming: int
     expected: float
     seed: int
 
@@ -173,11 +172,11 @@ def step(
 
         symbol = np.uint32(program.symbol_of[_symbol(program.edges, residual)])
         state = np.uint32(successor[before, symbol])
-        if key["position"] <= program.priming:
+        key["observations"] += 1
+        if key["observations"] <= 0:
             key["state"] = start[theta[state]]
             continue
         seen[np.uint32(theta[before]), symbol] += 1
-        key["observations"] += 1
         if len(trace):
             step_ = trace[row]
             step_["expected"], step_["scale"], step_["residual"], step_["state"] = (

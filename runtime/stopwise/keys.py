@@ -26,8 +26,8 @@ class _Table(NamedTuple):
     buckets: NDArray[np.int32]  # a slot, or -1
 
 
-def pack(keys: Keys) -> Bytes:
-    """The keys as one text, each followed by END. An integer stands for its decimal text."""
+def pack(keys: Keys, integers: bool = True) -> Bytes:
+    """The keys as one text, each followed by END. With `integers`, an integer stands for its decimal text."""
     names = keys.tolist() if isinstance(keys, np.ndarray) else keys
     try:
         text = np.frombuffer(bytearray("\0".join(names) + "\0", "utf-8"), np.uint8)
@@ -35,11 +35,12 @@ def pack(keys: Keys) -> Bytes:
             return text
     except (TypeError, UnicodeError):
         pass
-    return np.frombuffer(bytearray(b"".join(_encoded(name) + b"\xff" for name in names)), np.uint8)
+    return np.frombuffer(bytearray(b"".join(_encoded(name, integers) + b"\xff" for name in names)), np.uint8)
 
 
-def _encoded(key: object) -> bytes:
-    if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
+def _encoded(key: object, integers: bool) -> bytes:
+    whole = integers and isinstance(key, int | np.integer) and not isinstance(key, bool)
+    if not (whole or isinstance(key, str)):
         raise InputError(f"a key must be a string, and one is {repr(key)[:40]}.")
     try:
         return str(key).encode()
@@ -54,6 +55,16 @@ def _mark_ends(text: Bytes) -> int:
         count += text[at] == 0
         text[at] = END if text[at] == 0 else text[at]
     return count
+
+
+@compiled(allocates=False)
+def longest(text: Bytes) -> int:
+    """The length in bytes of the longest packed key."""
+    most, start = 0, 0
+    for at in range(len(text)):
+        if text[at] == END:
+            most, start = max(most, at - start), at + 1
+    return most
 
 
 @compiled(allocates=False, forceinline=True)
@@ -105,21 +116,24 @@ def _hashes(text: Bytes, start: int, out: NDArray[np.uint64]) -> None:
 class KeyIndex:
     """Gives each key the next free slot. Slots never move: `kept` makes a new index."""
 
-    def __init__(self, text: Bytes | None = None) -> None:
-        """`text` is that of an earlier index."""
+    def __init__(self) -> None:
         self._size = 0
         self._table = _Table(np.empty(0, np.uint8), np.zeros(1, np.int64), np.full(2, -1, np.int32))
         self._integers = np.empty(0, np.int32)  # the slots of small integer keys, or -1
-        if text is not None:
-            self.add_packed(np.require(text, np.uint8, ["C", "W"]), int(np.count_nonzero(text == END)))
 
     def __len__(self) -> int:
         return self._size
 
-    @property
-    def text(self) -> Bytes:
-        """All keys, packed in the order of their slots."""
-        return self._table.text[: self._table.starts[self._size]]
+    def text(self, first: int = 0, end: int | None = None) -> Bytes:
+        """The keys of a range of slots, packed."""
+        return self._table.text[
+            self._table.starts[first] : self._table.starts[self._size if end is None else end]
+        ]
+
+    def extend(self, text: bytes | Bytes) -> None:
+        """Add what `text` of another index gave."""
+        packed = np.frombuffer(bytearray(text), np.uint8)
+        self.add_packed(packed, int(np.count_nonzero(packed == END)))
 
     def find(self, key: str) -> int:
         """The key's slot, or -1."""
@@ -153,7 +167,7 @@ class KeyIndex:
     def _reserve(self, keys: int, length: int) -> None:
         text, starts, buckets = self._table
         if length > len(text):
-            text = np.concatenate([self.text, np.empty(length + length // 4 - len(self.text), np.uint8)])
+            text = np.concatenate([self.text(), np.empty(length + length // 4 - len(self.text()), np.uint8)])
         if keys >= len(starts):
             starts = np.concatenate([starts, np.empty(keys + keys // 4 + 1 - len(starts), np.int64)])
         if 3 * keys > 2 * len(buckets):
@@ -174,4 +188,6 @@ class KeyIndex:
 
     def kept(self, keep: Bools) -> "KeyIndex":
         """A new index of the chosen slots, in their order."""
-        return KeyIndex(self.text[np.repeat(keep, np.diff(self._table.starts[: self._size + 1]))])
+        index = KeyIndex()
+        index.extend(self.text()[np.repeat(keep, np.diff(self._table.starts[: self._size + 1]))])
+        return index

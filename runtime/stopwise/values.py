@@ -1,6 +1,7 @@
 """From whatever callers pass as values to the numbers that the kernel bins."""
 
 import math
+from array import array
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -17,18 +18,20 @@ Values = Sequence[Any] | NDArray[Any]
 
 def as_floats(values: Values) -> Floats:
     """The values as floats, with NaN for each that is not a number."""
-    try:
-        # One long string in a list would make NumPy allocate its width for every entry.
-        plain = not isinstance(values, list | tuple) or set(map(type, values)) <= {float, int, bool}
-        array = np.asarray(values) if plain else None
-    except (TypeError, ValueError):
-        array = None
-    if array is None or array.dtype.kind not in "fiub":
-        return np.fromiter(map(_as_float, values), np.float64, len(values))
-    if array.ndim != 1:
-        raise InputError(f"values must be one-dimensional, and these have the shape {array.shape}.")
-    floats = np.require(array, np.float64, ["C", "W", "A"])
-    return np.where(values.mask, np.nan, floats) if isinstance(values, np.ma.MaskedArray) else floats
+    if isinstance(values, list | tuple):
+        try:
+            return np.frombuffer(array("d", values))
+        except (TypeError, OverflowError, ValueError):
+            return np.fromiter(map(_as_float, values), np.float64, len(values))
+    numbers = np.asarray(values)
+    if numbers.ndim != 1:
+        raise InputError(f"values must be one-dimensional, and these have the shape {numbers.shape}.")
+    if numbers.dtype.kind not in "fiub":
+        return as_floats(list(values))
+    floats = (
+        numbers if numbers.dtype == np.float64 and numbers.flags.carray else np.array(numbers, np.float64)
+    )
+    return np.where(values.mask, np.nan, floats) if hasattr(values, "filled") else floats  # type: ignore[union-attr]
 
 
 def _as_float(value: object) -> float:

@@ -15,7 +15,6 @@ _SKIPPED = {
     "not_finite": "missing, NaN or infinite values were skipped",
     "outside_alphabet": "values outside the policy's alphabet were skipped",
     "unreadable_rows": "unreadable rows were skipped",
-    "refused": "observations were refused by the daemon",
     "warming_up": "observations went into the warm-up of keys that had no baseline",
     "gaps": "gaps in time were stepped over",
     "repeated_times": "repeated times were taken in file order",

@@ -74,7 +74,7 @@ def known_names(row: Row) -> int:
 
 
 def is_value(cell: str, options: Options) -> bool:
-    return is_number(cell) if options.categories is None else cell.strip() in options.categories
+    return cell.strip() in (options.categories or ()) or is_number(cell)
 
 
 @dataclass(frozen=True)
@@ -233,7 +233,7 @@ class Converter:
         width = len(columns.values)
         keys = self._keys(columns, rows)
         times = times.repeat(width) if times is not None else None
-        if self._options.categories is not None:
+        if self._options.categories and self._holds_text(columns, rows):
             texts = [row[i].strip() for row in rows for i in columns.values]
             for text in set(texts):
                 require_decoded(text)
@@ -249,6 +249,11 @@ class Converter:
                 raise BadCell(bad.args[0] // width, bad.args[1]) from None
         values = np.column_stack([self._numbers.read(column(i), columns.names[i]) for i in columns.values])
         return Chunk(keys, values.ravel(), times)
+
+    def _holds_text(self, columns: Columns, rows: list[Row]) -> bool:
+        """A daemon may serve both kinds of policy, so a file of numbers stays one."""
+        cells = {row[i].strip() for row in rows for i in columns.values}
+        return not cells.isdisjoint(self._options.categories or ()) or not any(map(is_number, cells))
 
     def _keys(self, columns: Columns, rows: list[Row]) -> list[str]:
         names = [columns.names[i] for i in columns.values]

@@ -1,0 +1,200 @@
+"""Prometheus metrics, read from the daemon's state at each scrape. docs/metrics.md lists them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from stopwise import kernel
+from stopwise.daemon.groups import RUN_LENGTH_BOUNDS, Group
+from stopwise.daemon.requests import silent_slots
+
+if TYPE_CHECKING:
+    from stopwise.daemon.service import Service
+
+LATENCY_BUCKETS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+
+Samples = Iterable[tuple[Any, ...]]  # the labels' values, and then the number
+
+
+def _family(kind: Any, name: str, text: str, labels: str, samples: Samples) -> Metric:
+    family = kind(f"stopwise_{name}", text, labels=labels.split())
+    for *values, number in samples:
+        family.add_metric(values, float(number))
+    metric: Metric = family
+    return metric
+
+
+def _counter(name: str, text: str, labels: str, samples: Samples) -> Metric:
+    return _family(CounterMetricFamily, name, text, labels, samples)
+
+
+def _gauge(name: str, text: str, labels: str, samples: Samples) -> Metric:
+    return _family(GaugeMetricFamily, name, text, labels, samples)
+
+
+def _quiet_hypothesis(group: Group) -> int:
+    """For repeated tests, the hypothesis named normal, or else the first."""
+    names = group.policy.hypotheses
+    return group.policy.normal or (
+        names.index("normal") if group.policy.normal is None and "normal" in names else 0
+    )
+
+
+def _certified_lengths(certificate: Mapping[str, Any]) -> Iterator[tuple[str, str, float]]:
+    for name, cases in (certificate.get("run_lengths") or certificate.get("delays") or {}).items():
+        yield from ((name, case, length) for case, length in cases.items() if length is not None)
+
+
+class Metrics(Collector):
+    def __init__(self, service: "Service") -> None:
+        self._service = service
+
+    def collect(self) -> list[Metric]:
+        with self._service.lock:
+            return [*self._traffic(), *self._keys(), *self._guarantees()]
+
+    def _traffic(self) -> Iterator[Metric]:
+        service, groups = self._service, self._service.ledger.groups
+        tallies = {
+            group.name: dict(zip(kernel.TALLIES, group.engine.tallies, strict=True)) for group in groups
+        }
+        skipped = [
+            (reason, sum(own[reason] for own in tallies.values()))
+            for reason in ("not_finite", "outside_alphabet")
+        ]
+        yield _counter(
+            "observations",
+            "Observations accepted.",
+            "policy",
+            ((n, own["accepted"]) for n, own in tallies.items()),
+        )
+        yield _counter(
+            "refused_observations",
+            "Observations skipped or refused.",
+            "reason",
+            [*skipped, *service.refused_observations.counts.items()],
+        )
+        yield _counter("messages", "Messages received.", "", [(service.messages,)])
+        yield _counter(
+            "repeated_messages", "Messages acknowledged again and not applied.", "", [(service.repeats,)]
+        )
+        yield _counter(
+            "refused_messages",
+            "Messages and connections refused whole.",
+            "reason",
+            service.refused_messages.counts.items(),
+        )
+        odd = (
+            (name, kind, own[kind])
+            for name, own in tallies.items()
+            for kind in ("gaps", "repeated_times", "steps_back")
+        )
+        yield _counter("irregular_times", "Irregular steps in a key's times.", "policy kind", odd)
+        made = (
+            (g.name, name, g.run_lengths[k].sum())
+            for g in groups
+            for k, name in enumerate(g.policy.hypotheses)
+        )
+        yield _counter("decisions", "Decisions made, published or not.", "policy decision", made)
+        yield _counter("reloads", "Reloads of the config and policies.", "result", service.reloads.items())
+        yield _gauge(
+            "last_reload_successful", "Whether the files on disk are those in use.", "", [(service.reloaded,)]
+        )
+        yield _gauge(
+            "last_decision_id", "The id of the last stored decision.", "", [(service.ledger.last_id,)]
+        )
+        yield _gauge("storage_up", "Whether the last write succeeded.", "", [(service.failure is None,)])
+        store = service.ledger.store
+        yield _gauge(
+            "stored_bytes",
+            "The size of what is stored.",
+            "kind",
+            [("state", store.size), ("decisions", store.decision_bytes)],
+        )
+
+    def _keys(self) -> Iterator[Metric]:
+        ledger, config = self._service.ledger, self._service.config
+        groups, alarms, labelled = ledger.groups, [], list[tuple[Any, ...]]()
+        for group in groups:
+            last, names, quiet = (
+                group.engine.fleet.keys["last"][:, 0],
+                group.policy.hypotheses,
+                _quiet_hypothesis(group),
+            )
+            counts = np.bincount(last + 1, minlength=len(names) + 1)[1:]
+            alarms += [(group.name, name, counts[k]) for k, name in enumerate(names) if k != quiet]
+            if room := config.key_labels - len(labelled):
+                slots = np.flatnonzero((last >= 0) & (last != quiet))[:room]
+                labelled += [
+                    (group.name, key, names[k], 1)
+                    for key, k in zip(group.engine.index.names(slots), last[slots], strict=True)
+                ]
+        yield _gauge("keys", "Keys with a state.", "policy", ((group.name, len(group)) for group in groups))
+        yield _gauge(
+            "keys_in_alarm", "Keys whose last decision is not the normal one.", "policy decision", alarms
+        )
+        silent = ((group.name, len(silent_slots(group, ledger, config.retention))) for group in groups)
+        yield _gauge("keys_silent", "Keys that have stopped sending.", "policy", silent)
+        warming = (
+            (group.name, np.count_nonzero(group.engine.fleet.baselines["learning"])) for group in groups
+        )
+        yield _gauge("keys_warming_up", "Keys that are learning their baseline.", "policy", warming)
+        yield _counter("expired_keys", "Idle keys forgotten.", "", [(ledger.expired,)])
+        if config.key_labels:
+            yield _gauge(
+                "key_in_alarm", "Keys in alarm, up to key_labels of them.", "policy key decision", labelled
+            )
+
+    def _guarantees(self) -> Iterator[Metric]:
+        groups = self._service.ledger.groups
+        lengths = HistogramMetricFamily(
+            "stopwise_run_length_observations", "Observations to a decision.", labels=["policy", "decision"]
+        )
+        for group in groups:
+            for name, counts, total in zip(
+                group.policy.hypotheses, group.run_lengths, group.run_length_sums, strict=True
+            ):
+                bounds = [*(f"{bound:.1f}" for bound in RUN_LENGTH_BOUNDS), "+Inf"]
+                lengths.add_metric(
+                    [group.name, name], list(zip(bounds, counts.cumsum().tolist(), strict=True)), float(total)
+                )
+        yield lengths
+        certificates = {group.name: group.policy.certificate for group in groups}
+        certified = (
+            (name, *sample) for name, own in certificates.items() for sample in _certified_lengths(own)
+        )
+        yield _gauge(
+            "certified_run_length_observations",
+            "The certified mean run length, or delay.",
+            "policy hypothesis case",
+            certified,
+        )
+        errors = (
+            (name, *pair) for name, own in certificates.items() for pair in own.get("errors", {}).items()
+        )
+        yield _gauge(
+            "certified_error_ratio",
+            "The certified probability of a wrong decision.",
+            "policy hypothesis",
+            errors,
+        )
+        quiet = (
+            (name, own["false_alarm_every"])
+            for name, own in certificates.items()
+            if "false_alarm_every" in own
+        )
+        yield _gauge(
+            "certified_false_alarm_observations", "The certified mean time to a false alarm.", "policy", quiet
+        )
+        straying = ((name, own.share()) for name, own in self._service.straying.items())
+        yield _gauge(
+            "model_stray_ratio",
+            "The share of recent observations that the model does not explain.",
+            "policy",
+            straying,
+        )
+        about = ((g.name, g.policy.hash, "tests" if g.policy.normal is None else "watch", 1) for g in groups)
+        yield _gauge("policy_info", "The policies in use.", "policy hash kind", about)

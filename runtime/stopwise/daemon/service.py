@@ -1,0 +1,186 @@
+"""What the daemon does with messages, apart from sockets: apply them, commit, and only then answer."""
+
+import threading
+import time
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
+
+from stopwise.daemon import intake, messages, requests
+from stopwise.daemon.config import Config
+from stopwise.daemon.groups import Group
+from stopwise.daemon.ledger import Ledger
+from stopwise.daemon.logs import Refusals, log
+from stopwise.daemon.messages import Refusal
+from stopwise.daemon.metrics import LATENCY_BUCKETS, Metrics
+from stopwise.daemon.store import StorageFailure, Store
+from stopwise.daemon.straying import Straying
+from stopwise.errors import InputError
+from stopwise.policy import Policy
+
+Reply = dict[str, Any]
+
+
+def load_groups(config: Config) -> list[Group]:
+    return [Group(route, Policy.load(route.file), config.seed) for route in config.policies]
+
+
+class Service:
+    """Hold `lock` around every call, since metrics are read from other threads."""
+
+    def __init__(self, config: Config, groups: list[Group], store: Store) -> None:
+        self.lock, self.config = threading.Lock(), config
+        self.refused_messages = Refusals("message", (*messages.REASONS, "bad_request", "unlisted_client"))
+        self.refused_observations = Refusals("observation", intake.REASONS)
+        self.messages = self.repeats = 0
+        self.reloads, self.reloaded = {"success": 0, "failure": 0}, True
+        self.failure: str | None = None  # while storage does not work
+        self.registry = CollectorRegistry()
+        self.queue_seconds, self.sync_seconds = (
+            Histogram(f"stopwise_{name}_seconds", text, buckets=LATENCY_BUCKETS, registry=self.registry)
+            for name, text in (
+                ("queue", "From receiving a message to answering it, at most."),
+                ("sync", "To write and sync one commit."),
+            )
+        )
+        self.ledger = Ledger(store, groups)
+        self._begin()
+        self.ledger.commit([])
+        self._expired_at, self._silent = time.monotonic(), 0
+        self.registry.register(Metrics(self))
+        ProcessCollector(registry=self.registry)
+
+    def _begin(self) -> None:
+        groups = self.ledger.groups
+        self.intake = intake.Intake(groups, self.config, self.refused_observations)
+        self.straying = {group.name: Straying(group.policy, group.engine.seen) for group in groups}
+
+    def reload(self, config: Config, groups: list[Group]) -> None:
+        """Call it only after a commit that succeeded."""
+        self.config = config
+        if [(g.outline(), g.seed) for g in groups] != [(g.outline(), g.seed) for g in self.ledger.groups]:
+            self.ledger.replace_groups(groups)
+        self._begin()
+
+    def receive(self, frame: bytes) -> None:
+        """A message that wants no answer."""
+        self.messages += 1
+        try:
+            self._observe(messages.decode(frame, self.config.limits))
+        except Refusal as refusal:
+            self.refused_messages.add(refusal.reason, str(refusal))
+
+    def receive_numbered(self, frame: bytes) -> Reply:
+        """A message on the router socket. Its answer must wait for the next commit."""
+        self.messages += 1
+        limits, message = self.config.limits, None
+        try:
+            message = messages.decode(frame, limits)
+            if "op" in message:
+                return self._request(message)
+            if self.failure:
+                raise Refusal("storage_failed", self.failure, retry=True)
+            producer, sequence = self.ledger.producers.sender(message, limits.producers)
+            if sequence <= producer.applied:
+                if "key" not in message:
+                    messages.batch(message, limits)
+                self.repeats += 1
+                return {"ack": sequence}
+            refused = self._observe(message)
+            if refused and refused.total() == (1 if "key" in message else len(message["keys"])):
+                producer.refused = max(producer.refused, sequence)
+                return {"error": " ".join(refused), "seq": sequence}
+            producer.applied = sequence
+            return {"ack": sequence, "refused": dict(refused)} if refused else {"ack": sequence}
+        except Refusal as refusal:
+            return self.refuse(refusal, messages.envelope(frame) if message is None else message)
+
+    def refuse(self, refusal: Refusal, message: dict[str, Any]) -> Reply:
+        if refusal.reason in ("malformed", "message_too_large", "batch_too_long") and not self.failure:
+            # Sending it again cannot help, so the producer may go on to the next number, once this is its turn.
+            try:
+                producer, sequence = self.ledger.producers.sender(message, self.config.limits.producers)
+                producer.refused = max(producer.refused, sequence)
+            except Refusal as early:
+                refusal = early if early.reason == "out_of_order" else refusal
+        self.refused_messages.add(refusal.reason, str(refusal))
+        given = message.get("seq")
+        return {"error": str(refusal), "seq": given if type(given) in (int, float) else None, **refusal.extra}
+
+    def _observe(self, message: dict[str, Any]) -> Counter[str] | None:
+        if "key" in message:
+            return self.intake.add_one(message["key"], message.get("value"), message.get("time"))
+        return self.intake.add(*messages.batch(message, self.config.limits))
+
+    def _request(self, request: dict[str, Any]) -> Reply:
+        token = request.get("request")
+        echo = (
+            {"request": token}
+            if type(token) is int or (type(token) is str and token.isascii() and len(token) < 200)
+            else {}
+        )
+        try:
+            if self.failure and request["op"] != "decisions":
+                raise StorageFailure(self.failure)
+            return requests.answer(request, self.ledger, self.intake, self.config.retention) | echo
+        except StorageFailure as error:
+            return {"error": str(error), "retry": True} | echo
+        except InputError as error:
+            self.refused_messages.add("bad_request", str(error))
+            return {"error": str(error)} | echo
+
+    def commit(self) -> list[dict[str, Any]]:
+        """Store what was received, and return the new decisions. On failure, set `failure` and keep all for later."""
+        self.intake.step()
+        began, written = time.perf_counter(), self.ledger.store.size
+        try:
+            self.ledger.commit(self.intake.decisions)
+        except StorageFailure as error:
+            if self.failure is None:
+                log("error", "storage failed", explanation=str(error))
+            self.failure = str(error)
+            return []
+        if self.ledger.store.size != written:
+            self.sync_seconds.observe(time.perf_counter() - began)
+        if self.failure:
+            log("info", "storage works again")
+        decisions, self.intake.decisions, self.failure = self.intake.decisions, [], None
+        return decisions
+
+    def keep_house(self) -> None:
+        """Call it about once a second, after a commit that succeeded."""
+        ledger, retention = self.ledger, self.config.retention
+        for straying in self.straying.values():
+            straying.age()
+        silent = [(group, requests.silent_slots(group, ledger, retention)) for group in ledger.groups]
+        count = sum(len(slots) for _, slots in silent)
+        if count > self._silent:
+            newest = [(group, slots[np.argsort(-group.heard[slots])[:5]]) for group, slots in silent]
+            log(
+                "warning",
+                "keys are silent",
+                count=count,
+                examples=[key for g, slots in newest for key in g.engine.index.names(slots)],
+            )
+        self._silent = count
+        # Expiry rewrites the whole state, so it is done seldom.
+        if time.monotonic() - self._expired_at > min(
+            retention.idle_keys / 10, retention.producers / 10, 3600
+        ):
+            self._expired_at = time.monotonic()
+            ledger.expire(retention)
+            self.intake.step()
+        try:
+            ledger.store.prune(retention.decisions, retention.decision_bytes)
+        except (StorageFailure, InputError) as error:
+            log("error", "old decisions could not be deleted", explanation=str(error))
+
+
+def warm_up(groups: list[Group], config: Config) -> None:
+    """Load the compiled code before the first message has to wait for it."""
+    spare = Group(config.policies[0].model_copy(update={"keys": ["*"]}), groups[0].policy, 0)
+    trial = intake.Intake([spare], config, Refusals("observation", ()))
+    trial.add(["a"], [0.0], None)
+    trial.step()

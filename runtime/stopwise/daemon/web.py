@@ -1,0 +1,72 @@
+"""The HTTP endpoints: /metrics, /healthz and /readyz."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from socketserver import TCPServer, ThreadingMixIn
+from typing import Any
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
+
+from prometheus_client import CollectorRegistry, make_wsgi_app
+
+from stopwise.daemon.config import split_address
+from stopwise.errors import StopwiseError
+
+Check = Callable[[], str | None]  # gives what is wrong, if anything
+
+
+class _Handler(WSGIRequestHandler):
+    timeout = 10
+
+    def log_message(self, format: str, *args: Any) -> None:
+        pass
+
+
+class _Server(ThreadingMixIn, WSGIServer):
+    daemon_threads = True
+
+    def server_bind(self) -> None:
+        """Without the base class's look-up of the host's name, which can hang."""
+        TCPServer.server_bind(self)
+        self.server_name, self.server_port = "stopwise", self.socket.getsockname()[1]
+        self.setup_environ()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A client that hangs up or stalls is no news."""
+
+
+class Web:
+    def __init__(self, address: str, registry: CollectorRegistry, checks: Mapping[str, Check]) -> None:
+        host, port = split_address(address, "metrics")
+        metrics = make_wsgi_app(registry)
+
+        def application(environ: dict[str, Any], respond: Callable[..., Any]) -> Iterable[bytes]:
+            path = environ["PATH_INFO"]
+            if path == "/metrics":
+                return list(metrics(environ, respond))
+            problem = checks[path]() if path in checks else "There are /metrics, /healthz and /readyz."
+            status = (
+                "404 Not Found" if path not in checks else "503 Service Unavailable" if problem else "200 OK"
+            )
+            respond(status, [("Content-Type", "text/plain; charset=utf-8")])
+            return [f"{problem or 'ok'}\n".encode(errors="replace")]
+
+        self._server = _Server((host.replace("*", "0.0.0.0"), port), _Handler, bind_and_activate=False)
+        try:
+            if ":" in host:
+                self._server.socket.close()
+                self._server.socket = socket.socket(socket.AF_INET6)
+            self._server.server_bind()
+            self._server.server_activate()
+        except OSError as error:
+            self._server.server_close()
+            raise StopwiseError(
+                f"cannot bind --metrics to {address} ({error.strerror}). Choose another address."
+            ) from None
+        self._server.set_app(application)
+        self.address = f"{f'[{host}]' if ':' in host else host}:{self._server.server_port}"
+        threading.Thread(target=self._server.serve_forever, args=(0.1,), daemon=True).start()
+
+    def close(self) -> None:
+        self._server.shutdown()
+        self._server.server_close()
