@@ -88,6 +88,13 @@ class Policy:
 
         write_policy(self, path)
 
+    @property
+    def quiet(self) -> int:
+        """The hypothesis that is no alarm. For repeated tests it is the one named normal, or else the first."""
+        if self.normal is not None:
+            return self.normal
+        return self.hypotheses.index("normal") if "normal" in self.hypotheses else 0
+
     @cached_property
     def hash(self) -> str:
         """The content hash, which decisions carry as `policy`."""

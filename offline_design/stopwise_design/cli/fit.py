@@ -58,8 +58,9 @@ def command(
     DATA is a CSV, TSV or JSON file, or - for standard input. It should show normal behaviour.
     """
     from stopwise.readers.files import read
-    from stopwise_design.fit.fitting import fit, gather
+    from stopwise_design.fit.fitting import fit
     from stopwise_design.fit.model import Wishes
+    from stopwise_design.history import gather
 
     check_writable(output)
     refuse_overwriting(output, data)

@@ -7,7 +7,8 @@ import numpy as np
 from stopwise.arrays import Floats
 from stopwise.engine import Engine, traced
 from stopwise_design.fit.model import Model, outlier_rate
-from stopwise_design.fit.series import Series, lag_correlation, trimmed_sd
+from stopwise_design.fit.series import lag_correlation, trimmed_sd
+from stopwise_design.history import Series
 
 SHORT = 300
 

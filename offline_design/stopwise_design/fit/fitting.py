@@ -2,7 +2,6 @@
 
 import textwrap
 import tomllib
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +10,11 @@ import numpy as np
 from stopwise.cli.output import plain
 from stopwise.engine import Engine
 from stopwise.errors import InputError
-from stopwise.readers.reading import Chunk
 from stopwise.settings import seconds
 from stopwise_design.designer import design
 from stopwise_design.fit.check import Checker
 from stopwise_design.fit.model import Wishes, build_model
-from stopwise_design.fit.series import Series
+from stopwise_design.history import Series
 from stopwise_design.fit.spec_text import spec_text
 from stopwise_design.spec import load_spec
 
@@ -41,26 +39,6 @@ class Fit:
         ]
         more = len(self.objections) - _LISTED
         return lines + ([f"Nor for {more:,} more keys, which --json lists."] if more > 0 else [])
-
-
-def gather(chunks: Iterable[Chunk]) -> tuple[dict[str, Series], int]:
-    """Each key's finite values, and how many others there were. A key with any missing time has no times."""
-    numbers: dict[str, int] = {}
-    parts = []
-    for keys, values, times in chunks:
-        owners = [numbers.setdefault(key, len(numbers)) for key in keys]
-        parts.append(
-            np.column_stack([owners, values, np.full(len(keys), np.nan) if times is None else times])
-        )
-    rows = np.concatenate(parts)
-    usable = rows[np.isfinite(rows[:, 1])]
-    usable = usable[np.argsort(usable[:, 0], kind="stable")]
-    history = {}
-    for key, own in zip(
-        numbers, np.split(usable, np.searchsorted(usable[:, 0], np.arange(1, len(numbers)))), strict=True
-    ):
-        history[key] = Series(own[:, 1].copy(), own[:, 2].copy() if np.isfinite(own[:, 2]).all() else None)
-    return history, len(rows) - len(usable)
 
 
 def _observations_in(false_alarm_every: str, interval: float | None) -> float:

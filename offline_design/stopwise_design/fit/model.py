@@ -12,13 +12,13 @@ from stopwise.errors import InputError
 from stopwise_design.fit.series import (
     CONFIDENCE,
     Estimate,
-    Series,
     continuous,
     deviations,
     rate_bounds,
     usual_value,
     wander,
 )
+from stopwise_design.history import Series
 
 SHIFT = 3.0
 OUTLIERS = 0.02

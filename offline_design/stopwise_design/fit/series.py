@@ -8,37 +8,11 @@ from scipy import optimize, stats
 
 from stopwise import baseline
 from stopwise.arrays import Floats, Records, compiled
-from stopwise.kernel import GAP_FACTOR
 from stopwise_design.fit.profile import Profile, find_profile, find_spreads
+from stopwise_design.history import Series
 
 CONFIDENCE = 2.5  # standard errors allowed for in every estimate
 _TRIMMED_SD = 0.9969  # of a standard normal value within 3.5
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    values: Floats
-    times: Floats | None
-
-    @property
-    def interval(self) -> float | None:
-        """The usual step in time."""
-        steps = np.diff(self.times) if self.times is not None else np.empty(0)
-        return float(np.median(steps[steps > 0])) if (steps > 0).any() else None
-
-    def irregularities(self) -> dict[str, int]:
-        """The steps in time that a detector would count."""
-        steps = np.diff(self.times) if self.times is not None else np.empty(0)
-        forward = steps[steps > 0]
-        gaps = forward[1:] > GAP_FACTOR * forward[:-1]
-        return {
-            "gaps": int(gaps.sum()),
-            "repeated_times": int((steps == 0).sum()),
-            "steps_back": int((steps < 0).sum()),
-        }
-
-    def first(self, count: int) -> "Series":
-        return Series(self.values[:count], None if self.times is None else self.times[:count])
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,12 +83,12 @@ def locate(lattice: Lattice, node: int, log_z: Floats) -> int:
 
 @compiled(allocates=False, forceinline=True)
 def nearest(lattice: Lattice, log_z: Floats, theta: int) -> int:
-    """The closest node that has no zero coordinate."""
+    """The closest node whose zero coordinates are those of z."""
     face = largest(log_z, len(log_z))
     node = theta * lattice.offset[-1] + lattice.offset[face]
     for k in range(len(log_z)):
         digit = min((log_z[face] - log_z[k]) / lattice.step + 0.5, lattice.depth[k] - 1.0)
-        node += int(digit) * lattice.stride[face, k]
+        node += (int(digit) + (log_z[k] == -np.inf)) * lattice.stride[face, k]
     return int(node)
 
 

@@ -63,6 +63,23 @@ def _round_without_drift(exact: Floats, mass: Floats, horizon: float, out: Float
         bias -= sign * mass[best]
 
 
+@compiled(allocates=False)
+def _drop_losers(lattice: Lattice, priced: Bools, point: Floats) -> bool:
+    """Set to zero the hypotheses at the lattice's last rung, past which a table cannot count. True if two are left.
+
+    They stay on that rung where observations would otherwise become free, and a test endless.
+    """
+    top, left, paying, free = point[largest(point, len(point))], 0, False, True
+    for k in range(len(point)):
+        above = top - point[k] < lattice.step * (lattice.depth[k] - 1.5)
+        left += above and k < lattice.hypotheses
+        paying, free = paying or (above and priced[k]), free and not priced[k]
+    for k in range(lattice.hypotheses):
+        if top - point[k] >= lattice.step * (lattice.depth[k] - 1.5) and (paying or free or not priced[k]):
+            point[k] = -np.inf
+    return left > 1
+
+
 @compiled()
 def _round(
     first: int,
@@ -72,6 +89,7 @@ def _round(
     bands: Bands,
     next_theta: Ints,
     rows: Rows,
+    priced: Bools,
     horizon: float,
     out: NDArray[np.int32],
 ) -> None:
@@ -93,11 +111,8 @@ def _round(
         for x in range(symbols):
             for k in range(count):
                 point[k] = step * rounded[k, x]
-            theta, top, rivals = next_theta[rows.theta[row], x], point[largest(point, count)], -1
-            for k in range(lattice.hypotheses):
-                rivals += top - point[k] < step * (lattice.depth[k] - 1.5)
-            # Past the last rung a table cannot count, so a hypothesis with no rival above it has won.
-            target = acting[nearest(lattice, point, theta)] if rivals > 0 else -1
+            theta = next_theta[rows.theta[row], x]
+            target = acting[nearest(lattice, point, theta)] if _drop_losers(lattice, priced, point) else -1
             out[row, x] = (
                 target if target >= 0 else ending(largest(after[x], lattice.hypotheses), theta, thetas)
             )
@@ -110,7 +125,7 @@ def rounded_moves(
     acting = np.where(np.append(going, False)[owner], owner, -1).astype(np.int32)
     next_theta = layout.problem.next_theta
     moves = np.empty((len(going), next_theta.shape[1]), np.int32)
-    arguments = lattice, acting, layout.bands, next_theta, rows, observations / 2, moves
+    arguments = lattice, acting, layout.bands, next_theta, rows, layout.weights > 0, observations / 2, moves
     over_rows(_round, len(moves), 20 * moves.shape[1], *arguments)
     return moves
 

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from stopwise import kernel
-from stopwise.daemon.groups import RUN_LENGTH_BOUNDS, Group
+from stopwise.daemon.groups import RUN_LENGTH_BOUNDS
 from stopwise.daemon.requests import silent_slots
 
 if TYPE_CHECKING:
@@ -33,14 +33,6 @@ def _counter(name: str, text: str, labels: str, samples: Samples) -> Metric:
 
 def _gauge(name: str, text: str, labels: str, samples: Samples) -> Metric:
     return _family(GaugeMetricFamily, name, text, labels, samples)
-
-
-def _quiet_hypothesis(group: Group) -> int:
-    """For repeated tests, the hypothesis named normal, or else the first."""
-    names = group.policy.hypotheses
-    return group.policy.normal or (
-        names.index("normal") if group.policy.normal is None and "normal" in names else 0
-    )
 
 
 def _certified_lengths(certificate: Mapping[str, Any]) -> Iterator[tuple[str, str, float]]:
@@ -122,7 +114,7 @@ class Metrics(Collector):
             last, names, quiet = (
                 group.engine.fleet.keys["last"][:, 0],
                 group.policy.hypotheses,
-                _quiet_hypothesis(group),
+                group.policy.quiet,
             )
             counts = np.bincount(last + 1, minlength=len(names) + 1)[1:]
             alarms += [(group.name, name, counts[k]) for k, name in enumerate(names) if k != quiet]

@@ -1,0 +1,143 @@
+"""From a DataFrame of observations to a DataFrame of decisions."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from stopwise.engine import Engine
+from stopwise.errors import InputError
+from stopwise.policy import Policy
+from stopwise.settings import seconds, suggestion
+from stopwise.spark.bucket import Bucket, Settings
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+_COLUMNS = {
+    "key": "string",
+    "decision": "string",
+    "position": "long",
+    "observations": "long",
+    "time": "double",
+    "policy": "string",
+}
+_WATCH_COLUMNS = {"began_position": "long", "began_time": "double", "level": "double", "expected": "double"}
+_engines: dict[tuple[str, int], Engine] = {}  # in each Python worker, which runs one task at a time
+
+
+def detect(
+    policy: Policy,
+    frame: "DataFrame",
+    *,
+    key: str = "key",
+    time: str = "time",
+    value: str = "value",
+    publish: str = "all",
+    lateness: str | None = None,
+    idle: str | None = "30d",
+    buckets: int = 64,
+    seed: int = 0,
+) -> "DataFrame":
+    """The decisions of a policy on each key's rows, taken in the order of time.
+
+    `key`, `time` and `value` name the columns; times are timestamps or Unix seconds. Of a key's rows with the same
+    time only that with the smallest value counts. In a stream, rows wait for `lateness` (such as "10m"), a row older
+    than one that its key has used is dropped, and a key is forgotten once it is `idle` behind the newest row.
+    A checkpoint fixes the policy, `buckets` and `seed`.
+    """
+    try:
+        waiting, expiry = (seconds(given) if given else None for given in (lateness, idle))
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if publish not in ("all", "changes") or buckets < 1 or (waiting or 0) >= (expiry or math.inf):
+        raise InputError(
+            'publish must be "all" or "changes", buckets positive, and lateness shorter than idle.'
+        )
+    settings = Settings(seed, buckets, publish == "changes", waiting or 0.0, expiry)
+    rows = _rows(policy, frame, (key, time, value), buckets)
+    columns = _COLUMNS | (_WATCH_COLUMNS if policy.normal is not None else {})
+    schema = ", ".join(f"{name} {kind}" for name, kind in columns.items())
+    worker = _Worker(frame.sparkSession.sparkContext.broadcast(policy), policy.hash, settings, list(columns))
+    if not frame.isStreaming:
+        return rows.groupBy("bucket").applyInPandas(lambda group: worker.whole(group), schema)
+    if expiry:
+        rows = rows.withColumn("moment", _functions().timestamp_seconds("time")).withWatermark(
+            "moment", f"{round(1000 * expiry)} milliseconds"
+        )
+    timeout = "EventTimeTimeout" if expiry else "NoTimeout"
+    return rows.groupBy("bucket").applyInPandasWithState(
+        lambda _, parts, state: worker.part(parts, state), schema, "state binary", "append", timeout
+    )
+
+
+def _functions() -> Any:
+    from pyspark.sql import functions
+
+    return functions
+
+
+def _rows(policy: Policy, frame: "DataFrame", names: tuple[str, str, str], buckets: int) -> "DataFrame":
+    """The columns key, time, value and bucket, without the rows that lack one."""
+    for name in names:
+        if name not in frame.columns:
+            raise InputError(f"the DataFrame has no column {name!r}. {suggestion(name, frame.columns)}")
+    sql = _functions()
+    key, time, value = (sql.col(f"`{name.replace('`', '``')}`") for name in names)
+    kind = dict(frame.dtypes)[names[1]]
+    stamped = (
+        time.try_cast("timestamp").cast("double")
+        if kind in ("string", "date") or kind.startswith("timestamp")
+        else time
+    )
+    rows = frame.select(
+        key.cast("string").alias("key"),
+        sql.coalesce(*([time.try_cast("double")] if kind == "string" else []), stamped.cast("double")).alias(
+            "time"
+        ),
+        value.try_cast("string" if policy.encoding.categories else "double").alias("value"),
+    )
+    rows = rows.dropna().where(sql.abs("time") < 1e12)
+    return rows.withColumn("bucket", sql.pmod(sql.xxhash64("key"), sql.lit(buckets)))
+
+
+class _Worker:
+    """What runs on the executors."""
+
+    def __init__(self, policy: Any, digest: str, settings: Settings, columns: list[str]) -> None:
+        self._policy, self._digest, self._settings, self._columns = policy, digest, settings, columns
+
+    def _bucket(self, state: bytes | None, parts: Iterable[Any]) -> Bucket:
+        name = self._digest, self._settings.seed
+        if name not in _engines:
+            _engines.clear()
+            _engines[name] = Engine(self._policy.value, self._settings.seed)
+        bucket = Bucket(_engines[name], self._settings, state)
+        for part in parts:
+            if len(part):
+                bucket.add(
+                    part["key"].to_numpy(object), part["time"].to_numpy(float), part["value"].to_numpy()
+                )
+        return bucket
+
+    def _frame(self, decisions: list[dict[str, Any]]) -> Any:
+        import pandas
+
+        return pandas.DataFrame(decisions, columns=self._columns)
+
+    def whole(self, group: Any) -> Any:
+        return self._frame(self._bucket(None, [group]).release(math.inf))
+
+    def part(self, parts: Iterable[Any], state: Any) -> Iterator[Any]:
+        bucket, idle = self._bucket(bytes(state.get[0]) if state.exists else None, parts), self._settings.idle
+        watermark = state.getCurrentWatermarkMs() if idle else 0
+        decisions = bucket.release(watermark / 1000 + idle if idle and watermark else -math.inf)
+        if watermark:
+            bucket.expire(watermark / 1000)
+        if (saved := bucket.state()) is None:
+            state.remove()
+        else:
+            state.update((saved,))
+            if idle:
+                state.setTimeoutTimestamp(max(math.floor(1000 * bucket.next_due(idle)), watermark + 1))
+        if decisions:
+            yield self._frame(decisions)
