@@ -20,7 +20,7 @@ from stopwise_design.spec import Laws
 AIMED_LOSS = 0.0015
 MAX_BINS = 64
 _FINE = 400
-_CHAIN_BINS = 40
+_CHAIN_BINS = 56
 
 Sets = Mapping[str, Laws]  # by their field in the spec
 

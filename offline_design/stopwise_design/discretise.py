@@ -38,7 +38,18 @@ def discretise(spec: Spec, symbols: Symbols | None = None) -> Discretised:
     symbols = symbols or _given_symbols(spec) or choose_symbols(hypotheses | own, spec.observation.bins)
     if spec.baseline and symbols.edges is None:
         raise InputError("baseline: gives real values in standard units. Use continuous laws, or edges.")
-    encoding, next_theta = _memory(spec.memory, Encoding(symbols.values, symbols.edges))
+    coefficients = [
+        abs(leaf.ar_coefficient)
+        for laws in (hypotheses | own).values()
+        for leaf in laws.leaves()
+        if leaf.ar_coefficient
+    ]
+    encoding, next_theta = _memory(spec.memory, Encoding(symbols.values, symbols.edges), bool(coefficients))
+    # Beyond the outer edges the previous value is unbounded, so the next could be anything, and could stay out
+    # for ever. A table stands still out there, which makes its errors true however long that lasts. Only its
+    # run lengths rest on `staying`. A test with a budget cannot stand still, and assumes nothing.
+    if coefficients and not any(term.under == ANYTHING for term in spec.run_length):
+        symbols = replace(symbols, staying=min(max(0.5, *coefficients), 0.99))
     previous = spec.memory is not None and spec.memory.kind == "previous"
     symbols = replace(symbols, thetas=len(next_theta), previous=previous)
     sets = {name: law_set(laws, symbols, f"hypotheses.{name}") for name, laws in spec.hypotheses.items()}
@@ -53,12 +64,13 @@ def discretise(spec: Spec, symbols: Symbols | None = None) -> Discretised:
         costs=np.array([laws.error_cost for laws in spec.hypotheses.values()], np.float64),
         normal=list(sets).index(spec.watch.normal) if spec.watch else None,
         false_alarm_every=spec.watch.false_alarm_every if spec.watch else None,
+        waits=symbols.staying is not None,
     )
     notes = {
         "symbols": encoding.symbols,
         "information_lost": information_lost(hypotheses, symbols),
         "enclosed": any(map(is_enclosed, (hypotheses | own).values())),
-    }
+    } | ({"excursion": 1 / (1 - symbols.staying)} if symbols.staying else {})
     if spec.watch:
         encoding = replace(
             encoding, expected=_normal_level(spec.hypotheses[spec.watch.normal], problem, encoding)
@@ -170,17 +182,17 @@ def _terms(spec: Spec, sets: dict[str, LawSet], symbols: Symbols) -> tuple[Term,
     return tuple(terms)
 
 
-def _memory(memory: Memory | None, encoding: Encoding) -> tuple[Encoding, Ints]:
-    """The encoding with what it must remember, and `next_theta`."""
+def _memory(memory: Memory | None, encoding: Encoding, outside: bool) -> tuple[Encoding, Ints]:
+    """The encoding with what it must remember, and `next_theta`. With `outside`, both outer bins are theta 0."""
     count = encoding.symbols
     if memory is None or memory.kind in ("ar", "ewma"):
         return _filter(memory, encoding) if memory else encoding, np.zeros((1, count), np.int32)
-    thetas = len(memory.next) if memory.next is not None else count
+    thetas = len(memory.next) if memory.next is not None else count - outside
     if thetas * count > MAX_MASSES:
         raise InputError(
             f"memory: {thetas} values of theta by {count} symbols is too large. Use fewer of either."
         )
-    rows = [list(range(count))] * count if memory.next is None else memory.next
+    rows = [[symbol % thetas for symbol in range(count)]] * thetas if memory.next is None else memory.next
     if not rows or any(len(row) != count or min(row) < 0 or max(row) >= thetas for row in rows):
         raise InputError(
             f"memory.next: needs one row for each theta, of {count} entries (one for each symbol) "

@@ -91,6 +91,11 @@ def _assumptions(certificate: Certificate, spec: Mapping[str, Any]) -> Section:
         sentences.append(
             f"Values are put in {certificate['symbols']} bins, which lose {certificate['information_lost']:.2%} of the information."
         )
+    if "excursion" in certificate:
+        sentences.append(
+            "Beyond the outer edges a test waits. Its errors hold however long; its run lengths assume that values "
+            f"stay out there for at most {certificate['excursion']:.3g} observations on average."
+        )
     if certificate.get("enclosed"):
         sentences.append(
             "Some sets are enclosed in bands. The figures are those of the bands, so they err on the safe side."

@@ -105,6 +105,7 @@ class Problem:
     costs: Floats  # by hypothesis; NaN where it has none
     normal: int | None = None  # for change detection, with the next
     false_alarm_every: float | None = None
+    waits: bool = False  # whether a table must stand still for as long as theta stays 0
 
     @property
     def starts(self) -> list[int]:

@@ -38,6 +38,9 @@ class Symbols:
     edges: Floats | None = None
     thetas: int = 1
     previous: bool = False
+    staying: float | None = (
+        None  # if set, both outer bins are theta 0, and are stayed in with at most this chance
+    )
     rough: bool = False  # only for choosing bins: ranges of shifts are sampled, not bounded
 
     @property
@@ -212,9 +215,11 @@ def _moving(law: Law, laws: Laws, symbols: Symbols, field: str) -> LawSet:
     if laws.ar_coefficient:
         if not symbols.previous:
             raise InputError(f'{field}.ar_coefficient: needs [memory] kind = "previous". Add it.')
-        offsets = laws.ar_coefficient * np.concatenate([[-np.inf], edges, [np.inf]])
+        spans = pairwise(laws.ar_coefficient * edges)
+        outside = np.array([np.zeros(len(edges) + 1), np.ones(len(edges) + 1)])
+        outside[1, [0, -1]] = (symbols.staying or 2) / 2
         bands = np.array(
-            [_shifted(law, edges, min(pair), max(pair), symbols.rough) for pair in pairwise(offsets)]
+            [outside, *(_shifted(law, edges, min(span), max(span), symbols.rough) for span in spans)]
         )
         return _tight(bands[None, :, 0], bands[None, :, 1], None)
     # One band around a long range would hold laws far worse than its ends, so the ends get their own.

@@ -102,6 +102,8 @@ def _count_evidence(problem: Problem, normal: int, coarsest: float) -> list[_Sum
         for (mode, k), exact in wanted.items():
             steps[mode, k] = _best_step(exact, weights, coarsest * max(1, least[mode, k] / 12))
             increments[mode, :, :, k] = np.rint(exact / steps[mode, k])
+    if problem.waits:
+        increments[:, 0] = 0
     return list(map(_Sums, increments, steps, least))
 
 

@@ -27,7 +27,12 @@ MAX_CELLS = 30_000_000
 
 @compiled(fastmath={"reassoc", "contract"})
 def _ascend(
-    graph: bellman.Graph, running: Floats, touching: NDArray[np.bool_], going_on: Floats, values: Floats
+    graph: bellman.Graph,
+    running: Floats,
+    touching: NDArray[np.bool_],
+    falling: bool,
+    going_on: Floats,
+    values: Floats,
 ) -> None:
     """Update C budget by budget, and W wherever it last touched C. Arrays are [budget, row]."""
     count, target, weight, _ = graph
@@ -36,16 +41,23 @@ def _ascend(
             total = running[row]
             for j in range(count[row]):
                 total += weight[row, j] * values[budget - 1, target[row, j]]
+            total = max(total, going_on[-1, row])
             going_on[budget, row] = total
-            if touching[budget, row]:
+            if total < values[budget, row] or (touching[budget, row] and not falling):
                 values[budget, row] = total
 
 
 @compiled()
 def _envelope(
-    first: int, end: int, going_on: Floats, touching: NDArray[np.bool_], values: Floats, excess: Floats
+    first: int,
+    end: int,
+    falling: bool,
+    going_on: Floats,
+    touching: NDArray[np.bool_],
+    values: Floats,
+    excess: Floats,
 ) -> None:
-    """Set W to the lower convex envelope of `going_on`, and write by how much each row's W was above it."""
+    """Set W to the lower convex envelope of `going_on`, and write how far each row's W moves. If `falling`, it never rises."""
     corners, column = np.empty(len(values), np.int64), np.empty(len(values))
     for row in range(first, end):
         size = 0
@@ -66,6 +78,7 @@ def _envelope(
             rise = (column[right] - column[left]) / (right - left)
             for budget in range(left + 1, right + 1):
                 value = column[left] + rise * (budget - left)
+                value = min(value, values[budget, row]) if falling else value
                 most = max(most, abs(values[budget, row] - value))
                 values[budget, row], touching[budget, row] = value, budget == right
         excess[row] = most
@@ -131,6 +144,9 @@ class Budgeted:
         self._steps.pop()
         self._guide.undo_refinement()
 
+    def widen(self) -> None:
+        self._guide.widen()
+
     def solve(self, multipliers: Floats) -> Solution:
         layout, next_theta = self._layout, self._layout.problem.next_theta
         prices, (thetas, symbols) = layout.prices(multipliers), next_theta.shape
@@ -191,19 +207,24 @@ class Budgeted:
     def _converge(
         self, graph: bellman.Graph, stopping: Floats, running: Floats, tolerance: float
     ) -> tuple[Floats, float]:
-        """C as [budget, row], and the most by which the W behind it differs from its envelope."""
+        """C as [budget, row], and the most by which the W behind it exceeds its envelope."""
         shape = self._budgets, len(stopping)
         going_on, excess = np.empty(shape), np.empty(len(stopping))
         going_on[0], going_on[-1] = stopping, self._without_budget(graph, stopping, running)
         if self._earlier is None or self._earlier[0].shape != shape:
-            self._earlier = np.empty(shape), np.ones(shape, bool)
+            self._earlier = np.zeros(shape), np.ones(shape, bool)
         values, touching = self._earlier
         values[0], values[-1] = going_on[0], going_on[-1]
-        for _ in range(200):
-            _ascend(graph, running, touching, going_on, values)
-            over_rows(_envelope, len(excess), 10 * self._budgets, going_on, touching, values, excess)
-            if excess.max() < tolerance:
-                break
+        # Free passes converge fast but can end in a small cycle. A lower bound only needs W to be under its
+        # envelope, so once they stall, W may only fall.
+        falling, moved = False, [np.inf] * 4
+        while len(moved) < 300 and moved[-1] > tolerance:
+            _ascend(graph, running, touching, falling, going_on, values)
+            over_rows(_envelope, len(excess), 10 * self._budgets, falling, going_on, touching, values, excess)
+            moved.append(float(excess.max()))
+            falling = falling or (
+                100 * tolerance > moved[-1] or (len(moved) > 24 and moved[-1] > 0.8 * moved[-5])
+            )
         return going_on, float(excess.max())
 
     def _without_budget(self, graph: bellman.Graph, stopping: Floats, running: Floats) -> Floats:

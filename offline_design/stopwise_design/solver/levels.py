@@ -18,11 +18,19 @@ from stopwise_design.solver.least_favourable import Rows, improve
 from stopwise_design.threads import over_rows
 
 _FEW_ROWS = 4000  # a level this small is refined everywhere
-_NEGLECTED = 0.004  # the share of the run length that is spent in rows that are not refined
 
 
 class TooLarge(Exception):
     """The next refinement would exceed the limit on states or memory."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    tolerance: float  # of the values, as a share of the run length
+    neglected: (
+        float  # the share of the run length that may be spent in rows that the next level does not refine
+    )
+    max_rows: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +133,10 @@ def solve_level(
     prices: Prices,
     lattice: Lattice,
     guides: tuple[Level | None, Level | None],
-    tolerance: float,
-    max_rows: int,
+    effort: Effort,
 ) -> Level:
     """Solve on one lattice. The guides are the coarser level, and this level under the previous multipliers."""
-    coarse, previous = guides
+    (coarse, previous), tolerance = guides, effort.tolerance
     next_theta, bands = layout.problem.next_theta, layout.bands
     thetas, symbols = next_theta.shape
     size = thetas * int(lattice.offset[-1])
@@ -146,7 +153,7 @@ def solve_level(
             owner,
         )
     nodes = np.flatnonzero(owner == -2)
-    if len(nodes) > max_rows:
+    if len(nodes) > effort.max_rows:
         raise TooLarge
     rows = rows_at(layout, prices, lattice, nodes, coarse, previous)
     row_of = np.full(size, -1, np.int32)
@@ -188,7 +195,7 @@ def solve_level(
         roots = np.concatenate([np.zeros(len(nodes)), np.ones(thetas)])
         spent = bellman.spending(graph, running, going.astype(float), roots)
         order = np.argsort(spent, kind="stable")
-        matters[order] = np.cumsum(spent[order]) > _NEGLECTED * spent.sum()
+        matters[order] = np.cumsum(spent[order]) > effort.neglected * spent.sum()
     level = Level(
         lattice, values, owner, rows, going, matters, going_on / running, fitted_to, going_on[-thetas:]
     )

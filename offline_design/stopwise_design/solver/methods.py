@@ -8,11 +8,12 @@ import numpy as np
 from stopwise.arrays import Floats
 from stopwise_design.solver.lattice import Lattice, make_lattice, node_count
 from stopwise_design.solver.layout import Layout, Prices
-from stopwise_design.solver.levels import Level, TooLarge, solve_level
+from stopwise_design.solver.levels import Effort, Level, TooLarge, solve_level
 from stopwise_design.solver.tables import Draft, Solution, compile_table, rounded_moves
 
 MAX_NODES = 24_000_000
 MAX_LINKS = 100_000_000
+_NEGLECTED = 0.004
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,9 @@ class Method(Protocol):
 
     def undo_refinement(self) -> None: ...
 
+    def widen(self) -> None:
+        """From now on, also refine where tests seldom go, since an adversary may be leading them there."""
+
 
 def fitted_lattice(layout: Layout, prices: Prices, scales: Scales, step: float) -> Lattice:
     reach = scales.reach(layout, prices)
@@ -64,6 +68,7 @@ class Lattices:
         self.dimensions = len(layout.sets) - 1
         self._layout, self._scales = layout, scales
         self._steps = [scales.step]
+        self._neglected = _NEGLECTED
         self._levels: list[Level] = []
         self._solved_for: Floats | None = None
 
@@ -73,6 +78,9 @@ class Lattices:
     def undo_refinement(self) -> None:
         self._steps.pop()
 
+    def widen(self) -> None:
+        self._neglected, self._solved_for = self._neglected / 100, None
+
     def finest_level(self, multipliers: Floats) -> Level:
         layout, scales = self._layout, self._scales
         prices, earlier = layout.prices(multipliers), self._levels
@@ -80,8 +88,8 @@ class Lattices:
         for depth, step in list(enumerate(self._steps))[len(levels) :]:
             guides = (levels[-1] if levels else None, earlier[depth] if depth < len(earlier) else None)
             lattice = fitted_lattice(layout, prices, scales, step)
-            tolerance = min(scales.gap, 0.01) / 50
-            levels.append(solve_level(layout, prices, lattice, guides, tolerance, scales.max_rows(layout)))
+            effort = Effort(min(scales.gap, 0.01) / 50, self._neglected, scales.max_rows(layout))
+            levels.append(solve_level(layout, prices, lattice, guides, effort))
         self._levels, self._solved_for = levels, multipliers.copy()
         return levels[-1]
 

@@ -10,7 +10,7 @@ from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
 from stopwise.policy import Table
 from stopwise_design.problem import Problem
-from stopwise_design.separation import distances, inseparable, require_separation
+from stopwise_design.separation import distances, require_separation
 from stopwise_design.solver.budget import MAX_CELLS, Budgeted
 from stopwise_design.solver.lattice import node_count
 from stopwise_design.solver.layout import Layout, lay_out
@@ -48,8 +48,13 @@ def solve(problem: Problem, gap: float, time_limit: float, max_states: int, prog
     except TooLarge:
         raise _too_large(shared, scales, multipliers, closest) from None
     if search.best is None:
-        raise inseparable(problem, *closest)
+        first, second = (problem.names[k] for k in closest)
+        raise InputError(
+            f"no table of up to {max_states:,} states was found that meets the limits. {first!r} and {second!r} are "
+            "hardest to tell apart: move them further apart, loosen the limits, or raise --max-states."
+        )
     _randomise(search)
+    _bound_by_parts(search, max_states)
     if search.gap > gap and len(shared.sets) < len(split.sets) <= 4 and time.monotonic() < deadline:
         with suppress(TooLarge):
             _run(search, split, scales, search.best.multipliers)
@@ -64,11 +69,38 @@ def _randomise(search: Search) -> None:
     trial = search.best
     if trial is None or search.gap <= search.aim or np.isnan(search.problem.limits).all():
         return
-    if trial.loss < 0.9 * search.gap and time.monotonic() < search.deadline:
+    if time.monotonic() < search.deadline:
         for performance in randomised(trial.performance):
             search.offer(replace(trial, performance=performance))
-            if search.gap <= trial.loss + search.aim / 20 or time.monotonic() > search.deadline:
+            spent = search.best is not None and search.best.spare < search.bound * search.aim / 100
+            if (spent and search.best is not trial) or time.monotonic() > search.deadline:
                 break
+
+
+def _bound_by_parts(search: Search, max_states: int) -> None:
+    """Terms that are at their worst from different thetas are bounded apart, each group from its own theta."""
+    problem, left = search.problem, search.deadline - time.monotonic()
+    if search.best is None or search.gap <= search.aim or len(problem.starts) == 1 or left <= 0:
+        return
+    performance = search.best.performance
+    worst = [int(case.values[performance.table.start].argmax()) for case in performance.by_term]
+    groups = {
+        theta: tuple(t for t, own in zip(problem.terms, worst, strict=True) if own == theta)
+        for theta in worst
+    }
+    whole, total = sum(term.weight for term in problem.terms), 0.0
+    with suppress(InputError):
+        for theta, terms in groups.items() if len(groups) > 1 else ():
+            part = replace(
+                problem,
+                initial=theta,
+                terms=terms,
+                costs=problem.costs * sum(t.weight for t in terms) / whole,
+            )
+            total += solve(
+                part, search.aim, left / (len(groups) + 1), max_states, lambda message: None
+            ).lower_bound
+    search.bound = max(search.bound, total)
 
 
 def _first_guess(

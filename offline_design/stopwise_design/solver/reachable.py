@@ -51,6 +51,9 @@ class Reachable:
     def undo_refinement(self) -> None:
         raise TooLarge
 
+    def widen(self) -> None:
+        raise TooLarge
+
     def solve(self, multipliers: Floats) -> Solution:
         layout = self._layout
         prices, thetas = layout.prices(multipliers), len(layout.problem.next_theta)

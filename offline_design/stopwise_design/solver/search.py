@@ -7,9 +7,11 @@ The search keeps the best of each, so it has a valid answer whenever it is cut s
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from stopwise.arrays import Floats
 from stopwise_design.certificate.repeated import Performance, evaluate
@@ -31,6 +33,13 @@ class Trial:
     seconds: float
 
     @property
+    def spare(self) -> float:
+        """What the room that is left under the limits is worth."""
+        return float(
+            np.nansum(self.multipliers * (self.performance.problem.limits - self.performance.errors))
+        )
+
+    @property
     def moves(self) -> int:
         return self.performance.table.next.size
 
@@ -44,6 +53,7 @@ class Search:
         self.best: Trial | None = None
         self.bound = sum(term.weight for term in problem.terms)  # every test takes one observation
         self._multipliers, self._progress = multipliers, progress
+        self._cuts: list[tuple[float, Floats]] = []
         self._steering = _Steering(len(multipliers))
 
     @property
@@ -53,8 +63,10 @@ class Search:
     def offer(self, trial: Trial) -> None:
         self.bound = max(self.bound, trial.bound)
         limits, performance = self.problem.limits * (1 - 1e-8), trial.performance
+        if np.isfinite(performance.objective):
+            self._cuts.append((performance.objective, performance.errors - limits))
         best = self.best.performance.objective if self.best else np.inf
-        if not (performance.errors > limits).any() and performance.objective < best:
+        if not (performance.errors > limits).any() and performance.objective <= best:
             self.best = trial
         gap = f"within {self.gap:.2%} of the optimum" if self.best else "looking for multipliers"
         self._progress(f"{len(performance.table.stop):,} states, {gap}")
@@ -62,6 +74,12 @@ class Search:
     def run(self, method: Method) -> None:
         """Refine until the gap is met, refining stops helping, or a budget ends. May raise `TooLarge` at once."""
         trial = self._try(method, self._multipliers)
+        # Where rounding swallows the evidence, a table says nothing about the multipliers.
+        for _ in range(12):
+            rough = not trial.loss < (0.5 if method.dimensions > 1 else 0.05) and trial.moves < _CHEAP / 4
+            if not (rough and (finer := self._refined(method, 2, trial))):
+                break
+            trial = finer
         losses: list[float] = []
         while True:
             # What costs nothing is made better than was asked.
@@ -69,22 +87,52 @@ class Search:
             trial = self._approach(method, trial)
             losses.append(trial.loss)
             if trial.loss < 0.85 * aim or self.best is None:
-                trial = self._tune(method, trial, aim)
+                trial = self._tune(method, trial, aim if trial.loss < 0.05 else 4 * trial.loss, 15)
                 if self.gap <= aim or (self.gap <= self.aim and losses[-1] < aim):
                     return
             ratio = float(np.clip(np.sqrt(max(trial.loss, 0) / (0.65 * aim)), 1.3, 2))
-            stalled = len(losses) > 4 and min(losses[-2:]) > 0.75 * min(losses[:-2])
-            late = time.monotonic() + 4 * trial.seconds * ratio**method.dimensions > self.deadline
-            if stalled or late or trial.loss < aim / 5:
+            stalled = len(losses) > (10 if trial.moves < _CHEAP / 2 else 3) and min(losses[-2:]) > 0.75 * min(
+                losses[:-2]
+            )
+            if self.best and (stalled or trial.loss < aim / 5):
                 break
             finer = self._refined(method, ratio, trial) or self._refined(method, min(ratio / 1.3, 1.3), trial)
             if finer is None:
                 break
+            if finer.loss > 1.7 * trial.loss / ratio**2:
+                method.widen()
             trial = finer
-        self._tune(method, trial, aim)
+        trial = self._tune(method, trial, aim, 60)
+        if self.gap > self.aim and trial.loss < self.gap / 2:
+            self._raise_bound(method, trial)
+
+    def _raise_bound(self, method: Method, trial: Trial) -> None:
+        """Where errors move in steps the best bound lies at a kink, which Kelley's cutting planes find.
+
+        A table's cost is linear in the multipliers, and no bound can be above it.
+        """
+        limited, best = np.isfinite(self.problem.limits), trial
+        for _ in range(20 if limited.any() and trial.moves < _CHEAP else 0):
+            costs, excesses = map(np.array, zip(*self._cuts, strict=True))
+            centre = best.multipliers[limited]
+            planes = np.column_stack([np.ones(len(costs)), -excesses[:, limited] * centre])
+            found = optimize.linprog(
+                -np.eye(len(centre) + 1)[0], planes, costs, bounds=[(None, None), *[(0.25, 4)] * len(centre)]
+            )
+            if (
+                not found.success
+                or found.x[0] < self.bound * (1 + trial.loss + self.aim / 20)
+                or self._late(trial)
+            ):
+                return
+            multipliers = best.multipliers.copy()
+            multipliers[limited] *= found.x[1:]
+            with suppress(TooLarge):
+                best = max(best, self._try(method, multipliers), key=lambda each: each.bound)
 
     def _refined(self, method: Method, ratio: float, trial: Trial) -> Trial | None:
-        if ratio < 1.1 or not method.dimensions:
+        late = time.monotonic() + 4 * trial.seconds * ratio**method.dimensions > self.deadline
+        if ratio < 1.1 or not method.dimensions or (late and (self.best or trial.loss < 0.5)):
             return None
         method.refine(ratio)
         try:
@@ -132,13 +180,13 @@ class Search:
             trial = self._next(method, trial, 0.0) or trial
         return trial
 
-    def _tune(self, method: Method, trial: Trial, aim: float) -> Trial:
+    def _tune(self, method: Method, trial: Trial, aim: float, turns: int) -> Trial:
         """Move the multipliers until the limits are met with little to spare."""
         limited = int(np.isfinite(self.problem.limits).sum())
         # Aim inside the limits by what the gap can afford, and by more whenever errors keep stepping over them.
         allowance = max(aim - trial.loss, trial.loss / 4, aim / 10) / 2
-        for turn in range(1, 100 if limited else 0):
-            enough = self.gap <= max(aim, 1.1 * trial.loss + aim / 10) or aim < trial.loss > 0.05
+        for turn in range(1, max(turns, 30 * bool(self.best)) if limited else 0):
+            enough = self.gap <= max(aim, 1.1 * trial.loss + aim / 10)
             if self.best and (enough or self._late(trial) or turn > (30 if trial.moves < _CHEAP else 10)):
                 break
             if turn % 5 == 0 or (self._late(trial) and not self.best):

@@ -11,21 +11,26 @@ import numpy as np
 from scipy import optimize, sparse
 
 from stopwise.arrays import Floats
+from stopwise.policy import Table
 from stopwise_design.certificate.chain import ROUGH_SLACK, WorstCase
 from stopwise_design.certificate.repeated import Performance, evaluate
 
 _CANDIDATES = 3000
+_STARTS = 4
 
 
-def _derivative(performance: Performance, case: WorstCase, payoff: Floats | float, cost: float) -> Floats:
-    """Of one worst case at the start, by each state's stopping probability."""
-    table = performance.table
+def _worst_starts(performance: Performance, case: WorstCase) -> list[int]:
+    starts = performance.table.start[performance.problem.starts]
+    return list(starts[np.argsort(-case.values[starts])[:_STARTS]])
+
+
+def _derivative(table: Table, case: WorstCase, start: int, payoff: Floats | float, cost: float) -> Floats:
+    """Of one worst case at a start, by each state's stopping probability."""
     size, symbols = table.next.shape
     flow = (case.laws * (1 - table.stop)[:, None]).ravel()
     forward = sparse.csr_array((flow, table.next.flatten(), np.arange(size + 1) * symbols), (size, size)).T
-    starts = table.start[performance.problem.starts]
     arriving = np.zeros(size)
-    arriving[starts[case.values[starts].argmax()]] = 1
+    arriving[start] = 1
     visits = arriving.copy()
     for _ in range(100_000):
         arriving = forward @ arriving
@@ -44,23 +49,25 @@ def randomised(performance: Performance, rounds: int = 8) -> Iterator[Performanc
     allowed[performance.table.start] = False
     for turn in range(rounds):
         table = performance.table
-        errors = np.array(
-            [
-                _derivative(performance, case, (table.decision != k) * 1.0, 0)
-                for k, case in enumerate(performance.by_hypothesis)
+        gain, slopes, rooms = np.zeros(len(least)), [], []
+        for k, case in enumerate(performance.by_hypothesis):
+            starts = _worst_starts(performance, case)
+            derivatives = [
+                _derivative(table, case, start, (table.decision != k) * 1.0, 0) for start in starts
             ]
-        )
-        gain = np.nan_to_num(problem.costs) @ errors
+            if limited[k]:
+                slopes += [derivative / problem.limits[k] for derivative in derivatives]
+                rooms += list(1 - 1e-5 * 3**turn - case.values[starts] / problem.limits[k])
+            else:
+                gain += problem.costs[k] * derivatives[0]
         for term, case in zip(problem.terms, performance.by_term, strict=True):
-            gain += term.weight * _derivative(performance, case, 0.0, 1)
+            gain += term.weight * _derivative(table, case, _worst_starts(performance, case)[0], 0.0, 1)
         usable = np.flatnonzero(allowed & np.isfinite(gain) & ((gain < 0) | (table.stop > least)))
         states = usable[np.argsort(gain[usable], kind="stable")[:_CANDIDATES]]
         if not len(states):
             return
-        room = 1 - 1e-5 * 3**turn - (performance.errors / problem.limits)[limited]
-        slopes = errors[limited][:, states] / problem.limits[limited, None]
         bounds = np.column_stack([least[states], np.ones(len(states))]) - table.stop[states, None]
-        found = optimize.linprog(gain[states], slopes, room, bounds=bounds)
+        found = optimize.linprog(gain[states], np.array(slopes)[:, states], rooms, bounds=bounds)
         if not found.success:
             return
         stop = table.stop.copy()

@@ -160,6 +160,9 @@ def compile_table(layout: Layout, prices: Prices, draft: Draft) -> Table:
     number = np.empty(len(draft.stop) + len(endings), np.int32)
     number[order], number[-1 - endings] = np.arange(len(order)), len(order) + endings
     moves = number[draft.next[order]]
+    if layout.problem.waits:
+        waiting = (draft.theta[order, None] == 0) & (layout.problem.next_theta[0] == 0)
+        moves = np.where(waiting, number[order, None], moves)
     log_z = draft.log_z[order]
     decision = np.concatenate([log_z[:, :hypotheses].argmax(axis=1), endings // thetas])
     log_z = np.maximum(log_z, log_z.max(axis=1, keepdims=True) + _DEAD) - np.log(prices.start)
