@@ -1,16 +1,25 @@
 """What many tests need: the command line, the real series, and small tables built by hand."""
 
+import functools
+import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from stopwise.policy import Encoding, Policy, Table
+from stopwise_design import design, load_spec
+from stopwise_design.fit.fitting import fit
+from stopwise_design.fit.model import Wishes
+from stopwise_design.history import Series
 
 ROOT = Path(__file__).resolve().parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 PROBLEMS = ROOT / "tests" / "problems"
 STOPWISE = [sys.executable, "-m", "stopwise"]
 
@@ -49,3 +58,41 @@ def walk_policy(down=3, up=3, early_stop=0.0, encoding=None):
     )
     masses = np.array([[[0.7, 0.3]], [[0.3, 0.7]]])
     return Policy(table, encoding or Encoding(edges=np.array([0.5])), ("low", "high"), masses, masses, {}, {})
+
+
+def need(*programs):
+    """Skip the test without these programs, unless the environment insists on them."""
+    for program in programs:
+        if not shutil.which(program):
+            (pytest.fail if os.environ.get("STOPWISE_REQUIRE_PROGRAMS") else pytest.skip)(f"{program} is not installed")
+
+
+def json_lines(process):
+    assert process.returncode == 0, process.stderr
+    return [json.loads(line) for line in process.stdout.splitlines()]
+
+
+def normal(loc, scale=1, **fields):
+    return {"law": {"family": "norm", "loc": loc, "scale": scale}, **fields}
+
+
+def bernoulli(p, **fields):
+    return {"law": {"family": "bernoulli", "p": p}, **fields}
+
+
+@functools.cache
+def designed(name, gap=0.01):
+    """The policy of a file in tests/problems."""
+    return design(load_spec(PROBLEMS / f"{name}.toml"), gap)
+
+
+def fitted(history, false_alarm_every="100000", **wishes):
+    """The fit and the policy of one array of values, or of a dictionary of `Series`."""
+    history = history if isinstance(history, dict) else {"value": Series(np.asarray(history, float), None)}
+    found = fit(history, Wishes(**wishes), false_alarm_every)
+    return found, design(load_spec(found.document))
+
+
+def autoregression(random, coefficient, size):
+    """AR(1) with unit variance, along the last axis."""
+    return signal.lfilter([1], [1, -coefficient], random.normal(0, np.sqrt(1 - coefficient**2), size))

@@ -66,10 +66,7 @@ class Analysis:
             faults = [k for k in range(len(problem.sets)) if k != problem.normal]
             pairs = {k: closest_pair(problem.sets[problem.normal], problem.sets[k]) for k in faults}
             leading = pairs.get(int(table.decision[state]), pairs[faults[0]])
-            return {
-                name: (pairs[k][1] if k in pairs else leading[0])[theta]
-                for k, name in enumerate(problem.names)
-            }
+            return {name: (pairs[k][1] if k in pairs else leading[0])[theta] for k, name in enumerate(problem.names)}
         # Frank and Wolfe's method on the cost function, whose slopes at a point are those of its best state.
         sets = [*problem.sets, *(term.laws for term in problem.terms)]
         laws, z = np.array([each.central()[theta] for each in sets]), np.exp(self._points[state])
@@ -105,9 +102,7 @@ class Analysis:
     @cached_property
     def _performance(self) -> Performance:
         if self._problem.normal is not None:
-            raise InputError(
-                "a watch policy has no errors or costs by state. Ask for run_length under a hypothesis."
-            )
+            raise InputError("a watch policy has no errors or costs by state. Ask for run_length under a hypothesis.")
         return evaluate(self._problem, self._table)
 
     @cached_property
@@ -116,9 +111,7 @@ class Analysis:
         multipliers = self._policy.certificate["error_costs"].values()
         weights = [*multipliers, *(term.weight for term in self._problem.terms)]
         cases = self._performance.by_hypothesis + self._performance.by_term
-        return np.minimum(
-            np.column_stack([w * case.values for w, case in zip(weights, cases, strict=True)]), 1e100
-        )
+        return np.minimum(np.column_stack([w * case.values for w, case in zip(weights, cases, strict=True)]), 1e100)
 
     @cached_property
     def _points(self) -> Floats:

@@ -84,9 +84,7 @@ def _pairs(sets: list[LawSet]) -> list[tuple[Floats, Floats]]:
 
 
 def _distances(sets: Sets, symbols: Symbols) -> list[float]:
-    return [
-        _distance(*pair) for pair in _pairs([law_set(laws, symbols, field) for field, laws in sets.items()])
-    ]
+    return [_distance(*pair) for pair in _pairs([law_set(laws, symbols, field) for field, laws in sets.items()])]
 
 
 def _centre(laws: Laws) -> Laws:
@@ -98,9 +96,7 @@ def _centre(laws: Laws) -> Laws:
 
 
 def _fine_pairs(sets: Sets, edges: Floats) -> list[tuple[Floats, Floats]]:
-    return _pairs(
-        [law_set(_centre(laws), Symbols(edges=edges, rough=True), field) for field, laws in sets.items()]
-    )
+    return _pairs([law_set(_centre(laws), Symbols(edges=edges, rough=True), field) for field, laws in sets.items()])
 
 
 def _fine_edges(sets: Sets) -> Floats:
@@ -155,11 +151,7 @@ def _unbinned_chain_distances(hypotheses: Sets, edges: Floats) -> list[float]:
     sets = []
     for field, laws in hypotheses.items():
         slope = laws.leaves()[0].ar_coefficient or 0.0
-        rows = [
-            law_set(_centre(laws), Symbols(edges=fine - slope * point, rough=True), field) for point in points
-        ]
-        lower, upper = (
-            np.concatenate([getattr(row, end) for row in rows], axis=1) for end in ("lower", "upper")
-        )
+        rows = [law_set(_centre(laws), Symbols(edges=fine - slope * point, rough=True), field) for point in points]
+        lower, upper = (np.concatenate([getattr(row, end) for row in rows], axis=1) for end in ("lower", "upper"))
         sets.append(LawSet(lower, upper, rows[0].outliers))
     return [_distance(*pair) for pair in _pairs(sets)]

@@ -54,9 +54,7 @@ def design(
         for name, laws in spec.hypotheses.items():
             # Checked here, since a spec that is only certified against needs neither.
             if not (spec.watch or laws.max_error or laws.error_cost):
-                raise InputError(
-                    f"hypotheses.{name}: has neither max_error nor error_cost. Give one, or add [watch]."
-                )
+                raise InputError(f"hypotheses.{name}: has neither max_error nor error_cost. Give one, or add [watch].")
         progress("choosing symbols")
         finite = discretise(spec)
         problem, extras = finite.problem, finite.problem.to_arrays() | baseline_arrays(spec)
@@ -72,9 +70,7 @@ def design(
         progress("certifying")
         certificate = _certificate(problem, table, found | finite.notes)
     if not _keeps_promises(problem, certificate):
-        raise StopwiseError(
-            f"{spec.source}: the table that was found could not be certified. No policy was made."
-        )
+        raise StopwiseError(f"{spec.source}: the table that was found could not be certified. No policy was made.")
     if certificate.get("gap", 0) > gap:
         warnings.warn(
             f"the gap reached is {certificate['gap']:.2%}, not the {gap:.2%} asked for. The policy is valid and its "

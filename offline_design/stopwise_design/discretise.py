@@ -72,32 +72,22 @@ def discretise(spec: Spec, symbols: Symbols | None = None) -> Discretised:
         "enclosed": any(map(is_enclosed, (hypotheses | own).values())),
     } | ({"excursion": 1 / (1 - symbols.staying)} if symbols.staying else {})
     if spec.watch:
-        encoding = replace(
-            encoding, expected=_normal_level(spec.hypotheses[spec.watch.normal], problem, encoding)
-        )
+        encoding = replace(encoding, expected=_normal_level(spec.hypotheses[spec.watch.normal], problem, encoding))
     return Discretised(problem, encoding, notes)
 
 
 def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Problem, dict[str, Any]]:
     """Another spec's laws on a policy's symbols, and the notes on that step. Prices stay the policy's if it has none."""
     if set(spec.hypotheses) != set(policy.hypotheses):
-        raise InputError(
-            f"hypotheses: must be the policy's, which are {', '.join(map(repr, policy.hypotheses))}."
-        )
+        raise InputError(f"hypotheses: must be the policy's, which are {', '.join(map(repr, policy.hypotheses))}.")
     own, given = policy.encoding, _given_symbols(spec)
     by_law = all(leaf.law is not None for laws in spec.hypotheses.values() for leaf in laws.leaves())
     if given and not by_law and (given.values != own.values or not np.array_equal(given.edges, own.edges)):  # type: ignore[arg-type]
-        raise InputError(
-            "observation: differs from the policy's, so its masses are not of the policy's symbols."
-        )
+        raise InputError("observation: differs from the policy's, so its masses are not of the policy's symbols.")
     if spec.baseline and spec.document()["baseline"] != policy.spec.get("baseline"):
-        raise InputError(
-            "baseline: differs from the policy's. Leave it out, and give the laws in standard units."
-        )
+        raise InputError("baseline: differs from the policy's. Leave it out, and give the laws in standard units.")
     ordered = {name: spec.hypotheses[name] for name in policy.hypotheses}
-    finite = discretise(
-        spec.model_copy(update={"hypotheses": ordered, "watch": None}), Symbols(own.values, own.edges)
-    )
+    finite = discretise(spec.model_copy(update={"hypotheses": ordered, "watch": None}), Symbols(own.values, own.edges))
     problem = finite.problem
     if spec.memory is None:
         # Independent data, seen by a table that may have a memory of its own.
@@ -154,11 +144,7 @@ def _normal_level(normal: Laws, problem: Problem, encoding: Encoding) -> float |
     if isinstance(law, Law):
         level = law.frozen.mean() if hasattr(law.frozen, "mean") else np.nan
         feedback = sum(encoding.coefficients) / (1 - encoding.decay) + (normal.ar_coefficient or 0)
-        return (
-            float((level if np.isfinite(level) else law.frozen.ppf(0.5)) / (1 - feedback))
-            if feedback < 1
-            else None
-        )
+        return float((level if np.isfinite(level) else law.frozen.ppf(0.5)) / (1 - feedback)) if feedback < 1 else None
     if encoding.values is None or encoding.categories or len(problem.next_theta) > 1:
         return None
     return float(problem.sets[problem.normal or 0].central()[0] @ np.array(encoding.values))
@@ -189,9 +175,7 @@ def _memory(memory: Memory | None, encoding: Encoding, outside: bool) -> tuple[E
         return _filter(memory, encoding) if memory else encoding, np.zeros((1, count), np.int32)
     thetas = len(memory.next) if memory.next is not None else count - outside
     if thetas * count > MAX_MASSES:
-        raise InputError(
-            f"memory: {thetas} values of theta by {count} symbols is too large. Use fewer of either."
-        )
+        raise InputError(f"memory: {thetas} values of theta by {count} symbols is too large. Use fewer of either.")
     rows = [[symbol % thetas for symbol in range(count)]] * thetas if memory.next is None else memory.next
     if not rows or any(len(row) != count or min(row) < 0 or max(row) >= thetas for row in rows):
         raise InputError(
@@ -204,9 +188,7 @@ def _memory(memory: Memory | None, encoding: Encoding, outside: bool) -> tuple[E
     if isinstance(initial, str) and memory.kind == "previous" and initial in (encoding.values or ()):
         initial = (encoding.values or ()).index(initial)
     if not isinstance(initial, int) or not 0 <= initial < thetas:
-        raise InputError(
-            f"memory.initial: is {initial!r}. Give a theta, a whole number from 0 to {thetas - 1}."
-        )
+        raise InputError(f"memory.initial: is {initial!r}. Give a theta, a whole number from 0 to {thetas - 1}.")
     return replace(encoding, initial_theta=initial), next_theta
 
 
@@ -227,9 +209,7 @@ def _synchronising_length(next_theta: Ints) -> int:
 def _filter(memory: Memory, encoding: Encoding) -> Encoding:
     """The linear filter whose residuals the laws describe."""
     if encoding.edges is None:
-        raise InputError(
-            f'memory: kind = "{memory.kind}" gives real residuals. Use continuous laws, or edges.'
-        )
+        raise InputError(f'memory: kind = "{memory.kind}" gives real residuals. Use continuous laws, or edges.')
     decay = memory.decay or 0.0
     coefficients = tuple(memory.coefficients or [decay])
     if memory.initial is None:
@@ -241,7 +221,5 @@ def _filter(memory: Memory, encoding: Encoding) -> Encoding:
     elif isinstance(memory.initial, list) and len(memory.initial) == len(coefficients):
         priming, history = 0, memory.initial
     else:
-        raise InputError(
-            f"memory.initial: give a number, or the last {len(coefficients)} values, newest first."
-        )
+        raise InputError(f"memory.initial: give a number, or the last {len(coefficients)} values, newest first.")
     return replace(encoding, coefficients=coefficients, decay=decay, history=tuple(history), priming=priming)

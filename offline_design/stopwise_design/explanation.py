@@ -64,9 +64,7 @@ def _describe(laws: Mapping[str, Any]) -> str:
         "cdf_within": "within {} in distribution function",
         "contamination": "with any outliers at the rate {}",
     }
-    return ", ".join(
-        [text, *(words.format(laws[name]) for name, words in widenings.items() if laws.get(name))]
-    )
+    return ", ".join([text, *(words.format(laws[name]) for name, words in widenings.items() if laws.get(name))])
 
 
 def _assumptions(certificate: Certificate, spec: Mapping[str, Any]) -> Section:
@@ -81,9 +79,7 @@ def _assumptions(certificate: Certificate, spec: Mapping[str, Any]) -> Section:
     ]
     sentences += [f"  {name}: {_describe(laws)}" for name, laws in spec.get("hypotheses", {}).items()]
     if "initial" in memory and memory["kind"] in ("previous", "table") and "errors" in certificate:
-        later = ", ".join(
-            f"{name} {at_most(error, 3)}" for name, error in certificate["errors_from_any_theta"].items()
-        )
+        later = ", ".join(f"{name} {at_most(error, 3)}" for name, error in certificate["errors_from_any_theta"].items())
         sentences.append(
             f"The figures are for a test that starts at theta = {memory['initial']}. From any theta the errors are at most: {later}."
         )

@@ -64,9 +64,7 @@ class BinomialAr1:
             return np.asarray(stats.binom.pmf(np.arange(count + 1), count, chance))
 
         stay, start = self.beta
-        return np.array(
-            [np.convolve(binomial(on, stay), binomial(self.n - on, start)) for on in range(self.n + 1)]
-        )
+        return np.array([np.convolve(binomial(on, stay), binomial(self.n - on, start)) for on in range(self.n + 1)])
 
 
 class _Function:
@@ -88,18 +86,12 @@ class _Function:
             )
 
     def _integral(self, left: float, right: float) -> float:
-        return float(
-            integrate.quad(self._function, left, right, epsabs=1e-15, epsrel=1e-10, full_output=1)[0]
-        )
+        return float(integrate.quad(self._function, left, right, epsabs=1e-15, epsrel=1e-10, full_output=1)[0])
 
     def _point(self, x: float) -> float:
         x = min(max(x, self._grid[0]), self._grid[-1])
         cell = int(np.searchsorted(self._grid, x, "right")) - 1
-        mass = (
-            self._cumulative[cell] + self._integral(self._grid[cell], x)
-            if self._is_density
-            else self._function(x)
-        )
+        mass = self._cumulative[cell] + self._integral(self._grid[cell], x) if self._is_density else self._function(x)
         return float((mass - self._cumulative[0]) / self._total)
 
     def cdf(self, x: Floats) -> Floats:
@@ -141,9 +133,7 @@ def make_law(given: Any) -> Law | BinomialAr1:
         known = [n for n in stats.__all__ if isinstance(getattr(stats, n), _FAMILY)] + ["binomial_ar1"]
         if name is None:
             raise ValueError('needs a family. Add one of the names in scipy.stats, as in family = "norm".')
-        hint = (
-            "Did you mean 'norm'?" if str(name).lower() in ("normal", "gaussian") else suggestion(name, known)
-        )
+        hint = "Did you mean 'norm'?" if str(name).lower() in ("normal", "gaussian") else suggestion(name, known)
         raise ValueError(f"scipy.stats has no family {name!r}. {hint}")
     shapes = set((family.shapes or "").replace(",", " ").split())
     placing = {"loc"} if isinstance(family, stats.rv_discrete) else {"loc", "scale"}

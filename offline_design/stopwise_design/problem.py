@@ -73,9 +73,7 @@ class LawSet:
     def repeated(self, thetas: int) -> "LawSet":
         """A set without memory, as one with a row for each theta."""
         nominal = None if self.nominal is None else self.nominal.repeat(thetas, axis=0)
-        return LawSet(
-            self.lower.repeat(thetas, axis=1), self.upper.repeat(thetas, axis=1), self.outliers, nominal
-        )
+        return LawSet(self.lower.repeat(thetas, axis=1), self.upper.repeat(thetas, axis=1), self.outliers, nominal)
 
     def central(self) -> Floats:
         """A law [theta, symbol] well inside the set's convex hull."""
@@ -135,9 +133,7 @@ class Problem:
         arrays, count = policy.extras, len(policy.hypotheses)
         try:
             outline = json.loads(str(arrays["problem"]))
-            sets = [
-                _stored_set(arrays, i, policy.lower.shape[1:]) for i in range(count + len(outline["terms"]))
-            ]
+            sets = [_stored_set(arrays, i, policy.lower.shape[1:]) for i in range(count + len(outline["terms"]))]
             terms = (Term(*term, laws) for term, laws in zip(outline["terms"], sets[count:], strict=True))
             return Problem(
                 policy.hypotheses,
@@ -161,10 +157,6 @@ def _stored_set(arrays: Mapping[str, NDArray[Any]], index: int, shape: tuple[int
     lower, upper, outliers = (arrays[f"set{index}_{part}"] for part in _PARTS)
     laws = LawSet(lower, upper, outliers, arrays.get(f"set{index}_nominal"))
     nominal = shape if laws.nominal is None else laws.nominal.shape
-    if (
-        not laws.lower.shape[1:] == nominal == shape
-        or upper.shape != lower.shape
-        or outliers.shape != lower.shape[:1]
-    ):
+    if not laws.lower.shape[1:] == nominal == shape or upper.shape != lower.shape or outliers.shape != lower.shape[:1]:
         raise ValueError(f"set{index} has the wrong shape")
     return laws

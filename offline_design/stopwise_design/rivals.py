@@ -47,9 +47,7 @@ def _walk_moves(problem: Problem, increments: Ints, size: int) -> tuple[Ints, In
     """For a sum kept between 0 and size - 1: the moves, and the level, of each state `level * thetas + theta`."""
     thetas = len(problem.next_theta)
     level, theta = np.divmod(np.arange(size * thetas), thetas)
-    return np.clip(level[:, None] + increments[theta], 0, size - 1) * thetas + problem.next_theta[
-        theta
-    ], level
+    return np.clip(level[:, None] + increments[theta], 0, size - 1) * thetas + problem.next_theta[theta], level
 
 
 def _sprt(problem: Problem, limits: Floats) -> dict[str, Any] | None:
@@ -70,8 +68,7 @@ def _sprt(problem: Problem, limits: Floats) -> dict[str, Any] | None:
             (down * thetas + np.arange(thetas)).astype(np.int32),
         )
         cases = [
-            worst_error(chain_of(table), problem.sets[k], (table.decision != k) * 1.0, ROUGH_SLACK)
-            for k in (0, 1)
+            worst_error(chain_of(table), problem.sets[k], (table.decision != k) * 1.0, ROUGH_SLACK) for k in (0, 1)
         ]
         errors = np.array([case.values[table.start[problem.starts]].max() for case in cases])
         if (errors <= limits).all() and (best is None or len(level) < len(best.stop)):
@@ -102,9 +99,7 @@ def _fixed_size(problem: Problem, limits: Floats, guess: float) -> dict[str, Any
             errors[[first, second]] += curve[:, at]
         return errors if (errors <= limits).all() else None
 
-    found = _least(
-        errors_with, max(round(1.5 * guess), 1), lambda n: n**1.5 * 400 * problem.next_theta.size < _WORK
-    )
+    found = _least(errors_with, max(round(1.5 * guess), 1), lambda n: n**1.5 * 400 * problem.next_theta.size < _WORK)
     if found is None:
         return None
     observations, errors = found
@@ -117,9 +112,7 @@ def _fixed_size(problem: Problem, limits: Floats, guess: float) -> dict[str, Any
     }
 
 
-def _error_curves(
-    problem: Problem, pair: tuple[int, int], ratio: Floats, spread: float, observations: int
-) -> Floats:
+def _error_curves(problem: Problem, pair: tuple[int, int], ratio: Floats, spread: float, observations: int) -> Floats:
     """Both worst-case errors of "the sum is above the threshold", for every threshold, by backward induction."""
     thetas, step = len(problem.next_theta), spread / (12 if ratio.shape[1] > 8 else 40)
     half = math.ceil((5 * spread * math.sqrt(observations) + 10) / step)

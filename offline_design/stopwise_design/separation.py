@@ -37,9 +37,7 @@ def _approach(law: Floats, target: Floats, laws: LawSet, theta: int) -> Floats:
     """A law in the hull of the set that is closer to `target` than `law` is."""
     members = np.empty((len(laws.lower), len(law)))
     for member, (lower, upper) in enumerate(zip(laws.lower[:, theta], laws.upper[:, theta], strict=True)):
-        if outliers := laws.outliers[
-            member
-        ]:  # they lift the band's ceiling where the target is furthest above it
+        if outliers := laws.outliers[member]:  # they lift the band's ceiling where the target is furthest above it
             upper = _clipped_multiple(target, upper, upper + outliers, upper.sum() + outliers)
         members[member] = _clipped_multiple(target, lower, upper, 1.0)
     shares = np.linspace(1, 0, 17 if len(members) > 1 else 1)[:, None, None]
@@ -54,9 +52,7 @@ def closest_pair(first: LawSet, second: LawSet) -> tuple[Floats, Floats]:
         return one, other
     for theta in range(len(one)):
         # Starting from the members' floors keeps symbols that neither law needs from holding mass.
-        other[theta] = _approach(
-            other[theta], first.lower[:, theta].mean(axis=0) + 1e-9 * one[theta], second, theta
-        )
+        other[theta] = _approach(other[theta], first.lower[:, theta].mean(axis=0) + 1e-9 * one[theta], second, theta)
         for _ in range(200):
             before = np.concatenate([one[theta], other[theta]])
             one[theta] = _approach(one[theta], other[theta], first, theta)
@@ -100,9 +96,7 @@ def _share_a_law(first: LawSet, second: LawSet, theta: int, allowed: Bools) -> b
     unit, zero, one = np.eye(len(allowed)), np.zeros(len(allowed)), np.ones(len(allowed))
     within, sums, agree, weights = [], [], [], []
     for sign, laws in ((1, first), (-1, second)):
-        for lower, upper, outliers in zip(
-            laws.lower[:, theta], laws.upper[:, theta], laws.outliers, strict=True
-        ):
+        for lower, upper, outliers in zip(laws.lower[:, theta], laws.upper[:, theta], laws.outliers, strict=True):
             within.append(np.block([[lower[:, None], -unit, 0 * unit], [-upper[:, None], unit, 0 * unit]]))
             sums.append(np.array([np.r_[outliers - 1, one, zero], np.r_[-outliers, zero, one]]))
             agree.append(sign * np.c_[zero, unit, unit])
@@ -111,9 +105,7 @@ def _share_a_law(first: LawSet, second: LawSet, theta: int, allowed: Bools) -> b
     right = np.r_[np.zeros(equalities.shape[0] - 1), 1.0]
     most = np.tile(np.r_[1, allowed, allowed], len(sums))
     bounds, inequalities = np.column_stack([0 * most, most]), sparse.block_diag(within)
-    found = optimize.linprog(
-        0 * most, inequalities, np.zeros(inequalities.shape[0]), equalities, right, bounds
-    )
+    found = optimize.linprog(0 * most, inequalities, np.zeros(inequalities.shape[0]), equalities, right, bounds)
     return bool(found.success)
 
 

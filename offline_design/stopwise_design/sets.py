@@ -38,9 +38,7 @@ class Symbols:
     edges: Floats | None = None
     thetas: int = 1
     previous: bool = False
-    staying: float | None = (
-        None  # if set, both outer bins are theta 0, and are stayed in with at most this chance
-    )
+    staying: float | None = None  # if set, both outer bins are theta 0, and are stayed in with at most this chance
     rough: bool = False  # only for choosing bins: ranges of shifts are sampled, not bounded
 
     @property
@@ -57,9 +55,7 @@ def is_enclosed(laws: Laws) -> bool:
 def law_set(laws: Laws, symbols: Symbols, field: str) -> LawSet:
     """The set on these symbols. `field` says where it stands in the spec, for messages."""
     if laws.any_of:
-        base = LawSet.union(
-            [law_set(part, symbols, f"{field}.any_of[{i}]") for i, part in enumerate(laws.any_of)]
-        )
+        base = LawSet.union([law_set(part, symbols, f"{field}.any_of[{i}]") for i, part in enumerate(laws.any_of)])
     elif laws.lower is not None and laws.upper is not None:
         lower, upper = (
             _rows(laws.lower, symbols, f"{field}.lower"),
@@ -88,18 +84,14 @@ def _rows(masses: Masses, symbols: Symbols, field: str, short: int = 0) -> Float
         if symbols.values is None:
             raise InputError(f"{field}: a function gives the masses of values. Add [observation] values.")
         states = [(value,) for value in symbols.values] if symbols.previous else [(t,) for t in range(thetas)]
-        masses = [
-            [masses(value, *(state if thetas > 1 else ())) for value in symbols.values] for state in states
-        ]
+        masses = [[masses(value, *(state if thetas > 1 else ())) for value in symbols.values] for state in states]
     rows = [row for row in masses if isinstance(row, list)] or [masses]
     if len(rows) not in (1, thetas):
         remedy = f"Give one row, or {thetas}." if thetas > 1 else "Give one row, or add [memory]."
         raise InputError(f"{field}: has {len(rows)} rows, and theta has {thetas} values. {remedy}")
     for row in rows:
         if len(row) != count:
-            raise InputError(
-                f"{field}: has {len(row)} entries, and there are {count + short} symbols. Give {count}."
-            )
+            raise InputError(f"{field}: has {len(row)} entries, and there are {count + short} symbols. Give {count}.")
     array = np.array(rows * (thetas // len(rows)), np.float64)
     if not (array >= 0).all():
         raise InputError(f"{field}: has a mass that is negative or not a number. Correct it.")
@@ -113,17 +105,13 @@ def _in_row(row: int, rows: Floats) -> str:
 def _normalised(masses: Floats, field: str, remedy: str) -> LawSet:
     totals = masses.sum(axis=1)
     for row in np.flatnonzero(~(np.abs(totals - 1) <= SUM_TOLERANCE)).tolist():
-        raise InputError(
-            f"{field}: the masses{_in_row(row, masses)} sum to {totals[row]:.7g}, not 1. {remedy}"
-        )
+        raise InputError(f"{field}: the masses{_in_row(row, masses)} sum to {totals[row]:.7g}, not 1. {remedy}")
     return LawSet.single(masses / totals[:, None])
 
 
 def _band(lower: Floats, upper: Floats, field: str) -> LawSet:
     for row, symbol in np.argwhere(lower > upper).tolist():
-        raise InputError(
-            f"{field}: lower is above upper at symbol {symbol}{_in_row(row, lower)}. Correct one."
-        )
+        raise InputError(f"{field}: lower is above upper at symbol {symbol}{_in_row(row, lower)}. Correct one.")
     least, most = lower.sum(axis=1, keepdims=True), upper.sum(axis=1, keepdims=True)
     for name, excess, totals in (("lower", least - 1, least), ("upper", 1 - most, most)):
         for row in np.flatnonzero(excess > SUM_TOLERANCE).tolist():
@@ -143,13 +131,9 @@ def _between_cdfs(low: Floats, high: Floats) -> tuple[Floats, Floats]:
 
 
 def _cdf_band(laws: Laws, symbols: Symbols, field: str) -> tuple[Floats, Floats]:
-    low, high = (
-        _rows(getattr(laws, n), symbols, f"{field}.{n}", short=1) for n in ("cdf_lower", "cdf_upper")
-    )
+    low, high = (_rows(getattr(laws, n), symbols, f"{field}.{n}", short=1) for n in ("cdf_lower", "cdf_upper"))
     if (low > high).any() or (high > 1).any() or (np.diff(low) < 0).any() or (np.diff(high) < 0).any():
-        raise InputError(
-            f"{field}: cdf_lower and cdf_upper must rise, in that order, to at most 1. Correct them."
-        )
+        raise InputError(f"{field}: cdf_lower and cdf_upper must rise, in that order, to at most 1. Correct them.")
     return _between_cdfs(low, high)
 
 
@@ -183,12 +167,7 @@ def _furthest(nominal: Floats, end: float, part: Callable[[Floats, Floats], Floa
 def _from_law(laws: Laws, symbols: Symbols, field: str) -> LawSet:
     law = make_law(laws.law)
     if isinstance(law, BinomialAr1):
-        if (
-            not symbols.previous
-            or symbols.values != tuple(range(law.n + 1))
-            or laws.shift
-            or laws.ar_coefficient
-        ):
+        if not symbols.previous or symbols.values != tuple(range(law.n + 1)) or laws.shift or laws.ar_coefficient:
             raise InputError(
                 f'{field}.law: binomial_ar1 needs [memory] kind = "previous" and the values 0 to {law.n}, '
                 "and takes no shift. Set them so."
@@ -209,18 +188,14 @@ def _moving(law: Law, laws: Laws, symbols: Symbols, field: str) -> LawSet:
     """A law whose location is uncertain: by a `shift`, or because the previous value is known only by its bin."""
     edges = symbols.edges
     if edges is None or law.discrete:
-        raise InputError(
-            f"{field}: shift and ar_coefficient need a continuous law and bins. Use any_of instead."
-        )
+        raise InputError(f"{field}: shift and ar_coefficient need a continuous law and bins. Use any_of instead.")
     if laws.ar_coefficient:
         if not symbols.previous:
             raise InputError(f'{field}.ar_coefficient: needs [memory] kind = "previous". Add it.')
         spans = pairwise(laws.ar_coefficient * edges)
         outside = np.array([np.zeros(len(edges) + 1), np.ones(len(edges) + 1)])
         outside[1, [0, -1]] = (symbols.staying or 2) / 2
-        bands = np.array(
-            [outside, *(_shifted(law, edges, min(span), max(span), symbols.rough) for span in spans)]
-        )
+        bands = np.array([outside, *(_shifted(law, edges, min(span), max(span), symbols.rough) for span in spans)])
         return _tight(bands[None, :, 0], bands[None, :, 1], None)
     # One band around a long range would hold laws far worse than its ends, so the ends get their own.
     first, last = laws.shift or (0, 0)

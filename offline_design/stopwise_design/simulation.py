@@ -62,9 +62,7 @@ def sample(scenario: Scenario, runs: int, seed: int) -> tuple[Ints, Ints]:
     """The length and the last state of each run."""
     lengths, ends = np.empty(runs, np.int64), np.empty(runs, np.int64)
     chain, cumulated = scenario.chain, scenario.masses.cumsum(axis=1)
-    done = _walk(
-        chain.next, chain.stop, cumulated, scenario.start, np.random.default_rng(seed), lengths, ends
-    )
+    done = _walk(chain.next, chain.stop, cumulated, scenario.start, np.random.default_rng(seed), lengths, ends)
     return lengths[:done], ends[:done]
 
 
@@ -72,9 +70,7 @@ def scenarios(policy: Policy) -> list[Scenario]:
     problem, table, found = Problem.of(policy), policy.table, []
 
     def add(truth: str, laws: str, chain: Chain, case: WorstCase, starts: Ints, sign: int = 1) -> None:
-        found.append(
-            Scenario(truth, laws, chain, case.laws, int(starts[np.argmax(sign * case.values[starts])]))
-        )
+        found.append(Scenario(truth, laws, chain, case.laws, int(starts[np.argmax(sign * case.values[starts])])))
 
     if problem.normal is None:
         chain, starts, performance = chain_of(table), table.start[problem.starts], evaluate(problem, table)

@@ -30,7 +30,5 @@ def over_rows(kernel: Callable[..., Any], rows: int, work: int, *arguments: Any)
         kernel(0, rows, *arguments)
         return
     cuts = [rows * piece // PIECES for piece in range(PIECES + 1)]
-    for _ in _pool(os.getpid()).map(
-        lambda piece: kernel(cuts[piece], cuts[piece + 1], *arguments), range(PIECES)
-    ):
+    for _ in _pool(os.getpid()).map(lambda piece: kernel(cuts[piece], cuts[piece + 1], *arguments), range(PIECES)):
         pass

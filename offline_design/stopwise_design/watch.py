@@ -44,9 +44,7 @@ class _Mode:
         """The mode, with one stopping state for all its endings."""
         size = len(self.memory)
         moves = np.vstack([np.where(self.next < 0, size, self.next), np.full(self.next.shape[1], size)])
-        return Chain(
-            moves.astype(np.int32), np.append(np.zeros(size), 1.0), np.append(self.memory, 0).astype(np.int32)
-        )
+        return Chain(moves.astype(np.int32), np.append(np.zeros(size), 1.0), np.append(self.memory, 0).astype(np.int32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +65,7 @@ def _evidence(problem: Problem, candidate: int, against: int) -> tuple[Floats, F
     ratio = np.log(np.maximum(one, 1e-280) / np.maximum(other, 1e-280))
     visits = np.full(len(one), 1 / len(one))
     for _ in range(50):
-        visits = (
-            visits + np.bincount(problem.next_theta.ravel(), (visits[:, None] * one).ravel(), len(one))
-        ) / 2
+        visits = (visits + np.bincount(problem.next_theta.ravel(), (visits[:, None] * one).ravel(), len(one))) / 2
     return np.clip(ratio, -_MAX_EVIDENCE, _MAX_EVIDENCE), visits[:, None] * one
 
 
@@ -77,9 +73,7 @@ def _best_step(increments: Floats, weights: Floats, coarsest: float) -> float:
     """A step, not much finer than it must be, at which rounding changes the drift and the spread little."""
     exact, weights = increments.ravel(), weights.ravel()
     steps = coarsest * np.geomspace(1, 1e-4, 1200)
-    errors = np.array(
-        [[(off := np.rint(exact / step) * step - exact) @ weights, off**2 @ weights] for step in steps]
-    )
+    errors = np.array([[(off := np.rint(exact / step) * step - exact) @ weights, off**2 @ weights] for step in steps])
     loss = (errors[:, 0] / (exact @ weights)) ** 2 + errors[:, 1] / (exact**2 @ weights)
     return float(steps[np.argmin(loss + 0.01 * np.log(coarsest / steps))])
 
@@ -132,9 +126,7 @@ def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, 
         np.put_along_axis(after, ranks[:, 2:], 0, axis=1)
         leading = np.take_along_axis(after, ranks[:, :2], axis=1)
         codes = (leading * count + ranks[:, :2]) * (leading > 0)
-        keys, first, which = np.unique(
-            ((codes[:, 0] * base + codes[:, 1]) * memories + onward)[~ended], True, True
-        )
+        keys, first, which = np.unique(((codes[:, 0] * base + codes[:, 1]) * memories + onward)[~ended], True, True)
         before = len(known)
         numbers = np.array([known.setdefault(key, len(known)) for key in keys.tolist()], np.int64)
         moves = -1 - (ranks[:, 0] * memories + onward)
@@ -145,9 +137,7 @@ def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, 
     return _Mode(*map(np.concatenate, zip(*layers, strict=True)))
 
 
-def _lowest_height(
-    quiet_for: Callable[[float], float], guess: float, precision: float, target: float
-) -> float:
+def _lowest_height(quiet_for: Callable[[float], float], guess: float, precision: float, target: float) -> float:
     """The least threshold that keeps quiet long enough. That time grows about as `exp(threshold)`."""
     failing, passing, height = 0.0, math.inf, guess
     for _ in range(40):
@@ -191,10 +181,7 @@ def watch_table(problem: Problem, max_states: int) -> tuple[Table, float]:
     ending_theta = np.argsort(order)[endings // memories] * memories + endings % memories
     parts = [modes[k] for k in order]
     moves = np.concatenate(
-        [
-            np.where(m.next < 0, offsets[-1] - 1 - m.next, m.next + at)
-            for m, at in zip(parts, offsets, strict=False)
-        ]
+        [np.where(m.next < 0, offsets[-1] - 1 - m.next, m.next + at) for m, at in zip(parts, offsets, strict=False)]
     )
     start = (offsets[:-1, None] + np.arange(memories)).ravel()
     evidence = [modes[k].sums * sums[k].steps for k in order]
@@ -203,9 +190,7 @@ def watch_table(problem: Problem, max_states: int) -> tuple[Table, float]:
         next=np.concatenate([moves, moves[start[ending_theta]]]).astype(np.int32),
         stop=np.concatenate([np.zeros(offsets[-1]), np.ones(len(endings))]),
         decision=np.concatenate([*leaders, endings // memories]).astype(np.int32),
-        theta=np.concatenate([*(m.memory + i * memories for i, m in enumerate(parts)), ending_theta]).astype(
-            np.int32
-        ),
+        theta=np.concatenate([*(m.memory + i * memories for i, m in enumerate(parts)), ending_theta]).astype(np.int32),
         log_z=np.concatenate([*evidence, alarm * np.eye(count)[endings // memories]]),
         start=start.astype(np.int32),
     )

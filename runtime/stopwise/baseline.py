@@ -112,9 +112,7 @@ def profile_at(baselines: Baselines, row: int, time: float, position: int) -> tu
     fitted = baselines.fitted[row]
     if fitted["slots"] == 0:
         return 0.0, 1.0
-    phase = (time if np.isfinite(time) else baselines.origin + position * baselines.interval) / fitted[
-        "period"
-    ]
+    phase = (time if np.isfinite(time) else baselines.origin + position * baselines.interval) / fitted["period"]
     place = (phase - np.floor(phase)) * fitted["slots"] + 1e-6
     slot = fitted["first"] + (int(place) if 0 <= place < fitted["slots"] else 0)
     return baselines.profiles[slot, 0], baselines.profiles[slot, 1]

@@ -41,9 +41,7 @@ class Client:
         self._sequence: int | None = None if producer else 0
         self._unsent: tuple[list[str], list[Any], list[float]] = [], [], []
         self._unsent_since = 0.0
-        self._waiting: dict[
-            int, tuple[bytes, int]
-        ] = {}  # by sequence number: the message and its observations
+        self._waiting: dict[int, tuple[bytes, int]] = {}  # by sequence number: the message and its observations
         self._trouble = "it does not answer"
         self._socket = self._connect()
 
@@ -98,13 +96,9 @@ class Client:
             if not self._socket.poll(1000 * min(left, 3 * _RETRY)):
                 self._reconnect()
                 self._socket.send(wire.packb({"op": op, "request": token, **fields}))
-            elif (reply := wire.unpack_reply(self._socket.recv(), dict, self._endpoint)).pop(
-                "request", None
-            ) == token:
+            elif (reply := wire.unpack_reply(self._socket.recv(), dict, self._endpoint)).pop("request", None) == token:
                 if "error" in reply:
-                    raise (StopwiseError if reply.get("retry") else InputError)(
-                        f"{self._endpoint}: {reply['error']}"
-                    )
+                    raise (StopwiseError if reply.get("retry") else InputError)(f"{self._endpoint}: {reply['error']}")
                 return dict(reply)
         raise self._given_up()
 
@@ -195,7 +189,4 @@ def _packed(values: list[Any]) -> bytes | list[Any]:
     numbers = as_floats(values)
     if np.isfinite(numbers).all():
         return numbers.astype("<f8").tobytes()
-    return [
-        value if isinstance(value, str) else number
-        for value, number in zip(values, numbers.tolist(), strict=True)
-    ]
+    return [value if isinstance(value, str) else number for value, number in zip(values, numbers.tolist(), strict=True)]

@@ -38,9 +38,7 @@ class Detector:
             keys = np.asarray(keys)
         for name, column in (("keys", keys), ("times", times)):
             if column is not None and not isinstance(column, str) and len(column) != len(values):
-                raise InputError(
-                    f"there are {len(column)} {name} for {len(values)} values. Give one for each."
-                )
+                raise InputError(f"there are {len(column)} {name} for {len(values)} values. Give one for each.")
         engine = self._engine
         stamps, numbers = NO_TIMES if times is None else as_floats(times), engine.numbers(values)
         if not (usable := np.isfinite(numbers)).all():

@@ -59,9 +59,7 @@ class Engine:
         self.tallies[kernel.NOT_FINITE] += len(numbers) - np.count_nonzero(np.isfinite(numbers)) - outside
         return numbers
 
-    def step(
-        self, slots: NDArray[np.int32], numbers: Floats, times: Floats, trace: Records = _NO_TRACE
-    ) -> Decisions:
+    def step(self, slots: NDArray[np.int32], numbers: Floats, times: Floats, trace: Records = _NO_TRACE) -> Decisions:
         """Feed finite numbers to slots of `index`."""
         self.admit()
         out = self._out if len(numbers) <= len(self._out) else np.empty(len(numbers), kernel.DECIDED)
@@ -102,9 +100,7 @@ class Engine:
         if baselines.shape[1]:
             rows = np.zeros(end - first, np.int32)
             if self._baseline_rows:
-                rows[:] = [
-                    self._baseline_rows.get(name, 0) for name in self.index.names(np.arange(first, end))
-                ]
+                rows[:] = [self._baseline_rows.get(name, 0) for name in self.index.names(np.arange(first, end))]
             baselines[:, 0] = baseline.first_states(self.baselines, rows)
 
     @property
@@ -119,9 +115,7 @@ class Engine:
 
     def rows(self, slots: Ints) -> list[bytes]:
         """The state of some slots, as the bytes of each part of `fleet`."""
-        return [
-            part.view(np.uint8).take(slots, axis=0).tobytes() if part.size else b"" for part in self._fleet
-        ]
+        return [part.view(np.uint8).take(slots, axis=0).tobytes() if part.size else b"" for part in self._fleet]
 
     def put(self, new_keys: bytes, slots: Ints, rows: list[bytes]) -> None:
         """Add packed keys, and set slots from what `rows` gave. Raises `ValueError` if that does not fit the policy."""
@@ -162,9 +156,7 @@ class Engine:
             "policy": self.policy.hash,
         }
         if len(baselines) and not status["warm_up_left"]:
-            status["baseline"] = {
-                name: float(baselines[0][name]) for name in ("level", "scale", "correlation")
-            }
+            status["baseline"] = {name: float(baselines[0][name]) for name in ("level", "scale", "correlation")}
         return status
 
     def reset(self, slot: int) -> None:
@@ -175,9 +167,7 @@ class Engine:
 
     def check_acceptable(self, level: float | None) -> None:
         if not len(self.baselines.fitted):
-            raise InputError(
-                "only a policy with baselines can accept a new level. Make one with `stopwise fit`."
-            )
+            raise InputError("only a policy with baselines can accept a new level. Make one with `stopwise fit`.")
         if level is not None and not np.isfinite(as_floats([level])[0]):
             raise InputError(f"the level must be a finite number, and is {repr(level)[:40]}.")
 
@@ -204,8 +194,7 @@ def unpacked(rows: list[bytes], count: int, widths: list[int]) -> list[NDArray[A
     """The parts of a fleet of `count` keys, from their bytes."""
     kinds = kernel.KEY, np.dtype(np.float64), kernel.ONSET, baseline.STATE
     return [
-        np.frombuffer(part, kind).reshape(count, width)
-        for part, kind, width in zip(rows, kinds, widths, strict=True)
+        np.frombuffer(part, kind).reshape(count, width) for part, kind, width in zip(rows, kinds, widths, strict=True)
     ]
 
 

@@ -164,9 +164,7 @@ def step(
                 tallies[WARMING_UP] += 1
                 continue
             expected, scale = own["level"] + offset, own["scale"] * spread
-            residual = baseline.innovation(
-                own, baseline.symmetric((smooth - own["level"]) / scale, fitted["skew"])
-            )
+            residual = baseline.innovation(own, baseline.symmetric((smooth - own["level"]) / scale, fitted["skew"]))
         if fleet.history.shape[1]:
             residual = _residual(program, fleet.history, slot, residual)
 

@@ -126,9 +126,7 @@ class KeyIndex:
 
     def text(self, first: int = 0, end: int | None = None) -> Bytes:
         """The keys of a range of slots, packed."""
-        return self._table.text[
-            self._table.starts[first] : self._table.starts[self._size if end is None else end]
-        ]
+        return self._table.text[self._table.starts[first] : self._table.starts[self._size if end is None else end]]
 
     def extend(self, text: bytes | Bytes) -> None:
         """Add what `text` of another index gave."""
@@ -146,9 +144,7 @@ class KeyIndex:
             return self.add_packed(pack(keys), len(keys))
         numbers = np.asarray(keys)
         if top >= len(self._integers):
-            self._integers = np.pad(
-                self._integers, (0, 2 * top + 1 - len(self._integers)), constant_values=-1
-            )
+            self._integers = np.pad(self._integers, (0, 2 * top + 1 - len(self._integers)), constant_values=-1)
         slots = self._integers.take(numbers)
         if slots.min() < 0:
             new = np.array(list(dict.fromkeys(numbers[slots < 0].tolist())))

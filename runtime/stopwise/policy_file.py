@@ -99,8 +99,7 @@ def read_policy(path: str | os.PathLike[str]) -> Policy:
         _require(stored == content_hash(arrays), "hash", "does not match the content")
     except _Damage as damage:
         raise InputError(
-            f"{path}: not a sound policy file: {damage}. "
-            "Copy the file again, or make it anew with `stopwise design`."
+            f"{path}: not a sound policy file: {damage}. Copy the file again, or make it anew with `stopwise design`."
         ) from None
     vars(policy)["hash"] = stored
     return policy

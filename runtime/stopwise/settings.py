@@ -47,9 +47,7 @@ def seconds(text: str) -> float:
     """A duration such as `90s`, `15m` or `30d`."""
     match = _DURATION.fullmatch(text.lower())
     if not match or not 0 < float(match[1]) < 1e15:
-        raise ValueError(
-            f"{text!r} is not a duration. Write a number and one of s, m, h, d, w, y, as in 30d."
-        )
+        raise ValueError(f"{text!r} is not a duration. Write a number and one of s, m, h, d, w, y, as in 30d.")
     return float(match[1]) * _SECONDS[match[2]]
 
 

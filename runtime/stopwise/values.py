@@ -28,9 +28,7 @@ def as_floats(values: Values) -> Floats:
         raise InputError(f"values must be one-dimensional, and these have the shape {numbers.shape}.")
     if numbers.dtype.kind not in "fiub":
         return as_floats(list(values))
-    floats = (
-        numbers if numbers.dtype == np.float64 and numbers.flags.carray else np.array(numbers, np.float64)
-    )
+    floats = numbers if numbers.dtype == np.float64 and numbers.flags.carray else np.array(numbers, np.float64)
     return np.where(values.mask, np.nan, floats) if hasattr(values, "filled") else floats  # type: ignore[union-attr]
 
 

@@ -25,9 +25,7 @@ def read_keys(path: str | os.PathLike[str], secret: bool) -> tuple[bytes, bytes]
         raise InputError(f"{path}: is not a readable key file. Make one with `stopwise keygen`.") from None
     if secret and hidden is None:
         raise InputError(f"{path}: holds no secret key. Give the file that ends in .key_secret.")
-    if any(
-        len(key) != 40 or not set(key) <= set(zmq.utils.z85.Z85CHARS) for key in (public, hidden or public)
-    ):
+    if any(len(key) != 40 or not set(key) <= set(zmq.utils.z85.Z85CHARS) for key in (public, hidden or public)):
         raise InputError(f"{path}: holds a damaged key. Make a new one with `stopwise keygen`.")
     return public, hidden or b""
 
@@ -52,9 +50,7 @@ def connect(socket: Socket, endpoint: str, server_key: str | None, secret_key: s
     try:
         socket.connect(endpoint)
     except zmq.ZMQError as error:
-        raise InputError(
-            f"cannot connect to {endpoint!r} ({error.strerror}). Write it as tcp://HOST:PORT."
-        ) from None
+        raise InputError(f"cannot connect to {endpoint!r} ({error.strerror}). Write it as tcp://HOST:PORT.") from None
 
 
 def unpack_reply(frame: bytes, kind: type, endpoint: str) -> Any:

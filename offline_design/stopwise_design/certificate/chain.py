@@ -60,9 +60,7 @@ def longest_time(chain: Chain, laws: LawSet, slack: float = SLACK) -> WorstCase:
     kernels.shrink_to_traps(walk, endless)
     if endless.any():
         kernels.grow_to_origins(walk, chain.stop < 1, endless)
-    values, adversary = _solve(
-        walk, laws, np.where(endless, 1.0, chain.stop), np.zeros(len(endless)), 1, slack
-    )
+    values, adversary = _solve(walk, laws, np.where(endless, 1.0, chain.stop), np.zeros(len(endless)), 1, slack)
     return WorstCase(np.where(endless, np.inf, np.inf if values is None else values), adversary)
 
 
@@ -82,9 +80,7 @@ def shortest_time(chain: Chain, laws: LawSet, slack: float = SLACK) -> WorstCase
 
 
 def _walk(chain: Chain, laws: LawSet) -> kernels.Walk:
-    return kernels.Walk(
-        chain.next, chain.memory, *map(np.ascontiguousarray, (laws.lower, laws.upper, laws.outliers))
-    )
+    return kernels.Walk(chain.next, chain.memory, *map(np.ascontiguousarray, (laws.lower, laws.upper, laws.outliers)))
 
 
 def _solve(
@@ -147,9 +143,7 @@ class _Linear:
             self._direct = True
         size, symbols = self._next.shape
         entries = (self._laws * (self._going / scale)[:, None] * scale[self._next]).ravel()
-        matrix = sparse.csr_array(
-            (entries, self._next.flatten(), np.arange(size + 1) * symbols), (size, size)
-        )
+        matrix = sparse.csr_array((entries, self._next.flatten(), np.arange(size + 1) * symbols), (size, size))
         try:
             factors = linalg.splu(sparse.csc_array(sparse.eye_array(size) - matrix))
         except RuntimeError:  # singular
@@ -170,12 +164,8 @@ class _Linear:
             (len(scale),) * 2, lambda y: y - swept(nothing, y * scale) / scale, dtype=float
         )
         with np.errstate(all="ignore"):
-            found, failure = linalg.bicgstab(
-                operator, right / size, rtol=1e-3, atol=enough / size, maxiter=300
-            )
-            sound = np.linalg.norm(operator @ found - right / size) < (
-                1 if failure else max(0.5, 2 * enough / size)
-            )
+            found, failure = linalg.bicgstab(operator, right / size, rtol=1e-3, atol=enough / size, maxiter=300)
+            sound = np.linalg.norm(operator @ found - right / size) < (1 if failure else max(0.5, 2 * enough / size))
         change = swept(source, found * size * scale if sound else nothing.copy())
         for _ in range(0 if sound else 200):
             swept(source, change)

@@ -19,9 +19,7 @@ class Walk(NamedTuple):
 
 
 @compiled()
-def best_response(
-    walk: Walk, live: Bools, entering: Floats, sign: float, laws: Floats, means: Floats
-) -> None:
+def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: Floats, means: Floats) -> None:
     """For each live state, the law that maximises `sign` times the mean of `entering[next]`, and that mean.
 
     Within a band it starts at the lower bound and gives the free mass to the worst successors first.

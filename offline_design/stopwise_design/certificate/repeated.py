@@ -81,9 +81,7 @@ def certify_tests(problem: Problem, table: Table) -> dict[str, Any]:
     for laws in (*problem.sets, *nominal):
         if laws and not any(map(laws.same_as, [*needed, *(done for done, _ in known)])):
             needed.append(laws)
-    known += zip(
-        needed, run_all(partial(longest_time, chain_of(table), laws) for laws in needed), strict=True
-    )
+    known += zip(needed, run_all(partial(longest_time, chain_of(table), laws) for laws in needed), strict=True)
 
     def run_length(laws: LawSet | None) -> float | None:
         return laws and next(finite(performance.at_start(case)) for done, case in known if done.same_as(laws))

@@ -52,24 +52,17 @@ def certify_watch(problem: Problem, table: Table) -> dict[str, Any]:
     """
     count, normal = len(problem.sets), problem.normal or 0
     modes = [mode_of(problem, table, k) for k in range(count)]
-    nominal = {
-        k: LawSet.single(laws.nominal) for k, laws in enumerate(problem.sets) if laws.nominal is not None
-    }
+    nominal = {k: LawSet.single(laws.nominal) for k, laws in enumerate(problem.sets) if laws.nominal is not None}
     cases = run_all(
         [partial(quiet_time, problem, table, k, laws) for k, laws in enumerate(problem.sets)]
-        + [
-            partial(time_to, problem, table, k, laws)
-            for k, laws in [*enumerate(problem.sets), *nominal.items()]
-        ]
+        + [partial(time_to, problem, table, k, laws) for k, laws in [*enumerate(problem.sets), *nominal.items()]]
     )
     quiet, worst, typical = cases[:count], cases[count:], dict(zip(nominal, cases[2 * count :], strict=True))
 
     def delay(goal: int, origin: int) -> dict[str, float | None]:
         states, starts = modes[origin]
         return {
-            "nominal": finite(float(typical[goal].values[starts[problem.starts]].max()))
-            if goal in typical
-            else None,
+            "nominal": finite(float(typical[goal].values[starts[problem.starts]].max())) if goal in typical else None,
             "worst": finite(float(worst[goal].values[states].max())),
         }
 
@@ -77,9 +70,7 @@ def certify_watch(problem: Problem, table: Table) -> dict[str, Any]:
     return {
         "false_alarm_every": float(quiet[normal].values[modes[normal][1][problem.starts]].min()),
         "delays": {name: delay(k, normal) for name, k in faults.items()},
-        "false_recovery_every": {
-            name: float(quiet[k].values[modes[k][1]].min()) for name, k in faults.items()
-        },
+        "false_recovery_every": {name: float(quiet[k].values[modes[k][1]].min()) for name, k in faults.items()},
         "recovery_delays": {name: delay(normal, k) for name, k in faults.items()},
         "states": len(table.stop),
     }

@@ -14,9 +14,7 @@ from stopwise_design.explanation import sections
 
 @click.command("certify")
 @click.argument("policy_path", metavar="POLICY")
-@click.option(
-    "--against", metavar="SPEC.toml", help="Certify under this spec's laws: what if the model is wrong?"
-)
+@click.option("--against", metavar="SPEC.toml", help="Certify under this spec's laws: what if the model is wrong?")
 @json_option
 def command(policy_path: str, against: str | None, as_json: bool) -> None:
     """Compute the certificate anew from a policy's table.
@@ -50,9 +48,7 @@ def _differences(stored: Any, computed: Any, field: str) -> Iterator[str]:
         yield from _differences(dict(enumerate(stored)), dict(enumerate(computed)), field)
     elif isinstance(stored, float) and isinstance(computed, float):
         # Times beyond a million observations, and gaps, are differences of nearly equal numbers.
-        if not math.isclose(
-            stored, computed, rel_tol=1e-4 + 1e-11 * stored, abs_tol=1e-6 if field == "gap" else 1e-24
-        ):
+        if not math.isclose(stored, computed, rel_tol=1e-4 + 1e-11 * stored, abs_tol=1e-6 if field == "gap" else 1e-24):
             yield field
     elif stored != computed:
         yield field

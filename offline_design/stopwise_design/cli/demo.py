@@ -50,9 +50,7 @@ def command(as_json: bool) -> None:
             say(
                 f"\n2. The daemon listens on {ready['router']}. Sending {_MINUTES:,} minutes of {_SERVERS} servers, with 1% spikes."
             )
-            say(
-                f"   The load of server-{_FAULTY} is 10 higher from position {_FAULT.start + 1} to {_FAULT.stop}.\n"
-            )
+            say(f"   The load of server-{_FAULTY} is 10 higher from position {_FAULT.start + 1} to {_FAULT.stop}.\n")
             decisions = _feed(ready["router"])
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with direct.open(f"http://{ready['metrics']}/metrics", timeout=10) as response:
@@ -64,9 +62,7 @@ def command(as_json: bool) -> None:
         print_decisions(decisions, as_json=False)
         print("\n3. What Prometheus would scrape:\n", *metrics, sep="\n")
     alarms = [decision for decision in decisions if decision["decision"] != "normal"]
-    caught = [
-        alarm for alarm in alarms if alarm["key"] == f"server-{_FAULTY}" and alarm["position"] > _FAULT.start
-    ]
+    caught = [alarm for alarm in alarms if alarm["key"] == f"server-{_FAULTY}" and alarm["position"] > _FAULT.start]
     if not caught:
         raise StopwiseError("the fault was not caught.")
     say(

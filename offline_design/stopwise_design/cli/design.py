@@ -15,9 +15,7 @@ from stopwise_design.explanation import sections
 @click.command("design")
 @click.argument("spec_path", metavar="SPEC.toml")
 @output_option("POLICY.npz")
-@click.option(
-    "--gap", type=Finite(0, min_open=True), default=GAP, show_default=True, help="How close to the optimum."
-)
+@click.option("--gap", type=Finite(0, min_open=True), default=GAP, show_default=True, help="How close to the optimum.")
 @click.option(
     "--time-limit",
     type=Finite(0, min_open=True),
@@ -25,13 +23,9 @@ from stopwise_design.explanation import sections
     show_default=True,
     help="Seconds after which refining stops.",
 )
-@click.option(
-    "--max-states", type=click.IntRange(10), default=MAX_STATES, show_default=True, help="The largest table."
-)
+@click.option("--max-states", type=click.IntRange(10), default=MAX_STATES, show_default=True, help="The largest table.")
 @json_option
-def command(
-    spec_path: str, output: str, gap: float, time_limit: float, max_states: int, as_json: bool
-) -> None:
+def command(spec_path: str, output: str, gap: float, time_limit: float, max_states: int, as_json: bool) -> None:
     """Solve a spec, certify the table and save the policy."""
     from stopwise_design.designer import GapWarning, design
     from stopwise_design.spec import load_spec

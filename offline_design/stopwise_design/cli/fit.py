@@ -50,9 +50,7 @@ _SHOWN = 12
 )
 @json_option
 @reading_flags
-def command(
-    data: str, output: str, false_alarm_every: str, as_json: bool, options: Options, **wishes: Any
-) -> None:
+def command(data: str, output: str, false_alarm_every: str, as_json: bool, options: Options, **wishes: Any) -> None:
     """Estimate a watch spec from the history of one or many series.
 
     DATA is a CSV, TSV or JSON file, or - for standard input. It should show normal behaviour.

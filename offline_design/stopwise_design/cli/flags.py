@@ -29,6 +29,4 @@ def output_option(metavar: str) -> Callable[[Callable[..., None]], Callable[...,
 def refuse_overwriting(output: str, *inputs: str | None) -> None:
     for path in inputs:
         if path and os.path.exists(path) and os.path.exists(output) and os.path.samefile(path, output):
-            raise InputError(
-                f"{output}: is also the input, which writing would destroy. Choose another name for -o."
-            )
+            raise InputError(f"{output}: is also the input, which writing would destroy. Choose another name for -o.")

@@ -31,6 +31,5 @@ def command(policy_path: str, compare: bool | None, as_json: bool) -> None:
     else:
         show(
             policy,
-            sections(policy.certificate, policy.spec)
-            + ([comparison(policy.certificate, others)] if others else []),
+            sections(policy.certificate, policy.spec) + ([comparison(policy.certificate, others)] if others else []),
         )

@@ -31,13 +31,9 @@ class Checker:
             if alarms
         ][:1]
         if len(series.values) < SHORT:
-            found.append(
-                f"{len(series.values)} observations are too few to check the model, which takes {SHORT}"
-            )
+            found.append(f"{len(series.values)} observations are too few to check the model, which takes {SHORT}")
         if self.model.baselines[key].correlation > 0.97:
-            found.append(
-                "it drifts like a random walk, so it has hardly a level to watch (try its differences)"
-            )
+            found.append("it drifts like a random walk, so it has hardly a level to watch (try its differences)")
         return found if self.model.usual else found + self._misfits(trace["residual"][held_from:])
 
     def _misfits(self, scores: Floats) -> list[str]:
@@ -49,7 +45,5 @@ class Checker:
         if (spread := trimmed_sd(centred) / model.scale) > 1.15 + noise:
             found.append(f"the held-out values spread {spread:.1f} times as widely as the model says")
         if (left := lag_correlation(centred)) > 0.25 + noise:
-            found.append(
-                f"the held-out values keep a correlation of {left:.2f} that the model does not explain"
-            )
+            found.append(f"the held-out values keep a correlation of {left:.2f} that the model does not explain")
         return found

@@ -64,9 +64,7 @@ def fit(history: dict[str, Series], wishes: Wishes, false_alarm_every: str) -> F
     long = {key: series for key, series in history.items() if len(series.values) >= FEWEST}
     if not long:
         most = max(len(series.values) for series in history.values())
-        raise InputError(
-            f"the longest series has {most} usable values, and a fit needs {FEWEST}. Export more history."
-        )
+        raise InputError(f"the longest series has {most} usable values, and a fit needs {FEWEST}. Export more history.")
     if max(np.abs(series.values).max() for series in long.values()) > 1e150:
         raise InputError("has values beyond 1e150. Remove them, or scale the series.")
     if len(long) < len(history):
@@ -79,9 +77,7 @@ def fit(history: dict[str, Series], wishes: Wishes, false_alarm_every: str) -> F
     model = build_model(long, wishes)
     timing = {"interval": float(f"{min(intervals):.6g}")} if intervals else {}
     if any(estimate.profile for estimate in model.baselines.values()):
-        timing["origin"] = max(
-            float(series.times.max()) for series in long.values() if series.times is not None
-        )
+        timing["origin"] = max(float(series.times.max()) for series in long.values() if series.times is not None)
 
     cuts = {key: int(_FITTED_SHARE * len(series.values)) for key, series in long.items()}
     trial = build_model({key: series.first(cuts[key]) for key, series in long.items()}, wishes, model.usual)
@@ -94,14 +90,8 @@ def fit(history: dict[str, Series], wishes: Wishes, false_alarm_every: str) -> F
     checker = Checker(Engine(early), trial, Engine(final))
     found = {key: checker.objections(key, series, cuts[key]) for key, series in long.items()}
     total = sum(len(series.values) for series in long.values())
-    result = Fit(
-        "", {}, notes + model.notes, {key: reasons for key, reasons in found.items() if reasons}, total
-    )
-    verdict = result.warnings() or [
-        f"A model of the first {_FITTED_SHARE:.0%} of the history held on the rest."
-    ]
+    result = Fit("", {}, notes + model.notes, {key: reasons for key, reasons in found.items() if reasons}, total)
+    verdict = result.warnings() or [f"A model of the first {_FITTED_SHARE:.0%} of the history held on the rest."]
     preamble = [f"Fitted by `stopwise fit` on {total:,} observations of {len(long):,} series.", *verdict]
-    text = spec_text(
-        model, count, timing, fleet, [part for line in preamble for part in textwrap.wrap(line, 108)]
-    )
+    text = spec_text(model, count, timing, fleet, [part for line in preamble for part in textwrap.wrap(line, 108)])
     return Fit(text, tomllib.loads(text), result.notes, result.objections, total)

@@ -61,11 +61,7 @@ def _short(number: float) -> float:
 def build_model(history: dict[str, Series], wishes: Wishes, usual: bool | None = None) -> Model:
     """`usual` fixes the kind of model; otherwise it is that of rates if every series mostly equals one value."""
     parts = {key: (series, *deviations(series)) for key, series in history.items()}
-    found = {
-        key: estimate
-        for key, part in parts.items()
-        if usual is not False and (estimate := usual_value(*part))
-    }
+    found = {key: estimate for key, part in parts.items() if usual is not False and (estimate := usual_value(*part))}
     if len(found) == len(parts):
         return _rate_model(found, wishes)
     return _shift_model({key: continuous(*part) for key, part in parts.items()}, wishes)
@@ -86,9 +82,7 @@ def outlier_rate(scores: Floats) -> tuple[float, float]:
 
 
 def _shift_model(estimates: dict[str, Estimate], wishes: Wishes) -> Model:
-    needs = np.array(
-        [(_tolerance(e, wishes), e.doubt, e.gain, outlier_rate(e.scores)[1]) for e in estimates.values()]
-    )
+    needs = np.array([(_tolerance(e, wishes), e.doubt, e.gain, outlier_rate(e.scores)[1]) for e in estimates.values()])
     tolerance, scale = map(_short, np.quantile(needs[:, :2], 0.75, axis=0))
     gain = float(np.median(needs[:, 2]))
     outliers = wishes.outliers
@@ -156,10 +150,7 @@ def _rate_model(estimates: dict[str, Estimate], wishes: Wishes) -> Model:
     outliers = _RARE_OUTLIERS if wishes.outliers is None else wishes.outliers
     bursty = any(_repeats(estimate.scores != 0) for estimate in estimates.values())
     each = np.array(
-        [
-            [_rate_band(e.scores, after) for after in ((-1, 0, 1) if bursty else (None,))]
-            for e in estimates.values()
-        ]
+        [[_rate_band(e.scores, after) for after in ((-1, 0, 1) if bursty else (None,))] for e in estimates.values()]
     )
     slack = 1 + (0.15 if wishes.tolerance is None else wishes.tolerance)
     low, high = (
@@ -190,9 +181,7 @@ def _rate_model(estimates: dict[str, Estimate], wishes: Wishes) -> Model:
         return band(least, most)
 
     model = Model(estimates, usual=True, outliers=outliers)
-    model.sections = {"observation": {"edges": [-0.5, 0.5]}} | (
-        {"memory": {"kind": "previous"}} if bursty else {}
-    )
+    model.sections = {"observation": {"edges": [-0.5, 0.5]}} | ({"memory": {"kind": "previous"}} if bursty else {})
     model.sections |= {
         "hypotheses.normal": band(low, high),
         "hypotheses.high": fault(1),

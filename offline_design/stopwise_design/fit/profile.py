@@ -35,9 +35,7 @@ def find_profile(values: Floats, times: Floats, interval: float) -> Profile | No
     for period, most in ((DAY, 288), (WEEK, 672)):
         slots = min(round(period / interval), most)
         if slots >= 4 and np.ptp(times) + interval >= 2 * period and len(values) >= slots:
-            candidate = min(
-                _candidates(values, times, period, slots), key=lambda found: error(found.deviations)
-            )
+            candidate = min(_candidates(values, times, period, slots), key=lambda found: error(found.deviations))
             if error(candidate.deviations) < bar:
                 best, bar = candidate, _GAIN * error(candidate.deviations)
     return best
@@ -59,9 +57,7 @@ def _candidates(values: Floats, times: Floats, period: float, slots: int) -> Ite
     smoothers: list[Callable[[Floats], Floats]] = [lambda rows: rows]
     for width in (w for w in (3, 7, 15, 31) if w <= slots / 6):
         smoothers.append(partial(ndimage.uniform_filter1d, size=width, mode="wrap"))
-        smoothers.append(
-            lambda rows, w=width: np.array([ndimage.median_filter(r, w, mode="wrap") for r in rows])
-        )  # type: ignore[misc]
+        smoothers.append(lambda rows, w=width: np.array([ndimage.median_filter(r, w, mode="wrap") for r in rows]))  # type: ignore[misc]
     for smooth in smoothers:
         levels = smooth(medians)
         yield Profile(period, slot, levels[-1], values - levels[fold, slot])

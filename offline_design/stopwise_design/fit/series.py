@@ -51,9 +51,7 @@ class Estimate:
 
 def deviations(series: Series) -> tuple[Profile | None, Floats]:
     interval = series.interval
-    profile = (
-        find_profile(series.values, series.times, interval) if series.times is not None and interval else None
-    )
+    profile = find_profile(series.values, series.times, interval) if series.times is not None and interval else None
     return profile, profile.deviations if profile else series.values
 
 
@@ -110,9 +108,7 @@ def _quantum(values: Floats) -> float:
     """The step between the common values, if a few values make up most of the data."""
     distinct, counts = np.unique(values, return_counts=True)
     order = np.argsort(-counts, kind="stable")
-    common = np.sort(
-        distinct[order[: max(2, np.searchsorted(np.cumsum(counts[order]), 0.8 * len(values)) + 1)]]
-    )
+    common = np.sort(distinct[order[: max(2, np.searchsorted(np.cumsum(counts[order]), 0.8 * len(values)) + 1)]])
     return float(np.median(np.diff(common))) if 1 < len(common) <= min(25, len(values) // 8) else 0.0
 
 

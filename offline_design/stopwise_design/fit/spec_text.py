@@ -58,18 +58,12 @@ def spec_text(
     if fleet:
         skew = round(float(np.median([estimate.skew for estimate in model.baselines.values()])), 3)
         sections["baseline"] = {"learn": True, "warm_up": 200, **common} | ({"skew": skew} if skew else {})
-        sections["baseline.keys"] = {
-            _toml(key): _rounded(estimate) for key, estimate in model.baselines.items()
-        }
-        comments["baseline"] = (
-            "A key that is not listed below learns its baseline from its first observations."
-        )
+        sections["baseline.keys"] = {_toml(key): _rounded(estimate) for key, estimate in model.baselines.items()}
+        comments["baseline"] = "A key that is not listed below learns its baseline from its first observations."
         comments["baseline.keys"] = "What is normal for each key. The laws above are in units of its scale."
     else:
         sections["baseline"] = common | _rounded(*model.baselines.values())
-        comments["baseline"] = (
-            "What is normal, for whatever key is given. The laws above are in units of this scale."
-        )
+        comments["baseline"] = "What is normal, for whatever key is given. The laws above are in units of this scale."
     lines = [f"# {line}" for line in preamble]
     for name, fields in sections.items():
         lines += ["", *(f"# {line}" for line in comments[name].split("\n")), f"[{name}]"]

@@ -64,9 +64,7 @@ def _axis(axes: Any, series: Series) -> Any:
     if series.times is None or not 1e8 < series.times.min() <= series.times.max() < 1e11:
         axes.set_xlabel("position")
         return np.arange(1, len(series.values) + 1)
-    axes.xaxis.set_major_formatter(
-        matplotlib.dates.ConciseDateFormatter(locator := matplotlib.dates.AutoDateLocator())
-    )
+    axes.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator := matplotlib.dates.AutoDateLocator()))
     axes.xaxis.set_major_locator(locator)
     axes.set_xlabel("time (UTC)")
     return (series.times * 1000).astype("datetime64[ms]")
@@ -83,9 +81,7 @@ def _expected_range(policy: Policy, run: Run) -> tuple[Floats, Floats] | None:
         return None
     given = policy.spec["hypotheses"][policy.hypotheses[policy.quiet]].get("law")
     law = make_law(given) if isinstance(given, dict) and "family" in given else None
-    low, high = (
-        law.frozen.ppf(_TAILS) if isinstance(law, Law) else np.interp(_TAILS, nominal[0].cumsum()[:-1], edges)
-    )
+    low, high = law.frozen.ppf(_TAILS) if isinstance(law, Law) else np.interp(_TAILS, nominal[0].cumsum()[:-1], edges)
     predicted = run.series.values - trace["residual"]
     return predicted + low, predicted + high
 
@@ -94,9 +90,7 @@ def _values(axes: Any, x: Any, policy: Policy, run: Run) -> None:
     values = np.clip(run.series.values, -1e300, 1e300)
     shown = {"values": axes.plot(x, values, color="#333", linewidth=0.6)[0]}
     if bounds := _expected_range(policy, run):
-        shown["expected range"] = axes.fill_between(
-            x, *bounds, color=colour(policy.quiet), alpha=0.25, linewidth=0
-        )
+        shown["expected range"] = axes.fill_between(x, *bounds, color=colour(policy.quiet), alpha=0.25, linewidth=0)
     ends = [decision.position - 1 for decision in run.changes[1:]] + [len(x) - 1]
     for decision, end in list(zip(run.changes, ends, strict=False))[:2000]:
         if (k := policy.hypotheses.index(decision.decision)) != policy.quiet:

@@ -42,9 +42,7 @@ def _findings(policy: Policy, runs: list[Run]) -> Section:
         began = str(change.began_position) if change.began_time is None else moment(change.began_time)
         levels = ("-" if level is None else f"{level:.4g}" for level in (change.level, change.expected))
         rows.append(
-            (change.key, change.decision, moment(change.time), str(change.position), began, *levels)[
-                : len(header)
-            ]
+            (change.key, change.decision, moment(change.time), str(change.position), began, *levels)[: len(header)]
         )
     sentences = [f"{len(changes):,} changes of decision in {len(runs):,} series."]
     if len(changes) > _LISTED or len(runs) > DRAWN:

@@ -24,9 +24,7 @@ def policy_pictures(policy: Policy) -> Iterator[Picture]:
     if policy.normal is None:
         figure, (axes,) = panels(1, height=3.8)
         layout.paint(axes, _log10(analysis.cost()), "log10 of the cost")
-        yield finish(
-            figure, "Cost", "What it costs to go on from each state, in observations and priced errors."
-        )
+        yield finish(figure, "Cost", "What it costs to go on from each state, in observations and priced errors.")
     yield _performance(policy, analysis, layout)
     yield _laws(policy, analysis, layout)
     yield _run_lengths(policy)
@@ -62,12 +60,8 @@ def _regions(policy: Policy, layout: StateMap) -> Picture:
         layout.image(axes, winners, **style)
         layout.image(axes, layout.pixels(policy.table.stop), cmap="Greys", vmin=0, vmax=2)
     (start,) = axes.plot(layout.origin[0], 0.5 if layout.flat else layout.origin[1], "k+", markersize=10)
-    patches = [Patch(color=colour(k), alpha=0.55) for k in range(count)] + [
-        Patch(facecolor="white", edgecolor="#999")
-    ]
-    names = [
-        f"decide {name}" if k != policy.normal else "not reached" for k, name in enumerate(policy.hypotheses)
-    ]
+    patches = [Patch(color=colour(k), alpha=0.55) for k in range(count)] + [Patch(facecolor="white", edgecolor="#999")]
+    names = [f"decide {name}" if k != policy.normal else "not reached" for k, name in enumerate(policy.hypotheses)]
     legend(axes, [*patches, start], [*names, "go on", "start"])
     caption = "A test goes on in the white states, and in grey ones it stops at random. Coloured points stop it, or are never reached."
     return finish(figure, "Decision regions", caption)
@@ -80,8 +74,7 @@ def _performance(policy: Policy, analysis: Analysis, layout: StateMap) -> Pictur
         shown |= {f"log10 of the error under {label(name)}": _log10(analysis.errors(name)) for name in names}
     else:
         titles = [
-            f"observations to {'a false alarm' if k == policy.normal else label(name)}"
-            for k, name in enumerate(names)
+            f"observations to {'a false alarm' if k == policy.normal else label(name)}" for k, name in enumerate(names)
         ]
         shown = {title: analysis.run_length(name) for title, name in zip(titles, names, strict=True)}
     figure, all_axes = panels(len(shown))
@@ -104,9 +97,7 @@ def _laws(policy: Policy, analysis: Analysis, layout: StateMap) -> Picture:
     else:
         widths = np.diff(encoding.edges)
         bounds, per = (
-            np.concatenate(
-                [encoding.edges[:1] - widths[0], encoding.edges, encoding.edges[-1:] + widths[-1]]
-            ),
+            np.concatenate([encoding.edges[:1] - widths[0], encoding.edges, encoding.edges[-1:] + widths[-1]]),
             "density",
         )
     for axes, (title, state) in zip(all_axes, chosen.items(), strict=True):
@@ -115,24 +106,22 @@ def _laws(policy: Policy, analysis: Analysis, layout: StateMap) -> Picture:
             axes.stairs(law / np.diff(bounds), bounds, baseline=None, color=colour(k), linewidth=1.5)
             for k, law in enumerate(laws)
         ]
-        axes.set(
-            title=title, ylabel=per, ylim=(0, None), xlabel="observation" if per == "density" else "symbol"
-        )
+        axes.set(title=title, ylabel=per, ylim=(0, None), xlabel="observation" if per == "density" else "symbol")
         if per == "density":
             axes.set_ylim(0, 1.25 * max((law / np.diff(bounds))[1:-1].max() for law in laws))
         if encoding.values and encoding.symbols <= 12:
             axes.set_xticks(range(encoding.symbols), [label(str(value)) for value in encoding.values])
     legend(all_axes[min(len(all_axes), 2 if len(all_axes) == 4 else 3) - 1], lines, policy.hypotheses)
-    caption = "The laws, one from each set, that are hardest to tell apart. The outermost bins hold everything beyond them."
+    caption = (
+        "The laws, one from each set, that are hardest to tell apart. The outermost bins hold everything beyond them."
+    )
     return finish(figure, "Least favourable laws", caption)
 
 
 def _run_lengths(policy: Policy) -> Picture:
     figure, (axes,) = panels(1, height=3.4)
     quiet = None if policy.normal is None else policy.hypotheses[policy.normal]
-    shown = [each for each in scenarios(policy) if each.laws != "worst error" and each.truth != quiet][
-        : 2 * _MOST
-    ]
+    shown = [each for each in scenarios(policy) if each.laws != "worst error" and each.truth != quiet][: 2 * _MOST]
     truths, lines, longest = (
         list(dict.fromkeys([*policy.hypotheses, *(each.truth for each in shown)])),
         [],

@@ -23,9 +23,7 @@ class StateMap:
         self.start = int(table.start[problem.starts[0]])
         if policy.normal is None:
             terms = dict(zip(policy.extras["term_coordinate"].tolist(), problem.terms, strict=True))
-            names += [
-                f"run length under {label(terms[k].name)}" for k in range(len(names), table.log_z.shape[1])
-            ]
+            names += [f"run length under {label(terms[k].name)}" for k in range(len(names), table.log_z.shape[1])]
             self.base = len(names) - 1 if len(problem.sets) == 3 == len(names) else 0
             self.columns = [k for k in range(len(names)) if k != self.base][:2]
             self.titles = [f"log likelihood ratio, {names[k]} to {names[self.base]}" for k in self.columns]
@@ -39,9 +37,7 @@ class StateMap:
             else (np.abs(points) < _REACH).all(axis=1)
         )
         if len(self.columns) == 1 and any(term.laws.anything for term in problem.terms):
-            points = np.column_stack(
-                [points, np.round(analysis.run_length() / sum(t.weight for t in problem.terms))]
-            )
+            points = np.column_stack([points, np.round(analysis.run_length() / sum(t.weight for t in problem.terms))])
             self.titles.append("observations left")
         states = np.flatnonzero((table.stop < 1) & (table.theta == table.theta[self.start]) & near)
         self.points, first = np.unique(points[states].round(6), axis=0, return_index=True)
@@ -64,9 +60,7 @@ class StateMap:
     def image(self, axes: Any, pixels: Any, **style: Any) -> Any:
         extent = self.low[0], self.high[0], self.low[1], self.high[1]
         axes.set(xlabel=self.titles[0], ylabel=self.titles[1])
-        return axes.imshow(
-            pixels, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
-        )
+        return axes.imshow(pixels, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style)
 
     def pixels(self, values: Floats) -> Any:
         shown = values[self.states][self._nearest]

@@ -27,9 +27,7 @@ class Graph(NamedTuple):
 
 def empty_graph(rows: int, links: int) -> Graph:
     shape = rows, links
-    return Graph(
-        np.zeros(rows, np.int32), np.empty(shape, np.uint32), np.empty(shape, np.float32), np.zeros(rows)
-    )
+    return Graph(np.zeros(rows, np.int32), np.empty(shape, np.uint32), np.empty(shape, np.float32), np.zeros(rows))
 
 
 @compiled()
@@ -161,6 +159,4 @@ def spending(graph: Graph, running: Floats, going: Floats, roots: Floats) -> Flo
         return visits * running
 
     first = roots * running
-    return accelerate(
-        update, first, np.ones(len(first)), np.full(len(first), np.inf), 3e-5 * first.sum(), 300
-    )
+    return accelerate(update, first, np.ones(len(first)), np.full(len(first), np.inf), 3e-5 * first.sum(), 300)

@@ -65,9 +65,7 @@ def _envelope(
             column[budget] = height = going_on[budget, row]
             while size > 1:
                 left, middle = corners[size - 2], corners[size - 1]
-                if (column[middle] - column[left]) * (budget - left) <= (height - column[left]) * (
-                    middle - left
-                ):
+                if (column[middle] - column[left]) * (budget - left) <= (height - column[left]) * (middle - left):
                     break
                 size -= 1
             corners[size] = budget
@@ -188,9 +186,7 @@ class Budgeted:
         endings = ending.py_func(rows.log_z[:, : layout.hypotheses].argmax(axis=1), rows.theta, thetas)  # type: ignore[attr-defined]
         roots, touch = np.arange(size, size + thetas), slopes.argmin(axis=0) + 1
         limit = min(self._scales.max_states, 2 * size * self._budgets)
-        moves, stop, row, left = _unfold(
-            moves, touch, endings, roots, np.full(thetas, start), self._budgets, limit
-        )
+        moves, stop, row, left = _unfold(moves, touch, endings, roots, np.full(thetas, start), self._budgets, limit)
         if not len(stop):
             raise TooLarge
         draft = Draft(moves, stop, rows.log_z[row], rows.theta[row], np.arange(thetas), left)
@@ -222,9 +218,7 @@ class Budgeted:
             _ascend(graph, running, touching, falling, going_on, values)
             over_rows(_envelope, len(excess), 10 * self._budgets, falling, going_on, touching, values, excess)
             moved.append(float(excess.max()))
-            falling = falling or (
-                100 * tolerance > moved[-1] or (len(moved) > 24 and moved[-1] > 0.8 * moved[-5])
-            )
+            falling = falling or (100 * tolerance > moved[-1] or (len(moved) > 24 and moved[-1] > 0.8 * moved[-5]))
         return going_on, float(excess.max())
 
     def _without_budget(self, graph: bellman.Graph, stopping: Floats, running: Floats) -> Floats:

@@ -126,9 +126,7 @@ def simplex(lattice: Lattice, log_z: Floats, theta: int, nodes: Ints, weights: F
 
 
 @compiled(allocates=False, forceinline=True)
-def interpolate(
-    lattice: Lattice, values: Floats, log_z: Floats, theta: int, nodes: Ints, weights: Floats
-) -> float:
+def interpolate(lattice: Lattice, values: Floats, log_z: Floats, theta: int, nodes: Ints, weights: Floats) -> float:
     """The interpolant at z. `nodes` and `weights` are scratch space."""
     simplex(lattice, log_z, theta, nodes, weights)
     total = 0.0

@@ -90,9 +90,7 @@ def _first_rungs(section: _Section, k: int, own: float, law: Floats, ladders: _L
 
 
 @compiled(allocates=False)
-def _further_rungs(
-    section: _Section, k: int, own: float, law: Floats, hull: Floats, ladders: _Ladders
-) -> None:
+def _further_rungs(section: _Section, k: int, own: float, law: Floats, hull: Floats, ladders: _Ladders) -> None:
     """Extend each ladder for as long as the water level can lie beyond it. `hull` bounds the masses."""
     middle, slope, first, last, centre, ends = ladders
     giving, taking = np.inf, -np.inf
@@ -113,9 +111,7 @@ def _further_rungs(
                     np.exp(centre[x] + sign * reach),
                     _cost(section, x, k, own + centre[x] + sign * reach),
                 )
-                slope[x, rung + sign] = sign * min(
-                    sign * (there - here) / (far - near), sign * slope[x, rung]
-                )
+                slope[x, rung + sign] = sign * min(sign * (there - here) / (far - near), sign * slope[x, rung])
                 here, rung = there, rung + sign
                 middle[x, rung] = (near + far) / 2
             (last if side else first)[x] = rung
@@ -234,9 +230,7 @@ def _reply(
 
 
 @compiled()
-def improve(
-    first: int, end: int, lattice: Lattice, values: Floats, bands: Bands, next_theta: Ints, rows: Rows
-) -> None:
+def improve(first: int, end: int, lattice: Lattice, values: Floats, bands: Bands, next_theta: Ints, rows: Rows) -> None:
     """Move each free coordinate's law, in turn, toward its best reply to the others."""
     count, symbols = rows.log_z.shape[1], next_theta.shape[1]
     log_central, spare, after = np.log(bands.central), np.empty((6, symbols)), np.empty((symbols, count))

@@ -27,9 +27,7 @@ class TooLarge(Exception):
 @dataclass(frozen=True)
 class Effort:
     tolerance: float  # of the values, as a share of the run length
-    neglected: (
-        float  # the share of the run length that may be spent in rows that the next level does not refine
-    )
+    neglected: float  # the share of the run length that may be spent in rows that the next level does not refine
     max_rows: int
 
 
@@ -49,9 +47,7 @@ class Level:
 
 
 @compiled()
-def _first_values(
-    first: int, end: int, lattice: Lattice, running: Floats, values: Floats, owner: Ints
-) -> None:
+def _first_values(first: int, end: int, lattice: Lattice, running: Floats, values: Floats, owner: Ints) -> None:
     """Mark with -2 the nodes at which going on might pay."""
     point = np.empty(len(running))
     for node in range(first, end):
@@ -173,9 +169,7 @@ def solve_level(
         turns = min(turns, 1)
 
     def settled(guess: Floats) -> Floats:
-        over_rows(
-            bellman.link, len(guess), 20 * symbols, lattice, values, row_of, bands, next_theta, rows, graph
-        )
+        over_rows(bellman.link, len(guess), 20 * symbols, lattice, values, row_of, bands, next_theta, rows, graph)
         return bellman.settle(graph, stopping, running, guess, tolerance)
 
     if not turns or not (coarse or previous):
@@ -191,14 +185,12 @@ def solve_level(
     values[nodes] = np.minimum(going_on, stopping)[:-thetas]
     going = going_on < stopping
     matters = np.ones(len(going), bool)
-    if large:
+    if large and effort.neglected:
         roots = np.concatenate([np.zeros(len(nodes)), np.ones(thetas)])
         spent = bellman.spending(graph, running, going.astype(float), roots)
         order = np.argsort(spent, kind="stable")
         matters[order] = np.cumsum(spent[order]) > effort.neglected * spent.sum()
-    level = Level(
-        lattice, values, owner, rows, going, matters, going_on / running, fitted_to, going_on[-thetas:]
-    )
+    level = Level(lattice, values, owner, rows, going, matters, going_on / running, fitted_to, going_on[-thetas:])
     owner[nodes] = np.arange(len(nodes)) + (len(coarse.going) if coarse else 0)
     return level if coarse is None else _stacked(coarse, level)
 

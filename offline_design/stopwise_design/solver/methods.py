@@ -30,9 +30,7 @@ class Scales:
         objective = self.observations * (layout.weights.sum() + layout.budget_weight)
         worth = (np.arange(len(prices.start)) < layout.hypotheses) + 3 * self.observations * prices.running
         exposure = (prices.start.sum() - prices.start) * worth
-        return np.asarray(
-            np.ceil(np.log(np.maximum(exposure / (0.05 * min(self.gap, 0.01) * objective), 20)))
-        )
+        return np.asarray(np.ceil(np.log(np.maximum(exposure / (0.05 * min(self.gap, 0.01) * objective), 20))))
 
     def max_rows(self, layout: Layout) -> int:
         return min(self.max_states, MAX_LINKS // (layout.problem.next_theta.shape[1] * len(layout.sets)))
@@ -68,7 +66,7 @@ class Lattices:
         self.dimensions = len(layout.sets) - 1
         self._layout, self._scales = layout, scales
         self._steps = [scales.step]
-        self._neglected = _NEGLECTED
+        self._neglected = _NEGLECTED if self.dimensions > 1 else 0.0
         self._levels: list[Level] = []
         self._solved_for: Floats | None = None
 
@@ -95,9 +93,7 @@ class Lattices:
 
     def solve(self, multipliers: Floats) -> Solution:
         layout, level = self._layout, self.finest_level(multipliers)
-        moves = rounded_moves(
-            layout, level.lattice, level.owner, level.rows, level.going, self._scales.observations
-        )
+        moves = rounded_moves(layout, level.lattice, level.owner, level.rows, level.going, self._scales.observations)
         roots = np.arange(len(moves) - len(level.roots), len(moves))
         draft = Draft(moves, np.zeros(len(moves)), level.rows.log_z, level.rows.theta, roots, level.remaining)
         return Solution(compile_table(layout, layout.prices(multipliers), draft), level.roots)

@@ -84,10 +84,7 @@ def _bound_by_parts(search: Search, max_states: int) -> None:
         return
     performance = search.best.performance
     worst = [int(case.values[performance.table.start].argmax()) for case in performance.by_term]
-    groups = {
-        theta: tuple(t for t, own in zip(problem.terms, worst, strict=True) if own == theta)
-        for theta in worst
-    }
+    groups = {theta: tuple(t for t, own in zip(problem.terms, worst, strict=True) if own == theta) for theta in worst}
     whole, total = sum(term.weight for term in problem.terms), 0.0
     with suppress(InputError):
         for theta, terms in groups.items() if len(groups) > 1 else ():
@@ -97,9 +94,7 @@ def _bound_by_parts(search: Search, max_states: int) -> None:
                 terms=terms,
                 costs=problem.costs * sum(t.weight for t in terms) / whole,
             )
-            total += solve(
-                part, search.aim, left / (len(groups) + 1), max_states, lambda message: None
-            ).lower_bound
+            total += solve(part, search.aim, left / (len(groups) + 1), max_states, lambda message: None).lower_bound
     search.bound = max(search.bound, total)
 
 

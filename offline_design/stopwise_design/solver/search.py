@@ -35,9 +35,7 @@ class Trial:
     @property
     def spare(self) -> float:
         """What the room that is left under the limits is worth."""
-        return float(
-            np.nansum(self.multipliers * (self.performance.problem.limits - self.performance.errors))
-        )
+        return float(np.nansum(self.multipliers * (self.performance.problem.limits - self.performance.errors)))
 
     @property
     def moves(self) -> int:
@@ -119,11 +117,7 @@ class Search:
             found = optimize.linprog(
                 -np.eye(len(centre) + 1)[0], planes, costs, bounds=[(None, None), *[(0.25, 4)] * len(centre)]
             )
-            if (
-                not found.success
-                or found.x[0] < self.bound * (1 + trial.loss + self.aim / 20)
-                or self._late(trial)
-            ):
+            if not found.success or found.x[0] < self.bound * (1 + trial.loss + self.aim / 20) or self._late(trial):
                 return
             multipliers = best.multipliers.copy()
             multipliers[limited] *= found.x[1:]
@@ -159,9 +153,7 @@ class Search:
         """A trial that aims at errors a factor `exp(-margin)` below the limits."""
         miss = np.nan_to_num(np.log(trial.performance.errors / self.problem.limits) + margin)
         miss[np.abs(miss) < 0.8 * margin] = 0
-        moved = np.clip(
-            trial.multipliers * np.exp(self._steering.step(miss)), 1e-4 * self.aim * self.bound, 1e19
-        )
+        moved = np.clip(trial.multipliers * np.exp(self._steering.step(miss)), 1e-4 * self.aim * self.bound, 1e19)
         try:
             return self._try(method, np.where(miss == 0, trial.multipliers, moved))
         except TooLarge:

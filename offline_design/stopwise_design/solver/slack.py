@@ -52,9 +52,7 @@ def randomised(performance: Performance, rounds: int = 8) -> Iterator[Performanc
         gain, slopes, rooms = np.zeros(len(least)), [], []
         for k, case in enumerate(performance.by_hypothesis):
             starts = _worst_starts(performance, case)
-            derivatives = [
-                _derivative(table, case, start, (table.decision != k) * 1.0, 0) for start in starts
-            ]
+            derivatives = [_derivative(table, case, start, (table.decision != k) * 1.0, 0) for start in starts]
             if limited[k]:
                 slopes += [derivative / problem.limits[k] for derivative in derivatives]
                 rooms += list(1 - 1e-5 * 3**turn - case.values[starts] / problem.limits[k])

@@ -113,9 +113,7 @@ def _round(
                 point[k] = step * rounded[k, x]
             theta = next_theta[rows.theta[row], x]
             target = acting[nearest(lattice, point, theta)] if _drop_losers(lattice, priced, point) else -1
-            out[row, x] = (
-                target if target >= 0 else ending(largest(after[x], lattice.hypotheses), theta, thetas)
-            )
+            out[row, x] = target if target >= 0 else ending(largest(after[x], lattice.hypotheses), theta, thetas)
 
 
 def rounded_moves(

@@ -37,6 +37,4 @@ def connection_flags(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-to_option = click.option(
-    "--to", "endpoint", required=True, metavar="ENDPOINT", help="The daemon's --router endpoint."
-)
+to_option = click.option("--to", "endpoint", required=True, metavar="ENDPOINT", help="The daemon's --router endpoint.")

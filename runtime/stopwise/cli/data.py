@@ -82,9 +82,7 @@ def reading_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def remarks_on(path: str) -> Remarks:
-    return Remarks(
-        lambda message: complain(f"warning: {'standard input' if path == '-' else path}: {message}")
-    )
+    return Remarks(lambda message: complain(f"warning: {'standard input' if path == '-' else path}: {message}"))
 
 
 def summarise(counts: Mapping[str, int]) -> None:

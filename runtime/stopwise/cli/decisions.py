@@ -7,9 +7,7 @@ from stopwise.cli.output import complain, json_option, print_decisions
 
 @click.command("decisions")
 @click.option("--state", required=True, metavar="DIR", help="The daemon's state folder.")
-@click.option(
-    "--after", type=click.IntRange(0), default=0, metavar="ID", help="Only those with a greater id."
-)
+@click.option("--after", type=click.IntRange(0), default=0, metavar="ID", help="Only those with a greater id.")
 @json_option
 def command(state: str, after: int, as_json: bool) -> None:
     """Print the decisions that a daemon has stored."""

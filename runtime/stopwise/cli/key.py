@@ -15,9 +15,7 @@ from stopwise.cli.output import json_option, moment, plain, print_json, print_ta
 @to_option
 @connection_flags
 @json_option
-def command(
-    action: str, key: str | None, level: float | None, endpoint: str, as_json: bool, **connection: Any
-) -> None:
+def command(action: str, key: str | None, level: float | None, endpoint: str, as_json: bool, **connection: Any) -> None:
     """Ask a running daemon about a key, or act on it.
 
     \b

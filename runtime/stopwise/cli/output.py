@@ -60,9 +60,7 @@ def describe_decision(decision: Mapping[str, Any]) -> str:
     if "began_position" not in decision:
         return f"{line}, after {decision['observations']} observations"
     began = (
-        f"position {decision['began_position']}"
-        if decision["began_time"] is None
-        else moment(decision["began_time"])
+        f"position {decision['began_position']}" if decision["began_time"] is None else moment(decision["began_time"])
     )
     levels = "" if decision["level"] is None else f": level {decision['level']:.4g}"
     levels += "" if decision["expected"] is None else f", expected {decision['expected']:.4g}"

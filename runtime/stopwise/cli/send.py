@@ -59,9 +59,7 @@ def command(
                 client.flush()
                 sent += len(chunk.keys)
         except InputError as error:
-            raise InputError(
-                f"{error} The {sent:,} observations before that were sent." if sent else error
-            ) from None
+            raise InputError(f"{error} The {sent:,} observations before that were sent." if sent else error) from None
     refused = client.refused.total()
     if as_json:
         print_json({"sent": sent, "refused": refused})
@@ -69,6 +67,4 @@ def command(
         complain(f"{sent - refused:,} observations were acknowledged.")
     summarise(remarks.counts)
     if refused:
-        raise InputError(
-            f"the daemon refused {refused:,} of {sent:,} observations: {' '.join(client.refused)}"
-        )
+        raise InputError(f"the daemon refused {refused:,} of {sent:,} observations: {' '.join(client.refused)}")

@@ -33,9 +33,7 @@ class _WithoutSciPy(MetaPathFinder):
     help="Which decisions to store and publish.  [default: changes]",
 )
 @click.option("--seed", type=click.IntRange(0), help="For randomised stopping.  [default: 0]")
-@click.option(
-    "--key-labels", type=click.IntRange(0), metavar="N", help="Name up to N keys in alarm in the metrics."
-)
+@click.option("--key-labels", type=click.IntRange(0), metavar="N", help="Name up to N keys in alarm in the metrics.")
 @click.option("--insecure", is_flag=True, help="Allow binding other addresses than loopback without CURVE.")
 @click.option("--public-metrics", is_flag=True, help="Allow that for --metrics alone.")
 @click.option("--check", is_flag=True, help="Check the settings, policies and keys, and exit.")

@@ -18,9 +18,7 @@ if TYPE_CHECKING:
 
 @click.command("tail")
 @click.argument("endpoint")
-@click.option(
-    "--router", metavar="ENDPOINT", help="The daemon's --router endpoint, to fetch what was missed."
-)
+@click.option("--router", metavar="ENDPOINT", help="The daemon's --router endpoint, to fetch what was missed.")
 @click.option(
     "--after",
     type=click.IntRange(0),
@@ -52,9 +50,7 @@ def command(
             sys.stdout.flush()
 
 
-def _decisions(
-    socket: "Socket", endpoint: str, client: "Client | None", last: int | None
-) -> Iterator[dict[str, Any]]:
+def _decisions(socket: "Socket", endpoint: str, client: "Client | None", last: int | None) -> Iterator[dict[str, Any]]:
     """Each decision once and in order, with a warning for any that cannot be had."""
     from stopwise.wire import unpack_reply
 

@@ -44,9 +44,7 @@ class Group:
     def heard(self) -> NDArray[np.float64]:
         """When each key last sent a value, on the daemon's own clock."""
         if len(self._heard) < len(self):
-            self._heard = np.concatenate(
-                [self._heard, np.zeros(len(self) + len(self) // 8 - len(self._heard))]
-            )
+            self._heard = np.concatenate([self._heard, np.zeros(len(self) + len(self) // 8 - len(self._heard))])
         return self._heard[: len(self)]
 
     def outline(self) -> dict[str, Any]:
@@ -61,9 +59,7 @@ class Group:
             "filter": _fingerprint(
                 encoding.coefficients, encoding.decay, len(self.policy.lower[0]) == 1 or self.policy.hash
             ),
-            "baselines": _fingerprint(
-                *(extras[name] for name in sorted(extras) if name.startswith("baseline_"))
-            ),
+            "baselines": _fingerprint(*(extras[name] for name in sorted(extras) if name.startswith("baseline_"))),
         }
 
     def touch(self, slots: NDArray[np.int32]) -> None:
@@ -83,18 +79,14 @@ class Group:
         if len(decided):
             kinds, lengths, shape = decided["decision"], decided["observations"], self.run_lengths.shape
             buckets = np.minimum(np.frexp(lengths - 1)[1], shape[1] - 1)
-            self.run_lengths += np.bincount(
-                kinds * shape[1] + buckets, minlength=self.run_lengths.size
-            ).reshape(shape)
+            self.run_lengths += np.bincount(kinds * shape[1] + buckets, minlength=self.run_lengths.size).reshape(shape)
             self.run_length_sums += np.bincount(kinds, lengths, shape[0])
 
     def keep_only(self, keep: Bools) -> None:
         self._heard = self.heard[keep]
         self.engine.keep_only(keep)
 
-    def adopt(
-        self, names: list[str], old: kernel.Fleet, heard: NDArray[np.float64], origin: dict[str, Any]
-    ) -> None:
+    def adopt(self, names: list[str], old: kernel.Fleet, heard: NDArray[np.float64], origin: dict[str, Any]) -> None:
         """Take over keys from the group that `origin` outlines.
 
         Under the same policy they keep everything. Under another they begin a new test, so that none mixes two
@@ -112,8 +104,7 @@ class Group:
         for field in ("position", "time", "interval"):
             new.keys[field][slots] = old.keys[field]
         positions = [
-            own["hypotheses"].index(name) if name in own["hypotheses"] else -1
-            for name in origin["hypotheses"]
+            own["hypotheses"].index(name) if name in own["hypotheses"] else -1 for name in origin["hypotheses"]
         ]
         last = np.array([*positions, -1])[old.keys["last"][:, 0]]
         new.keys["last"][slots, 0] = last
@@ -128,8 +119,7 @@ class Group:
             # A key in alarm stays in alarm: it starts where the new table goes after that decision.
             memories = self.policy.lower.shape[1]
             modes = [
-                table.theta[(table.stop > 0) & (table.decision == k)].min(initial=len(table.start) - 1)
-                // memories
+                table.theta[(table.stop > 0) & (table.decision == k)].min(initial=len(table.start) - 1) // memories
                 for k in range(len(own["hypotheses"]))
             ]
             new.keys["state"][slots, 0] = table.start[
@@ -145,9 +135,7 @@ def hand_over(
     origin: dict[str, Any],
 ) -> Counter[str]:
     """Give each key to the first group that matches it. Returns how many kept their test, restarted it or were dropped."""
-    owners = np.array(
-        [next((i for i, group in enumerate(groups) if group.matches(name)), -1) for name in names]
-    )
+    owners = np.array([next((i for i, group in enumerate(groups) if group.matches(name)), -1) for name in names])
     outcome = Counter({"dropped": int((owners < 0).sum())})
     for number, group in enumerate(groups):
         if len(rows := np.flatnonzero(owners == number)):

@@ -79,9 +79,9 @@ class Intake:
                 )
             elif (owner := self._owner(key)) < 0:
                 reason, explanation = "no_policy", "no policy's pattern matches the key."
-            elif (
-                fresh := crowded and key not in new and self.groups[owner].engine.index.find(key) < 0
-            ) and len(new) >= self._room:
+            elif (fresh := crowded and key not in new and self.groups[owner].engine.index.find(key) < 0) and len(
+                new
+            ) >= self._room:
                 reason, explanation = (
                     "too_many_keys",
                     f"the daemon has its {limits.keys:,} keys (limits.keys), and takes no new ones.",
@@ -107,9 +107,7 @@ class Intake:
             texts, columns, moments = zip(*self._pieces, strict=True)
             numeric = all(isinstance(column, np.ndarray) for column in columns)
             values = (
-                np.concatenate(columns)
-                if numeric
-                else np.array([None, *(v for c in columns for v in c)], object)[1:]
+                np.concatenate(columns) if numeric else np.array([None, *(v for c in columns for v in c)], object)[1:]
             )
             times = np.concatenate(moments)
             if not np.isfinite(times).all():
@@ -131,8 +129,7 @@ class Intake:
                 owners[new] = 0
             else:
                 owners[new] = [
-                    self._owner(text[ends[row] + 1 - lengths[row] : ends[row]].tobytes().decode())
-                    for row in new
+                    self._owner(text[ends[row] + 1 - lengths[row] : ends[row]].tobytes().decode()) for row in new
                 ]
         rows_of, decided = [], []
         for number, (group, slots) in enumerate(zip(self.groups, found, strict=True)):
@@ -145,9 +142,7 @@ class Intake:
                 # A key comes into being with its first usable value.
                 fresh = np.zeros(count, bool)
                 fresh[rows] = slots[rows] < 0
-                slots[fresh] = group.engine.index.add_packed(
-                    text[np.repeat(fresh, lengths)], int(fresh.sum())
-                )
+                slots[fresh] = group.engine.index.add_packed(text[np.repeat(fresh, lengths)], int(fresh.sum()))
             own = slots if whole else slots[rows]
             decisions = group.engine.step(own, numbers, times if whole else times[rows])
             group.touch(own)
@@ -173,7 +168,4 @@ def _numbers_or_list(values: list[Any] | Floats) -> list[Any] | Floats:
     numbers = values if isinstance(values, np.ndarray) else as_floats(values)
     if numbers is values or not np.isnan(numbers).any() or str not in set(map(type, values)):
         return numbers
-    return [
-        value if type(value) is str else number
-        for value, number in zip(values, numbers.tolist(), strict=True)
-    ]
+    return [value if type(value) is str else number for value, number in zip(values, numbers.tolist(), strict=True)]

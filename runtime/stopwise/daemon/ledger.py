@@ -57,13 +57,9 @@ class Ledger:
             return
         for number, decision in enumerate(decisions, self.last_id + 1):
             decision["id"] = number
-        afresh = (
-            self._afresh or store.records > _MAX_RECORDS or store.size > 3 * self._whole_size + _SPARE_BYTES
-        )
+        afresh = self._afresh or store.records > _MAX_RECORDS or store.size > 3 * self._whole_size + _SPARE_BYTES
         try:
-            store.commit(
-                self._records(None if afresh else touched, self.last_id + len(decisions)), decisions, afresh
-            )
+            store.commit(self._records(None if afresh else touched, self.last_id + len(decisions)), decisions, afresh)
         except BaseException:
             for group, slots in zip(self.groups, touched, strict=True):
                 group.touch(slots.astype(np.int32))
@@ -78,9 +74,7 @@ class Ledger:
         if touched is None:
             yield {"groups": [group.outline() for group in self.groups]}
         for number, group in enumerate(self.groups):
-            slots, saved = (
-                (np.arange(len(group)), 0) if touched is None else (touched[number], group.saved_keys)
-            )
+            slots, saved = (np.arange(len(group)), 0) if touched is None else (touched[number], group.saved_keys)
             for first in range(0, len(slots), _ROWS):
                 part = slots[first : first + _ROWS]
                 end = max(saved, int(part[-1]) + 1)
@@ -109,9 +103,7 @@ class Ledger:
         foreign = [_Foreign(outline) for outline in head["groups"]]
         for record in records:
             if "producers" in record:
-                self.producers.known |= {
-                    name: Producer(*fields) for name, fields in record["producers"].items()
-                }
+                self.producers.known |= {name: Producer(*fields) for name, fields in record["producers"].items()}
                 self.last_id, self._offset = record["last_id"], record["clock"] - time.monotonic()
                 continue
             slots, heard = np.frombuffer(record["slots"], "<i4"), np.frombuffer(record["heard"], "<f8")

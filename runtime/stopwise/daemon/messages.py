@@ -50,9 +50,7 @@ def decode(frame: bytes, limits: Limits) -> dict[str, Any]:
 
 
 def too_long(limits: Limits) -> Refusal:
-    return Refusal(
-        "batch_too_long", f"a batch may have {limits.batch:,} observations (limits.batch). Split it."
-    )
+    return Refusal("batch_too_long", f"a batch may have {limits.batch:,} observations (limits.batch). Split it.")
 
 
 def _decode_large(frame: bytes, limits: Limits) -> object:
@@ -71,9 +69,7 @@ def _decode_large(frame: bytes, limits: Limits) -> object:
         return container
 
     sizes = {"max_array_len": min(limits.batch, len(frame)), "max_map_len": _FIELDS}
-    return msgpack.unpackb(
-        frame, unicode_errors="surrogateescape", list_hook=counted, object_hook=counted, **sizes
-    )
+    return msgpack.unpackb(frame, unicode_errors="surrogateescape", list_hook=counted, object_hook=counted, **sizes)
 
 
 def envelope(frame: bytes) -> dict[str, Any]:

@@ -50,12 +50,9 @@ class Metrics(Collector):
 
     def _traffic(self) -> Iterator[Metric]:
         service, groups = self._service, self._service.ledger.groups
-        tallies = {
-            group.name: dict(zip(kernel.TALLIES, group.engine.tallies, strict=True)) for group in groups
-        }
+        tallies = {group.name: dict(zip(kernel.TALLIES, group.engine.tallies, strict=True)) for group in groups}
         skipped = [
-            (reason, sum(own[reason] for own in tallies.values()))
-            for reason in ("not_finite", "outside_alphabet")
+            (reason, sum(own[reason] for own in tallies.values())) for reason in ("not_finite", "outside_alphabet")
         ]
         yield _counter(
             "observations",
@@ -70,9 +67,7 @@ class Metrics(Collector):
             [*skipped, *service.refused_observations.counts.items()],
         )
         yield _counter("messages", "Messages received.", "", [(service.messages,)])
-        yield _counter(
-            "repeated_messages", "Messages acknowledged again and not applied.", "", [(service.repeats,)]
-        )
+        yield _counter("repeated_messages", "Messages acknowledged again and not applied.", "", [(service.repeats,)])
         yield _counter(
             "refused_messages",
             "Messages and connections refused whole.",
@@ -85,19 +80,11 @@ class Metrics(Collector):
             for kind in ("gaps", "repeated_times", "steps_back")
         )
         yield _counter("irregular_times", "Irregular steps in a key's times.", "policy kind", odd)
-        made = (
-            (g.name, name, g.run_lengths[k].sum())
-            for g in groups
-            for k, name in enumerate(g.policy.hypotheses)
-        )
+        made = ((g.name, name, g.run_lengths[k].sum()) for g in groups for k, name in enumerate(g.policy.hypotheses))
         yield _counter("decisions", "Decisions made, published or not.", "policy decision", made)
         yield _counter("reloads", "Reloads of the config and policies.", "result", service.reloads.items())
-        yield _gauge(
-            "last_reload_successful", "Whether the files on disk are those in use.", "", [(service.reloaded,)]
-        )
-        yield _gauge(
-            "last_decision_id", "The id of the last stored decision.", "", [(service.ledger.last_id,)]
-        )
+        yield _gauge("last_reload_successful", "Whether the files on disk are those in use.", "", [(service.reloaded,)])
+        yield _gauge("last_decision_id", "The id of the last stored decision.", "", [(service.ledger.last_id,)])
         yield _gauge("storage_up", "Whether the last write succeeded.", "", [(service.failure is None,)])
         store = service.ledger.store
         yield _gauge(
@@ -125,20 +112,14 @@ class Metrics(Collector):
                     for key, k in zip(group.engine.index.names(slots), last[slots], strict=True)
                 ]
         yield _gauge("keys", "Keys with a state.", "policy", ((group.name, len(group)) for group in groups))
-        yield _gauge(
-            "keys_in_alarm", "Keys whose last decision is not the normal one.", "policy decision", alarms
-        )
+        yield _gauge("keys_in_alarm", "Keys whose last decision is not the normal one.", "policy decision", alarms)
         silent = ((group.name, len(silent_slots(group, ledger, config.retention))) for group in groups)
         yield _gauge("keys_silent", "Keys that have stopped sending.", "policy", silent)
-        warming = (
-            (group.name, np.count_nonzero(group.engine.fleet.baselines["learning"])) for group in groups
-        )
+        warming = ((group.name, np.count_nonzero(group.engine.fleet.baselines["learning"])) for group in groups)
         yield _gauge("keys_warming_up", "Keys that are learning their baseline.", "policy", warming)
         yield _counter("expired_keys", "Idle keys forgotten.", "", [(ledger.expired,)])
         if config.key_labels:
-            yield _gauge(
-                "key_in_alarm", "Keys in alarm, up to key_labels of them.", "policy key decision", labelled
-            )
+            yield _gauge("key_in_alarm", "Keys in alarm, up to key_labels of them.", "policy key decision", labelled)
 
     def _guarantees(self) -> Iterator[Metric]:
         groups = self._service.ledger.groups
@@ -155,32 +136,22 @@ class Metrics(Collector):
                 )
         yield lengths
         certificates = {group.name: group.policy.certificate for group in groups}
-        certified = (
-            (name, *sample) for name, own in certificates.items() for sample in _certified_lengths(own)
-        )
+        certified = ((name, *sample) for name, own in certificates.items() for sample in _certified_lengths(own))
         yield _gauge(
             "certified_run_length_observations",
             "The certified mean run length, or delay.",
             "policy hypothesis case",
             certified,
         )
-        errors = (
-            (name, *pair) for name, own in certificates.items() for pair in own.get("errors", {}).items()
-        )
+        errors = ((name, *pair) for name, own in certificates.items() for pair in own.get("errors", {}).items())
         yield _gauge(
             "certified_error_ratio",
             "The certified probability of a wrong decision.",
             "policy hypothesis",
             errors,
         )
-        quiet = (
-            (name, own["false_alarm_every"])
-            for name, own in certificates.items()
-            if "false_alarm_every" in own
-        )
-        yield _gauge(
-            "certified_false_alarm_observations", "The certified mean time to a false alarm.", "policy", quiet
-        )
+        quiet = ((name, own["false_alarm_every"]) for name, own in certificates.items() if "false_alarm_every" in own)
+        yield _gauge("certified_false_alarm_observations", "The certified mean time to a false alarm.", "policy", quiet)
         straying = ((name, own.share()) for name, own in self._service.straying.items())
         yield _gauge(
             "model_stray_ratio",

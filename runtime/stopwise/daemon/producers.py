@@ -26,9 +26,7 @@ class Producers:
         if type(sequence) is float and sequence.is_integer() and abs(sequence) < 2**53:
             sequence = int(sequence)
         if type(name) is not str or type(sequence) is not int or sequence < 1:
-            raise Refusal(
-                "malformed", "on this socket a message needs producer (a string) and seq (1, 2, 3, ...)."
-            )
+            raise Refusal("malformed", "on this socket a message needs producer (a string) and seq (1, 2, 3, ...).")
         producer = self.known.get(name)
         if producer is None:
             if not name.isprintable() or len(name) > _MAX_NAME:

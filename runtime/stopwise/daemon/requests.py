@@ -21,9 +21,7 @@ def answer(request: dict[str, Any], ledger: Ledger, intake: Intake, retention: R
     if op == "resume":
         return {"seq": ledger.producers.last(request.get("producer"))}
     if op == "categories":
-        return {
-            "categories": [name for group in ledger.groups for name in group.policy.encoding.categories or ()]
-        }
+        return {"categories": [name for group in ledger.groups for name in group.policy.encoding.categories or ()]}
     if op == "decisions":
         after, limit = request.get("after", 0), request.get("limit", MOST)
         if type(after) is not int or type(limit) is not int or after < 0 or limit < 1:
@@ -60,6 +58,4 @@ def _find(key: object, ledger: Ledger) -> tuple[Group, int]:
     for group in ledger.groups if isinstance(key, str) else ():
         if (slot := group.engine.index.find(str(key))) >= 0:
             return group, slot
-    raise InputError(
-        f"the key {repr(key)[:100]} is not known. It may never have sent a value, or have expired."
-    )
+    raise InputError(f"the key {repr(key)[:100]} is not known. It may never have sent a value, or have expired.")

@@ -34,12 +34,8 @@ def serve(configure: Callable[[], Config]) -> None:
     groups, clients = load_groups(config), allowed_clients(config)
     with ExitStack() as stack:
         if config.state is None:
-            log(
-                "warning", "no state folder", explanation="Everything is forgotten on exit. Give --state DIR."
-            )
-        store = stack.enter_context(
-            closing(Store(config.state or stack.enter_context(tempfile.TemporaryDirectory())))
-        )
+            log("warning", "no state folder", explanation="Everything is forgotten on exit. Give --state DIR.")
+        store = stack.enter_context(closing(Store(config.state or stack.enter_context(tempfile.TemporaryDirectory()))))
         warm_up(groups, config)
         service = Service(config, groups, store)
         del groups
@@ -48,9 +44,7 @@ def serve(configure: Callable[[], Config]) -> None:
         addresses = dict(server.sockets.addresses)
         if config.metrics:
             checks = {"/healthz": server.unhealthy, "/readyz": server.unready}
-            addresses["metrics"] = stack.enter_context(
-                closing(Web(config.metrics, service.registry, checks))
-            ).address
+            addresses["metrics"] = stack.enter_context(closing(Web(config.metrics, service.registry, checks))).address
         policies = {group.name: group.policy.hash for group in service.ledger.groups}
         log(
             "info",
@@ -79,9 +73,7 @@ class _Signals:
 
 
 class _Server:
-    def __init__(
-        self, service: Service, sockets: Sockets, signals: _Signals, configure: Callable[[], Config]
-    ) -> None:
+    def __init__(self, service: Service, sockets: Sockets, signals: _Signals, configure: Callable[[], Config]) -> None:
         self.service, self.sockets, self._signals, self._configure = service, sockets, signals, configure
         self._beat = self._kept_house = time.monotonic()
         self._pack = msgpack.Packer(unicode_errors="replace").pack
@@ -109,9 +101,7 @@ class _Server:
         """Returns whether any message came."""
         service, named = self.service, self.sockets.named
         # While storage fails, messages that cannot be answered stay queued, and their senders wait.
-        inputs = [
-            name for name in (("router",) if service.failure else ("router", "pull", "sub")) if name in named
-        ]
+        inputs = [name for name in (("router",) if service.failure else ("router", "pull", "sub")) if name in named]
         watched = [self.sockets.authenticator, self._signals.wake.fileno(), *(named[name] for name in inputs)]
         ready = dict(zmq.zmq_poll([(item, zmq.POLLIN) for item in watched], patience))
         began = self._beat = time.monotonic()
@@ -173,9 +163,7 @@ class _Server:
         for peer, reply in replies:
             if failure:
                 asked = (
-                    {"request": reply["request"]}
-                    if "request" in reply
-                    else {"seq": reply.get("ack", reply.get("seq"))}
+                    {"request": reply["request"]} if "request" in reply else {"seq": reply.get("ack", reply.get("seq"))}
                 )
                 reply = {"error": failure, "retry": True} | asked
             self.sockets.named["router"].send(peer, _MORE)
@@ -188,9 +176,7 @@ class _Server:
             groups, clients = load_groups(config), allowed_clients(config)
             fixed = [name for name in _FIXED if getattr(config, name) != getattr(old, name)]
             if fixed or (config.security is None) != (old.security is None):
-                raise InputError(
-                    f"{', '.join(fixed) or 'security'} cannot change in a reload. Restart the daemon."
-                )
+                raise InputError(f"{', '.join(fixed) or 'security'} cannot change in a reload. Restart the daemon.")
         except (StopwiseError, MemoryError) as error:
             service.reloads["failure"], service.reloaded = service.reloads["failure"] + 1, False
             log("error", "reload failed", explanation=f"{error} The daemon goes on as before.")

@@ -166,9 +166,7 @@ class Service:
             )
         self._silent = count
         # Expiry rewrites the whole state, so it is done seldom.
-        if time.monotonic() - self._expired_at > min(
-            retention.idle_keys / 10, retention.producers / 10, 3600
-        ):
+        if time.monotonic() - self._expired_at > min(retention.idle_keys / 10, retention.producers / 10, 3600):
             self._expired_at = time.monotonic()
             ledger.expire(retention)
             self.intake.step()

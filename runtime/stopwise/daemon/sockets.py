@@ -90,20 +90,14 @@ class Sockets:
                 "unlisted_client",
                 f"{address.decode(errors='replace')} has the key {key.decode()}, which is not in security.clients.",
             )
-        self.authenticator.send_multipart(
-            [version, number, b"200" if key in self.clients else b"400", b"", b"", b""]
-        )
+        self.authenticator.send_multipart([version, number, b"200" if key in self.clients else b"400", b"", b"", b""])
 
     def publish(self, decisions: list[dict[str, Any]]) -> None:
         """In the order of their ids, so one message holds only neighbours of the same topic."""
-        for topic, run in (
-            groupby(decisions, lambda decision: decision["decision"]) if "pub" in self.named else ()
-        ):
+        for topic, run in groupby(decisions, lambda decision: decision["decision"]) if "pub" in self.named else ():
             alike = list(run)
             for first in range(0, len(alike), _PUBLISHED):
-                self.named["pub"].send_multipart(
-                    [topic.encode(), wire.packb(alike[first : first + _PUBLISHED])]
-                )
+                self.named["pub"].send_multipart([topic.encode(), wire.packb(alike[first : first + _PUBLISHED])])
 
     def close(self, linger: float) -> None:
         for socket in self.named.values():

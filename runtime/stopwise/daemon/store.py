@@ -98,9 +98,7 @@ def read_decisions(path: str, after: int) -> Iterator[list[Record]]:
     """The stored decisions, in pages. A daemon may be running meanwhile."""
     folder = Path(path)
     if not (folder / DATABASE).is_file():
-        raise InputError(
-            f"{folder}: holds no stored state. Give the folder that `stopwise serve` has as --state."
-        )
+        raise InputError(f"{folder}: holds no stored state. Give the folder that `stopwise serve` has as --state.")
     with (
         _reading(folder),
         closing(sqlite3.connect(f"{(folder / DATABASE).resolve().as_uri()}?mode=ro", uri=True)) as database,
@@ -137,11 +135,7 @@ class Store:
 
     def _open(self) -> None:
         seen = os.pread(self._witness, 12, 0)
-        witnessed = (
-            int(struct.unpack("<Q", seen[:8])[0])
-            if seen[8:] == struct.pack("<I", zlib.crc32(seen[:8]))
-            else 0
-        )
+        witnessed = int(struct.unpack("<Q", seen[:8])[0]) if seen[8:] == struct.pack("<I", zlib.crc32(seen[:8])) else 0
         file = self.folder / DATABASE
         if witnessed and not (file.is_file() and file.stat().st_size):
             raise damaged(self.folder, f"{DATABASE} is missing or empty")
@@ -243,9 +237,7 @@ class Store:
             with suppress(sqlite3.Error):
                 if self._database.in_transaction:
                     self._database.execute("ROLLBACK")
-                self._database.execute(
-                    "PRAGMA wal_checkpoint(TRUNCATE)"
-                )  # which may free the room that is missing
+                self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # which may free the room that is missing
             raise StorageFailure(
                 f"{self.folder}: cannot write ({error}), so nothing is acknowledged. Free space on its disk, or repair it."
             ) from None

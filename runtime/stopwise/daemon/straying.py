@@ -34,8 +34,7 @@ class Straying:
         totals = counts.sum(axis=1)
         rows = np.argsort(-totals)[: min(np.count_nonzero(totals), 64)]
         return float(
-            sum(totals[row] * self._unexplained(counts[row], row) for row in rows)
-            / max(totals[rows].sum(), 1)
+            sum(totals[row] * self._unexplained(counts[row], row) for row in rows) / max(totals[rows].sum(), 1)
         )
 
     def _unexplained(self, counts: Ints, row: int) -> float:

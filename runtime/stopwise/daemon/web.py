@@ -45,9 +45,7 @@ class Web:
             if path == "/metrics":
                 return list(metrics(environ, respond))
             problem = checks[path]() if path in checks else "There are /metrics, /healthz and /readyz."
-            status = (
-                "404 Not Found" if path not in checks else "503 Service Unavailable" if problem else "200 OK"
-            )
+            status = "404 Not Found" if path not in checks else "503 Service Unavailable" if problem else "200 OK"
             respond(status, [("Content-Type", "text/plain; charset=utf-8")])
             return [f"{problem or 'ok'}\n".encode(errors="replace")]
 

@@ -126,9 +126,7 @@ def find_columns(header: Row | None, rows: list[Row], options: Options, remarks:
             key=lambda i: _TIME.index(bare[i]),
         )
         epochs = free(lambda i: width > 1 and (i == 0 or "time" in bare[i]) and mostly(i, _is_epoch))
-        days, clocks = (
-            [i for i in dated if (":" in cells[i][0]) == has_clock] for has_clock in (False, True)
-        )
+        days, clocks = ([i for i in dated if (":" in cells[i][0]) == has_clock] for has_clock in (False, True))
         if not influx and days and clocks and len(cells[clocks[0]][0]) < 16:
             time = [days[0], clocks[0]]
         else:
@@ -143,15 +141,11 @@ def find_columns(header: Row | None, rows: list[Row], options: Options, remarks:
         or free(lambda i: bare[i] in _KEY)[:1]
         or free(lambda i: bare[i] in _KEY_PARTS and i not in indexes and cells[i])
     )
-    values = values or free(
-        lambda i: i not in indexes and (numeric(i) or (not cells[i] and bare[i] not in ("", "?")))
-    )
+    values = values or free(lambda i: i not in indexes and (numeric(i) or (not cells[i] and bare[i] not in ("", "?"))))
     if not keys and not options.key and not (options.value_column and len(values) > 1):
         # A column of text names series if it is always filled and its entries come back.
         filled = free(
-            lambda i: (
-                len(cells[i]) == len(rows[:SAMPLE]) and not mostly(i, is_number) and not mostly(i, is_time)
-            )
+            lambda i: len(cells[i]) == len(rows[:SAMPLE]) and not mostly(i, is_number) and not mostly(i, is_time)
         )
         filled = [i for i in filled if bare[i] not in _NOTES]
         keys = [i for i in filled if len(set(cells[i])) < len(cells[i]) or len(filled) == 1]
@@ -224,9 +218,7 @@ class Converter:
                         row,
                         f"{shown(cells[row])} is not a time. Write times as in 2026-01-31 14:30:00, or set --time-column.",
                     )
-                self._remarks.add(
-                    "unreadable_rows", f"{shown(cells[row])} is not a time. Such rows are skipped."
-                )
+                self._remarks.add("unreadable_rows", f"{shown(cells[row])} is not a time. Such rows are skipped.")
             if unreadable:
                 rows = [row for row, time in zip(rows, times.tolist(), strict=True) if time != UNREADABLE]
                 times = times[times != UNREADABLE]

@@ -22,15 +22,11 @@ def _parse(text: str, separator: str) -> list[Row]:
     try:
         return list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
-        raise InputError(
-            f"cannot be split into cells ({error}). Look for a quote that is never closed."
-        ) from None
+        raise InputError(f"cannot be split into cells ({error}). Look for a quote that is never closed.") from None
 
 
 def _is_data(row: Row, options: Options) -> bool:
-    return not row[0].startswith(("# ", *_ANNOTATIONS)) and any(
-        is_value(c, options) or is_time(c) for c in row
-    )
+    return not row[0].startswith(("# ", *_ANNOTATIONS)) and any(is_value(c, options) or is_time(c) for c in row)
 
 
 def _filled(rows: list[Row]) -> list[Row]:
@@ -46,9 +42,7 @@ def _separator(text: str, options: Options) -> str:
         if not data or 2 * sum(len(row) > 1 for row in data) <= len(data):
             continue
         above = rows[: rows.index(next(row for row in data if len(row) > 1))]
-        whole = all(
-            is_value(cell, options) or is_time(cell) for cell in (separator.join(row) for row in data)
-        )
+        whole = all(is_value(cell, options) or is_time(cell) for cell in (separator.join(row) for row in data))
         # One column of decimal commas, or of numbers with units, splits too, but its header does not.
         if not (whole and (separator == " " or (above and len(above[-1]) == 1))):
             return separator
@@ -67,20 +61,14 @@ def _header(rows: list[Row], options: Options) -> tuple[Row | None, int] | None:
     usual = Counter(shape(rows[i]) for i in reversed(data)).most_common(1)[0][0]
     like = [i for i in data if shape(rows[i])[1:] == usual[1:] and len(rows[i]) >= min(usual[0], 2)]
     # A title can hold a date or a number, and so can a header; the data follow the clearest header near the top.
-    wide = [
-        i
-        for i in range(like[min(len(like) - 1, 8)] + 1)
-        if len(rows[i]) >= max(usual[0] - 1, min(usual[0], 2))
-    ]
+    wide = [i for i in range(like[min(len(like) - 1, 8)] + 1) if len(rows[i]) >= max(usual[0] - 1, min(usual[0], 2))]
     named = [i for i in wide if known_names(rows[i]) and i != like[-1] and not _is_like_next(rows, i, like)]
     top = max(named, key=lambda i: (known_names(rows[i]), -i), default=-1)
     first = next((i for i in like if i > top), None)
     if first is None:
         return None
     if top < 0:
-        top = max(
-            (i for i in wide if i < first and sum(map(bool, rows[i])) >= min(usual[0] - 1, 2)), default=-1
-        )
+        top = max((i for i in wide if i < first and sum(map(bool, rows[i])) >= min(usual[0] - 1, 2)), default=-1)
     if top < 0:
         return None, first
     # What lies between the header and the first whole row is data if it has a time, and units or rules if not.
@@ -112,11 +100,7 @@ def read_delimited(blocks: Iterator[str], options: Options, remarks: Remarks) ->
         first = head.strip().partition("\n")[0]
         raise InputError(
             f"holds no {'numbers' if options.categories is None else 'values of the policy'}"
-            + (
-                f"; it begins {shown(first)}. Check the file, or set --separator."
-                if first
-                else ": it is empty."
-            )
+            + (f"; it begins {shown(first)}. Check the file, or set --separator." if first else ": it is empty.")
         )
     table = _Table(found[0], options, Converter(options, chosen, remarks), remarks, line + found[1])
     for block_rows in chain([rows[found[1] :]], (_parse(block, chosen) for block in blocks)):
@@ -126,9 +110,7 @@ def read_delimited(blocks: Iterator[str], options: Options, remarks: Remarks) ->
 class _Table:
     """The rows under a header. InfluxDB's files hold several tables, each with a header of its own."""
 
-    def __init__(
-        self, header: Row | None, options: Options, converter: Converter, remarks: Remarks, line: int
-    ) -> None:
+    def __init__(self, header: Row | None, options: Options, converter: Converter, remarks: Remarks, line: int) -> None:
         self._header, self._options, self._converter, self._remarks = header, options, converter, remarks
         self._columns: Columns | None = None
         self._width = len(header) if header else 0

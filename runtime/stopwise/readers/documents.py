@@ -27,10 +27,7 @@ def read_json(blocks: Iterator[str], options: Options, remarks: Remarks) -> Iter
             break
     lines = head.lstrip().split("\n", 6)[:6]
     records = _Records(options, remarks)
-    if (
-        any(_is_record(_loads(line)) and not line.startswith((" ", "\t")) for line in lines)
-        and head.lstrip()[0] != "["
-    ):
+    if any(_is_record(_loads(line)) and not line.startswith((" ", "\t")) for line in lines) and head.lstrip()[0] != "[":
         number = 0
         for block in whole_lines(chain([head], blocks), quoted=False):
             parsed = []
@@ -38,18 +35,14 @@ def read_json(blocks: Iterator[str], options: Options, remarks: Remarks) -> Iter
                 if isinstance(record := _loads(line.rstrip(", ")), dict):
                     parsed.append(record)
                 elif line.strip():
-                    remarks.add(
-                        "unreadable_rows", f"line {number} is not a JSON object. Such lines are skipped."
-                    )
+                    remarks.add("unreadable_rows", f"line {number} is not a JSON object. Such lines are skipped.")
             yield from records.chunks(parsed)
         return
     parts = [head]
     for block in blocks:
         parts.append(block)
         if sum(map(len, parts)) > MAX_DOCUMENT:
-            raise InputError(
-                f"is one JSON document of over {MAX_DOCUMENT >> 20} MiB. Split it, or use JSON Lines."
-            )
+            raise InputError(f"is one JSON document of over {MAX_DOCUMENT >> 20} MiB. Split it, or use JSON Lines.")
     try:
         document = json.loads("".join(parts))
     except (ValueError, RecursionError) as error:
@@ -58,18 +51,14 @@ def read_json(blocks: Iterator[str], options: Options, remarks: Remarks) -> Iter
         if isinstance(document, dict) and "status" in document:
             chunks = prometheus_series(document)
             if not chunks:
-                raise InputError(
-                    "Prometheus found no series for the query. Check the query and its time range."
-                )
+                raise InputError("Prometheus found no series for the query. Check the query and its time range.")
             yield from chunks
         elif isinstance(document, dict) and not _is_record(document):
             yield from _aws(document, options)
         else:
             yield from records.chunks(document if isinstance(document, list) else [document])
     except (KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
-        raise InputError(
-            f"is JSON, but not in the shape of records or of a known export ({error!r})."
-        ) from None
+        raise InputError(f"is JSON, but not in the shape of records or of a known export ({error!r}).") from None
 
 
 def _loads(line: str) -> object:
@@ -98,9 +87,7 @@ def _flat(record: object, prefix: str = "") -> dict[str, str]:
         return {"value": _cell(record)}
     cells = {}
     for name, value in record.items():
-        cells |= (
-            _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: _cell(value)}
-        )
+        cells |= _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: _cell(value)}
     return cells
 
 
@@ -120,9 +107,7 @@ class _Records:
         if new := dict.fromkeys(name for record in flat for name in record if name not in self._fields):
             self._fields |= new
             if len(self._fields) > 20_000:
-                raise InputError(
-                    "has over 20,000 different fields. Use records with the fields key, value and time."
-                )
+                raise InputError("has over 20,000 different fields. Use records with the fields key, value and time.")
         rows = [[record.get(name, "") for name in self._fields] for record in flat]
         if new or self._columns is None:
             self._columns = find_columns(list(self._fields), rows, self._options, self._remarks)
@@ -136,9 +121,7 @@ def _unbatched(record: Any) -> list[Any]:
     """The records of a batch as it is sent on the wire, or else the record itself."""
     if not (isinstance(record, dict) and isinstance(record.get("values"), list)):
         return [record]
-    columns = {
-        name[:-1]: record[name] for name in ("keys", "values", "times") if isinstance(record.get(name), list)
-    }
+    columns = {name[:-1]: record[name] for name in ("keys", "values", "times") if isinstance(record.get(name), list)}
     if len(set(map(len, columns.values()))) > 1:
         raise InputError("has a batch whose keys, values and times differ in length. Give one of each.")
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -154,9 +137,7 @@ def _number(value: Any) -> float:
 def prometheus_series(answer: dict[str, Any]) -> list[Chunk]:
     """One chunk for each series of an answer to `query` or `query_range`, keyed as Prometheus prints it."""
     if answer["status"] != "success":
-        raise InputError(
-            f"Prometheus answered with an error: {str(answer.get('error'))[:300]!r}. Correct the query."
-        )
+        raise InputError(f"Prometheus answered with an error: {str(answer.get('error'))[:300]!r}. Correct the query.")
     result = answer["data"]["result"]
     if answer["data"].get("resultType") == "scalar":
         result = [{"value": result}]
@@ -164,9 +145,7 @@ def prometheus_series(answer: dict[str, Any]) -> list[Chunk]:
     for series in result:
         labels = dict(series.get("metric", {}))
         name = labels.pop("__name__", "")
-        listed = ",".join(
-            f"{label}={json.dumps(text, ensure_ascii=False)}" for label, text in sorted(labels.items())
-        )
+        listed = ",".join(f"{label}={json.dumps(text, ensure_ascii=False)}" for label, text in sorted(labels.items()))
         points = series["values"] if "values" in series else [series["value"]]
         times, values = (np.array([_number(point[i]) for point in points], np.float64) for i in (0, 1))
         chunks.append(
@@ -188,18 +167,12 @@ def _aws(document: dict[str, Any], options: Options) -> Iterator[Chunk]:
         if len(result["Timestamps"]) != len(result["Values"]):
             raise InputError("has a result whose Timestamps and Values differ in length. Export it again.")
         name = result.get("Id") if ambiguous else result.get("Label") or result.get("Id")
-        series.setdefault(str(name or "value"), []).extend(
-            zip(result["Timestamps"], result["Values"], strict=True)
-        )
+        series.setdefault(str(name or "value"), []).extend(zip(result["Timestamps"], result["Values"], strict=True))
     points = [point | point.get("ExtendedStatistics", {}) for point in document.get("Datapoints", [])]
-    names = options.value_column or [
-        n for n in dict.fromkeys(chain(*points)) if n in _STATISTICS or n[1:2].isdigit()
-    ]
+    names = options.value_column or [n for n in dict.fromkeys(chain(*points)) if n in _STATISTICS or n[1:2].isdigit()]
     for name in names if points else ():
         label = str(document.get("Label") or "value")
-        series[label if len(names) == 1 else f"{label}/{name}"] = [
-            (p["Timestamp"], p.get(name)) for p in points
-        ]
+        series[label if len(names) == 1 else f"{label}/{name}"] = [(p["Timestamp"], p.get(name)) for p in points]
     for name, pairs in series.items():
         times = Times(options).read([_cell(time) for time, _ in pairs])
         order = np.argsort(times, kind="stable")

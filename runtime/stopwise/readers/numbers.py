@@ -34,9 +34,7 @@ _NUMBER = re.compile(
     r"(?P<sign>[-+]?)(?:[$€£¥] ?)?(?P<late_sign>-?)(?P<digits>\d[\d.,' ]*(?<=[\d.])|[.,]\d+)(?P<power>[eE][-+]?\d{1,3})?"
     r" ?(?P<unit>[^\d\s.,:;+\-()][^\s.,:;()\d-]{0,11}[23]?)?"
 )
-_PLAIN = str.maketrans(
-    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u03bc": "\u00b5"}
-)
+_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u03bc": "\u00b5"})
 _PLAIN |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:(?:[{mark}' ]\d{{2}})*[{mark}' ]\d{{3}})+") for mark in ".,"}
 
@@ -95,9 +93,7 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     match = _match(cell)
-    return cell.strip().lower() in _WORDS or bool(
-        match and any(_digits(match["digits"], mark) for mark in ".,")
-    )
+    return cell.strip().lower() in _WORDS or bool(match and any(_digits(match["digits"], mark) for mark in ".,"))
 
 
 def _digits(digits: str, decimal: str) -> str | None:
@@ -161,16 +157,12 @@ class Numbers:
         if match is None:
             word = cell.strip().lower()
             if word not in _WORDS and word not in MISSING:
-                self._remarks.add(
-                    "unreadable_values", f"{shown(cell)} is not a number. Such values are skipped."
-                )
+                self._remarks.add("unreadable_values", f"{shown(cell)} is not a number. Such values are skipped.")
             return _WORDS.get(word, math.nan)
         digits = _digits(match["digits"], self._decimal or ".")
         if digits is None:
             if not is_number(cell):
-                self._remarks.add(
-                    "unreadable_values", f"{shown(cell)} is not a number. Such values are skipped."
-                )
+                self._remarks.add("unreadable_values", f"{shown(cell)} is not a number. Such values are skipped.")
                 return math.nan
             raise BadCell(
                 row,
@@ -180,9 +172,7 @@ class Numbers:
         if not match["unit"]:
             return float(text)
         base, factor = _base_unit(match["unit"])
-        wanted, size = (
-            _base_unit(self._unit) if self._unit else (self._units.setdefault(column, base), Decimal(1))
-        )
+        wanted, size = _base_unit(self._unit) if self._unit else (self._units.setdefault(column, base), Decimal(1))
         if base != wanted:
             raise BadCell(
                 row,

@@ -16,9 +16,7 @@ from stopwise.readers.files import joined
 from stopwise.readers.reading import Chunk
 
 
-def poll(
-    url: str, query: str, every: float, polls: int | None, warn: Callable[[str], None]
-) -> Iterator[Chunk]:
+def poll(url: str, query: str, every: float, polls: int | None, warn: Callable[[str], None]) -> Iterator[Chunk]:
     """The query's value at evenly spaced times. After an outage the times that were missed are asked for."""
     if urlsplit(url).scheme not in ("http", "https") or "@" in urlsplit(url).netloc:
         raise InputError("--prometheus is not a plain HTTP address. Write it as http://localhost:9090.")

@@ -33,9 +33,7 @@ def _available(file: io.BufferedReader, patience: float) -> bytes:
 def _raw_blocks(path: str) -> Iterator[bytes]:
     try:
         with ExitStack() as stack:
-            file = stack.enter_context(
-                open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-")
-            )
+            file = stack.enter_context(open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-"))
             if file.peek(2).startswith(b"\x1f\x8b"):
                 unzipped = stack.enter_context(gzip.open(file))
                 yield from iter(lambda: unzipped.read(BLOCK), b"")
@@ -43,9 +41,7 @@ def _raw_blocks(path: str) -> Iterator[bytes]:
                 yield _available(file, 0.25)
                 yield from iter(lambda: _available(file, 0.002), b"")
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"cannot be read ({getattr(error, 'strerror', None) or error}). Check the file."
-        ) from None
+        raise InputError(f"cannot be read ({getattr(error, 'strerror', None) or error}). Check the file.") from None
 
 
 def text_blocks(path: str, encoding: str | None) -> Iterator[str]:
@@ -59,14 +55,10 @@ def text_blocks(path: str, encoding: str | None) -> Iterator[str]:
                         raise InputError(f"is {kind}, not text. Save it as CSV.")
                 encoding = encoding or marked_encoding(raw)
                 lenient = encoding in (None, "utf-8-sig")
-                inner = codecs.getincrementaldecoder(encoding or "utf-8")(
-                    "surrogateescape" if lenient else "strict"
-                )
+                inner = codecs.getincrementaldecoder(encoding or "utf-8")("surrogateescape" if lenient else "strict")
                 decoder = io.IncrementalNewlineDecoder(inner, translate=True)
                 if "\0\0" in (text := decoder.decode(raw)).rstrip("\0"):
-                    raise InputError(
-                        "is not text. Give a CSV or JSON file, or name its encoding with --encoding."
-                    )
+                    raise InputError("is not text. Give a CSV or JSON file, or name its encoding with --encoding.")
             else:
                 text = decoder.decode(raw)
             yield text.replace("\ufeff", "").replace("\x1a", "")
@@ -85,9 +77,7 @@ def whole_lines(blocks: Iterator[str], quoted: bool) -> Iterator[str]:
             yield rest[:cut]
             rest = rest[cut:]
         elif len(rest) > 32 * BLOCK:
-            raise InputError(
-                f"has a line longer than {32 * BLOCK >> 20} MiB. Give one observation or time a line."
-            )
+            raise InputError(f"has a line longer than {32 * BLOCK >> 20} MiB. Give one observation or time a line.")
     if rest:
         yield rest + "\n"
 
@@ -98,8 +88,7 @@ def require_decoded(text: str) -> str:
         text.encode()
     except UnicodeError:
         western = "".join(
-            bytes([ord(c) & 255]).decode("cp1252", "replace") if "\ud800" <= c <= "\udfff" else c
-            for c in text[:50]
+            bytes([ord(c) & 255]).decode("cp1252", "replace") if "\ud800" <= c <= "\udfff" else c for c in text[:50]
         )
         raise InputError(
             "is not UTF-8, and its encoding cannot be told from its content. Name it with --encoding: with "

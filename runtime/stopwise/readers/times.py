@@ -58,16 +58,14 @@ def is_time(cell: str) -> bool:
     date, clock = _split(cell.strip())
     if clock and not date:
         return True
-    return not re.fullmatch(
-        r"[-+\d.,' eE]*" if date.count(".") != 2 and date.count("-") < 2 else "", date
-    ) and (_day(date, False) is not None)
+    return not re.fullmatch(r"[-+\d.,' eE]*" if date.count(".") != 2 and date.count("-") < 2 else "", date) and (
+        _day(date, False) is not None
+    )
 
 
 def from_epoch(numbers: Floats) -> Floats:
     """Seconds, from seconds, milliseconds, microseconds or nanoseconds. Any date after 1973 tells which."""
-    return np.asarray(
-        numbers / np.array([1, 1e3, 1e6, 1e9])[np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers))]
-    )
+    return np.asarray(numbers / np.array([1, 1e3, 1e6, 1e9])[np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers))])
 
 
 class Times:
@@ -87,15 +85,11 @@ class Times:
                     return np.asarray((stamps - np.datetime64(0, "us")) / np.timedelta64(1, "s"))
         if cells and not _COMPACT.fullmatch(cells[0].strip()):
             with suppress(ValueError):
-                return self._numeric(
-                    np.array([cell.replace(",", ".") or "nan" for cell in cells], np.float64)
-                )
+                return self._numeric(np.array([cell.replace(",", ".") or "nan" for cell in cells], np.float64))
         parts = [_split(cell.strip()) for cell in cells]
         if self._day_first is None:
             self._settle([date for date, _ in parts])
-        return np.array(
-            [self._time(cell.strip(), *part) for cell, part in zip(cells, parts, strict=True)], np.float64
-        )
+        return np.array([self._time(cell.strip(), *part) for cell, part in zip(cells, parts, strict=True)], np.float64)
 
     def _numeric(self, numbers: Floats) -> Floats:
         known = numbers[np.isfinite(numbers)]
@@ -104,9 +98,7 @@ class Times:
             self._serial = bool(known.min() > 30_000 and known.max() < 60_000 and (known % 1).any())
         if self._serial:
             wall = np.round((numbers - 25569) * 86400, 1)
-            return np.array(
-                [self._local(_EPOCH + timedelta(seconds=s)) if abs(s) < 1e10 else s for s in wall.tolist()]
-            )
+            return np.array([self._local(_EPOCH + timedelta(seconds=s)) if abs(s) < 1e10 else s for s in wall.tolist()])
         return from_epoch(numbers)
 
     def _settle(self, dates: list[str]) -> None:
@@ -146,9 +138,7 @@ class Times:
             return self._local(day)
         hour, minute, second, half, utc, offset = clock.groups()
         hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
-        wall = day + timedelta(
-            hours=hours, minutes=int(minute), seconds=float((second or "0").replace(",", "."))
-        )
+        wall = day + timedelta(hours=hours, minutes=int(minute), seconds=float((second or "0").replace(",", ".")))
         if not (utc or offset):
             return self._local(wall)
         shift = int(offset[1:3]) * 3600 + int(offset[3:].lstrip(":") or 0) * 60 if offset else 0

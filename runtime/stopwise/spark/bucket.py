@@ -56,9 +56,7 @@ class Bucket:
                     f"{saved[name]}, or use a new checkpointLocation, where every key starts a new test."
                 )
         self._engine.put(saved["keys"], np.arange(saved["keys"].count(b"\xff")), saved["rows"])
-        self._held = [
-            np.frombuffer(part, like.dtype) for part, like in zip(saved["held"], self._held, strict=True)
-        ]
+        self._held = [np.frombuffer(part, like.dtype) for part, like in zip(saved["held"], self._held, strict=True)]
 
     def state(self) -> bytes | None:
         """None if there is nothing to remember."""

@@ -50,9 +50,7 @@ def detect(
     except ValueError as error:
         raise InputError(str(error)) from None
     if publish not in ("all", "changes") or buckets < 1 or (waiting or 0) >= (expiry or math.inf):
-        raise InputError(
-            'publish must be "all" or "changes", buckets positive, and lateness shorter than idle.'
-        )
+        raise InputError('publish must be "all" or "changes", buckets positive, and lateness shorter than idle.')
     settings = Settings(seed, buckets, publish == "changes", waiting or 0.0, expiry)
     rows = _rows(policy, frame, (key, time, value), buckets)
     columns = _COLUMNS | (_WATCH_COLUMNS if policy.normal is not None else {})
@@ -91,9 +89,7 @@ def _rows(policy: Policy, frame: "DataFrame", names: tuple[str, str, str], bucke
     )
     rows = frame.select(
         key.cast("string").alias("key"),
-        sql.coalesce(*([time.try_cast("double")] if kind == "string" else []), stamped.cast("double")).alias(
-            "time"
-        ),
+        sql.coalesce(*([time.try_cast("double")] if kind == "string" else []), stamped.cast("double")).alias("time"),
         value.try_cast("string" if policy.encoding.categories else "double").alias("value"),
     )
     rows = rows.dropna().where(sql.abs("time") < 1e12)
@@ -114,9 +110,7 @@ class _Worker:
         bucket = Bucket(_engines[name], self._settings, state)
         for part in parts:
             if len(part):
-                bucket.add(
-                    part["key"].to_numpy(object), part["time"].to_numpy(float), part["value"].to_numpy()
-                )
+                bucket.add(part["key"].to_numpy(object), part["time"].to_numpy(float), part["value"].to_numpy())
         return bucket
 
     def _frame(self, decisions: list[dict[str, Any]]) -> Any:

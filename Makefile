@@ -1,0 +1,36 @@
+# Every target sets up what it needs, in a virtual environment of its own.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-all test-spark lint benchmarks clean
+
+demo: $(VENV)/.has-dev
+	$(BIN)/stopwise demo
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest -m "not slow and not spark"
+
+test-all: $(VENV)/.has-dev
+	$(BIN)/pytest -m "not spark"
+
+test-spark: $(VENV)/.has-dev $(VENV)/.has-spark
+	$(BIN)/pytest -m spark
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/.has-benchmarks $(VENV)/.has-spark
+	for name in design detection replay daemon spark; do $(BIN)/python benchmarks/$${name}_benchmark.py || exit 1; done
+
+clean:
+	rm -rf $(VENV) dist .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
