@@ -9,11 +9,10 @@ from stopwise.arrays import Floats
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 from stopwise.settings import suggestion
-from stopwise_design.certificate import kernels
-from stopwise_design.certificate.chain import WorstCase, longest_time
+from stopwise_design.certificate.chain import WorstCase, best_reply, longest_time
 from stopwise_design.certificate.repeated import Performance, chain_of, evaluate
 from stopwise_design.certificate.watch import quiet_time, time_to
-from stopwise_design.problem import LawSet, Problem
+from stopwise_design.problem import Problem
 from stopwise_design.separation import closest_pair
 
 _ROUNDS = 300
@@ -76,7 +75,7 @@ class Analysis:
         barred = np.where(table.theta[nearby] == problem.next_theta[theta][:, None], 0, np.inf)
         for turn in range(_ROUNDS):
             slopes = prices[((laws.T * z) @ prices.T + barred).argmin(axis=1)].T
-            replies = np.array([_reply(each, theta, slope) for each, slope in zip(sets, slopes, strict=True)])
+            replies = np.array([best_reply(each, theta, slope) for each, slope in zip(sets, slopes, strict=True)])
             laws += 2 / (turn + 3) * (replies - laws)
         return dict(zip(problem.names, laws, strict=False))
 
@@ -122,12 +121,3 @@ class Analysis:
         # A term that the table has no coordinate for is set as high as the likeliest hypothesis.
         log_z = np.column_stack([log_z, np.zeros(len(log_z))])
         return log_z[:, [*range(count), *self._policy.extras["term_coordinate"].tolist()]]
-
-
-def _reply(laws: LawSet, theta: int, worth: Floats) -> Floats:
-    """The law of the set with the greatest mean `worth`."""
-    moves = np.arange(len(worth), dtype=np.int32)[None]
-    walk = kernels.Walk(moves, np.array([theta], np.int32), laws.lower, laws.upper, laws.outliers)
-    law = np.empty((1, len(worth)))
-    kernels.best_response(walk, np.ones(1, bool), np.ascontiguousarray(worth), 1.0, law, np.empty(1))
-    return law[0]

@@ -17,7 +17,6 @@ from stopwise_design.separation import closest_pair, distance
 from stopwise_design.sets import Symbols, law_set
 from stopwise_design.spec import Laws
 
-AIMED_LOSS = 0.0015
 MAX_BINS = 64
 _FINE = 400
 _CHAIN_BINS = 56
@@ -29,14 +28,14 @@ def _laws(sets: Sets) -> list[Law | BinomialAr1]:
     return [make_law(leaf.law) for laws in sets.values() for leaf in laws.leaves() if leaf.law is not None]
 
 
-def choose_symbols(sets: Sets, bins: int | None) -> Symbols:
-    """An alphabet if the laws have few values between them, and bin edges otherwise."""
+def choose_symbols(sets: Sets, bins: int | None, aim: float) -> Symbols:
+    """An alphabet if the laws have few values between them, and otherwise edges that lose about the share `aim`."""
     laws, leaves = _laws(sets), [leaf for each in sets.values() for leaf in each.leaves()]
     for law in laws:
         if isinstance(law, BinomialAr1):
             return Symbols(values=tuple(range(law.n + 1)))
     for leaf in leaves:
-        if isinstance(row := leaf.pmf or leaf.lower, list) and row:
+        if isinstance(row := leaf.lower if leaf.pmf is None else leaf.pmf, list):
             return Symbols(values=tuple(range(len(row[0] if isinstance(row[0], list) else row))))
         if leaf.law is None:
             raise InputError("observation: cannot be chosen from these hypotheses. Give values or edges.")
@@ -52,7 +51,7 @@ def choose_symbols(sets: Sets, bins: int | None) -> Symbols:
     ladder = _merge_ladder(fine, _fine_pairs(sets, fine))
     if bins:
         return Symbols(edges=ladder[min(bins, max(ladder))][0])
-    enough = min((count for count, (_, loss) in ladder.items() if loss <= AIMED_LOSS), default=MAX_BINS)
+    enough = min((count for count, (_, loss) in ladder.items() if loss <= aim), default=MAX_BINS)
     if any(leaf.divergence or leaf.cdf_within for leaf in leaves):
         # The band around such a ball grows with the number of bins, so a few bins can tell more than many.
         counts = [count for count in (2, 3, 4, 5, 6, 8, 12, 16, 24, enough) if count in ladder]

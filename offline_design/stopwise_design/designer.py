@@ -67,6 +67,8 @@ def design(
             costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))
             table, found = solved.table, {"lower_bound": solved.lower_bound, "error_costs": costs}
             extras["term_coordinate"] = solved.term_coordinate
+        if finite.encoding.edges is not None and len(problem.next_theta) == 1:
+            table = table._replace(next=np.ascontiguousarray(table.next[:, problem.nearest_live_symbols()]))
         progress("certifying")
         certificate = _certificate(problem, table, found | finite.notes)
     if not _keeps_promises(problem, certificate):

@@ -18,6 +18,7 @@ from stopwise_design.sets import Symbols, is_enclosed, law_set
 from stopwise_design.spec import ANYTHING, Laws, Memory, Spec
 
 MAX_MASSES = 4_000_000
+_LOSS, _WATCH_LOSS = 0.0015, 0.005  # of information, by automatic bins
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,11 @@ def discretise(spec: Spec, symbols: Symbols | None = None) -> Discretised:
     """The spec on `symbols`, or on its own."""
     hypotheses = _hypotheses(spec)
     own = {f"run_length[{i}]": term for i, term in enumerate(spec.run_length) if term.under is None}
-    symbols = symbols or _given_symbols(spec) or choose_symbols(hypotheses | own, spec.observation.bins)
+    symbols = (
+        symbols
+        or _given_symbols(spec)
+        or choose_symbols(hypotheses | own, spec.observation.bins, _WATCH_LOSS if spec.watch else _LOSS)
+    )
     if spec.baseline and symbols.edges is None:
         raise InputError("baseline: gives real values in standard units. Use continuous laws, or edges.")
     coefficients = [

@@ -110,6 +110,17 @@ class Problem:
         """The values of theta from which the guarantees hold."""
         return list(range(len(self.next_theta))) if self.initial is None else [self.initial]
 
+    def nearest_live_symbols(self) -> Ints:
+        """Each bin, or for an outer bin that only outliers can reach, the nearest that the laws can.
+
+        The solver has no reason to give such a bin any meaning, yet a shift far beyond the model must count.
+        """
+        sets = [*self.sets, *(term.laws for term in self.terms if not term.laws.anything)]
+        dead = 1e-9 if all(laws.outliers.min() > 1e-6 for laws in sets) else 1e-100
+        live = np.flatnonzero(np.max([laws.upper.max(axis=(0, 1)) for laws in sets], axis=0) > dead)
+        symbols = np.arange(self.next_theta.shape[1])
+        return symbols.clip(live[0], live[-1]) if len(live) else symbols
+
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """The arrays by which a policy file carries its problem, so that it can be certified without SciPy's laws."""
         outline = {

@@ -13,6 +13,8 @@ from stopwise.arrays import Bools, Floats, Ints, compiled
 from stopwise.errors import InputError
 from stopwise_design.problem import LawSet, Problem
 
+_SHARES = np.append(np.geomspace(1, 1e-4, 24), 0)
+
 
 @compiled()
 def _clipped_multiple(target: Floats, lower: Floats, upper: Floats, mass: float) -> Floats:
@@ -40,7 +42,7 @@ def _approach(law: Floats, target: Floats, laws: LawSet, theta: int) -> Floats:
         if outliers := laws.outliers[member]:  # they lift the band's ceiling where the target is furthest above it
             upper = _clipped_multiple(target, upper, upper + outliers, upper.sum() + outliers)
         members[member] = _clipped_multiple(target, lower, upper, 1.0)
-    shares = np.linspace(1, 0, 17 if len(members) > 1 else 1)[:, None, None]
+    shares = (_SHARES if len(members) > 1 else _SHARES[:1])[:, None, None]
     mixtures = (shares * members + (1 - shares) * law).reshape(-1, len(law))
     return np.asarray(mixtures[np.argmax(np.sqrt(mixtures) @ np.sqrt(target))])
 

@@ -16,7 +16,8 @@ MAX_HYPOTHESES = 32
 ANYTHING = "anything"
 
 Mass = Annotated[float, Field(ge=0)]
-Rows = list[Mass] | list[list[Mass]]
+Row = Annotated[list[Mass], Field(min_length=1, max_length=MAX_SYMBOLS)]
+Rows = Row | Annotated[list[Row], Field(min_length=1)]
 Masses = Rows | Callable[..., float]
 Bound = Annotated[float, AllowInfNan()]
 Pair = Annotated[list[Bound], Field(min_length=2, max_length=2)]

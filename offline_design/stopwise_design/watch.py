@@ -5,7 +5,7 @@ In each mode it keeps a CUSUM for every other hypothesis, on a lattice, and deci
 threshold. In the mode of a fault:
 
 - evidence for another fault must count both against normal and against the present fault;
-- evidence for normal is reduced by a third of what normal data bring on average. A level between normal and the
+- evidence for normal is reduced by three eighths of what normal data bring on average. A level between normal and the
   fault therefore holds an alarm but does not raise one, so that it does not flap;
 - recovery takes about a dozen observations at least, however clear each of them is;
 - recovery waits while another fault has over half its threshold, so that a swing from one fault to the
@@ -22,13 +22,13 @@ import numpy as np
 from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
 from stopwise.policy import Table
-from stopwise_design.certificate.chain import Chain, shortest_time
+from stopwise_design.certificate.chain import Chain, best_reply, shortest_time
 from stopwise_design.problem import Problem
 from stopwise_design.separation import closest_pair, inseparable, overlap
 
 _RUNGS = 150  # from no evidence to the threshold, where two sums are kept
 _HOLD = 12
-_HYSTERESIS = 1 / 3
+_HYSTERESIS = 0.375
 _MAX_EVIDENCE = 40.0  # from one observation
 
 
@@ -92,7 +92,10 @@ def _count_evidence(problem: Problem, normal: int, coarsest: float) -> list[_Sum
         least[fault, normal] = _HOLD * (max(typical, drift) - _HYSTERESIS * drift)
         wanted = {(normal, fault): -ratio, (fault, normal): ratio - _HYSTERESIS * drift}
         for mode in set(range(count)) - {normal, fault}:
-            wanted[mode, fault] = np.minimum(-ratio, _evidence(problem, fault, mode)[0])
+            against = _evidence(problem, fault, mode)[0]
+            # Between unions the pair is only nearly least favourable. This makes sure that the sum does not drift up.
+            odds = [best_reply(problem.sets[mode], theta, row) @ row for theta, row in enumerate(np.exp(against))]
+            wanted[mode, fault] = np.minimum(-ratio, against - np.log(np.maximum(odds, 1))[:, None])
         for (mode, k), exact in wanted.items():
             steps[mode, k] = _best_step(exact, weights, coarsest * max(1, least[mode, k] / 12))
             increments[mode, :, :, k] = np.rint(exact / steps[mode, k])

@@ -42,7 +42,9 @@ def test_every_adversary_on_a_tiny_table(seed):
     centres, members = random.dirichlet([3, 3, 3], (2, 2)), 1 + seed % 2
     laws = LawSet.bands(0.6 * centres[:members], 1.3 * centres[:members]).contaminated(0.1 * (seed % 3 == 0))
     choices = [
-        np.concatenate([naive.corners(laws.lower[m, row], laws.upper[m, row], laws.outliers[m]) for m in range(members)])
+        np.concatenate(
+            [naive.corners(laws.lower[m, row], laws.upper[m, row], laws.outliers[m]) for m in range(members)]
+        )
         for row in memory[:3]
     ]
     # The worst adversary is among those that keep one extreme law for each state.
@@ -88,7 +90,9 @@ def test_the_real_detector_meets_the_certificate_under_its_worst_laws(name):
         expected = certificate["errors"][hypothesis] * keys
         assert abs(sum(d.decision != hypothesis for d in found) - expected) <= 4 * np.sqrt(expected) + 1
         lengths = [d.observations for d in drive(policy, analysis.worst_laws(hypothesis, "run_length"), keys, 2)]
-        assert abs(np.mean(lengths) - certificate["run_lengths"][hypothesis]["worst"]) <= 4 * np.std(lengths) / keys**0.5
+        assert (
+            abs(np.mean(lengths) - certificate["run_lengths"][hypothesis]["worst"]) <= 4 * np.std(lengths) / keys**0.5
+        )
 
 
 def test_certifying_again_gives_the_stored_certificate():
@@ -104,5 +108,7 @@ def test_against_other_laws():
 
     assert under(0.05)["errors"] == pytest.approx(policy.certificate["errors"], rel=1e-9)
     assert under(0.15)["errors"]["normal"] > 100 * policy.certificate["errors"]["normal"]
-    assert under(0.0)["run_lengths"]["high"]["worst"] == pytest.approx(policy.certificate["run_lengths"]["high"]["nominal"])
+    assert under(0.0)["run_lengths"]["high"]["worst"] == pytest.approx(
+        policy.certificate["run_lengths"]["high"]["nominal"]
+    )
     assert under(0.15)["lower_bound"] is None

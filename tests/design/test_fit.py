@@ -132,14 +132,19 @@ def test_a_weekly_pattern():
 def test_a_change_of_spread_on_request():
     random = np.random.default_rng(4)
     policy = fitted(random.normal(size=2000), spread=3.0)[1]
-    assert [name for name, _ in changes(policy, random.normal(size=3000) * np.repeat([1, 4, 1], 1000))] == ["spread", "normal"]
+    assert [name for name, _ in changes(policy, random.normal(size=3000) * np.repeat([1, 4, 1], 1000))] == [
+        "spread",
+        "normal",
+    ]
 
 
 @pytest.fixture(scope="module")
 def fleet():
     random = np.random.default_rng(5)
     history = {"small": (1, 0.01), 'large "\n': (1e6, 5e3), "brief": (5, 1)}
-    return fitted({key: Series(random.normal(*law, 20 if key == "brief" else 1500), None) for key, law in history.items()})[1]
+    return fitted(
+        {key: Series(random.normal(*law, 20 if key == "brief" else 1500), None) for key, law in history.items()}
+    )[1]
 
 
 def test_each_key_of_a_fleet_has_its_own_baseline(fleet):
@@ -175,7 +180,10 @@ def test_a_history_that_changes_is_not_trusted():
     assert "held-out part raises" in fit.warnings()[0] and "# Do not trust" in fit.text
 
 
-@pytest.mark.parametrize(("values", "every", "message"), [(20, "1000", "needs 50"), (100, "30d", "needs times"), (100, "soon", "not a duration")])
+@pytest.mark.parametrize(
+    ("values", "every", "message"),
+    [(20, "1000", "needs 50"), (100, "30d", "needs times"), (100, "soon", "not a duration")],
+)
 def test_refusals(values, every, message):
     with pytest.raises(InputError, match=message):
         fitted(np.arange(values), every)

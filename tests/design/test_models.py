@@ -13,7 +13,9 @@ EDGES = np.array([-1.5, -0.5, 0, 0.7, 2])
 
 
 def first_set(laws, **spec):
-    return discretise(load_spec({"observation": {"edges": EDGES}, "hypotheses": {"a": laws, "b": normal(9)}} | spec)).problem.sets[0]
+    return discretise(
+        load_spec({"observation": {"edges": EDGES}, "hypotheses": {"a": laws, "b": normal(9)}} | spec)
+    ).problem.sets[0]
 
 
 def masses(frozen):
@@ -86,8 +88,12 @@ def test_python_laws_give_the_policy_of_the_named_ones(tmp_path):
         return design(load_spec({"observation": {"edges": EDGES}, "hypotheses": laws}))
 
     named = policy({"family": "norm"}, stats.norm(1))
-    policy({"pdf": stats.norm.pdf, "support": [-9, 9]}, {"cdf": stats.norm(1).cdf, "support": [-9, 9]}).save(tmp_path / "p.npz")
-    assert certify(Policy.load(tmp_path / "p.npz"))["objective"] == pytest.approx(named.certificate["objective"], rel=1e-6)
+    policy({"pdf": stats.norm.pdf, "support": [-9, 9]}, {"cdf": stats.norm(1).cdf, "support": [-9, 9]}).save(
+        tmp_path / "p.npz"
+    )
+    assert certify(Policy.load(tmp_path / "p.npz"))["objective"] == pytest.approx(
+        named.certificate["objective"], rel=1e-6
+    )
 
 
 def test_categories_and_a_function_of_the_previous_one():
@@ -119,18 +125,24 @@ def first_decisions(policy, values):
     ],
 )
 def test_a_filter_recovers_the_innovations(memory, numerator, denominator):
-    policy = design(load_spec({"memory": memory, "hypotheses": {"a": normal(0, max_error=0.05), "b": normal(1, max_error=0.05)}}))
+    policy = design(
+        load_spec({"memory": memory, "hypotheses": {"a": normal(0, max_error=0.05), "b": normal(1, max_error=0.05)}})
+    )
     values = signal.lfilter(numerator, denominator, np.random.default_rng(0).normal(1, 1, (8000, 110)))
     found = first_decisions(policy, values if "initial" in memory else values[:, 20:])
     assert np.mean([d.decision != "b" for d in found]) == pytest.approx(policy.certificate["errors"]["b"], abs=0.009)
-    assert np.mean([d.observations for d in found]) == pytest.approx(policy.certificate["run_lengths"]["b"]["worst"], rel=0.03)
+    assert np.mean([d.observations for d in found]) == pytest.approx(
+        policy.certificate["run_lengths"]["b"]["worst"], rel=0.03
+    )
 
 
 @pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 def test_different_ar_coefficients_are_certified_for_the_unbinned_process():
     coefficients = {"weak": -0.3, "strong": 0.7}
     hypotheses = {name: normal(0, ar_coefficient=a, max_error=0.05) for name, a in coefficients.items()}
-    policy = design(load_spec({"observation": {"bins": 24}, "memory": {"kind": "previous"}, "hypotheses": hypotheses}), 0.3)
+    policy = design(
+        load_spec({"observation": {"bins": 24}, "memory": {"kind": "previous"}, "hypotheses": hypotheses}), 0.3
+    )
     for name, a in coefficients.items():
         noise = np.random.default_rng(1).normal(size=(4000, 200))
         noise[::2, 0] = 1e6  # half of the keys begin far beyond the bins
@@ -149,6 +161,9 @@ def test_a_vast_shift_counts_for_the_nearest_hypothesis():
 @pytest.mark.parametrize("watch", [False, True])
 def test_so_it_does_where_the_masses_of_given_bins_underflow(extra, watch):
     extra = extra | ({} if watch else {"max_error": 0.01})
-    spec = {"observation": {"edges": [-90, -60, 0, 0.5, 1, 60, 90]}, "hypotheses": {"a": normal(0, **extra), "b": normal(1, **extra)}}
+    spec = {
+        "observation": {"edges": [-90, -60, 0, 0.5, 1, 60, 90]},
+        "hypotheses": {"a": normal(0, **extra), "b": normal(1, **extra)},
+    }
     policy = design(load_spec(spec | ({"watch": {"normal": "a", "false_alarm_every": 1000}} if watch else {})), 0.05)
     assert {d.decision for d in Detector(policy).update_many("k", [1e3] * 30)} == {"b"}

@@ -29,7 +29,9 @@ def random_spec(seed, widening=0.0):
 def adversary(random, laws, table):
     """A random extreme law of the set for each state."""
     corners = [
-        np.concatenate([naive.corners(laws.lower[m, t], laws.upper[m, t], laws.outliers[m]) for m in range(len(laws.lower))])
+        np.concatenate(
+            [naive.corners(laws.lower[m, t], laws.upper[m, t], laws.outliers[m]) for m in range(len(laws.lower))]
+        )
         for t in range(laws.lower.shape[1])
     ]
     return np.array([corners[theta][random.integers(len(corners[theta]))] for theta in table.theta])
@@ -58,7 +60,9 @@ def test_random_problems(seed):
         for masses, theta in ((masses, theta) for masses in feasible for theta in problem.starts):
             decided, lengths = runs(random, policy.table, masses, theta)
             assert np.mean(decided != k) <= error + 4.5 * np.sqrt(error / len(decided))
-            assert lengths.mean() <= certificate["run_lengths"][name]["worst"] + 4.5 * lengths.std() / len(decided) ** 0.5
+            assert (
+                lengths.mean() <= certificate["run_lengths"][name]["worst"] + 4.5 * lengths.std() / len(decided) ** 0.5
+            )
     wider = design(random_spec(seed, widening=0.03), 0.05, max_states=20_000).certificate
     assert wider["objective"] >= certificate["lower_bound"]
 
@@ -75,7 +79,9 @@ def test_the_bounds_enclose_the_exact_optimum(seed):
 
 
 def test_limits_between_two_thresholds_are_met_by_randomised_stopping():
-    policy = design(load_spec({"hypotheses": {"a": bernoulli(0.3, max_error=0.02), "b": bernoulli(0.7, max_error=0.02)}}))
+    policy = design(
+        load_spec({"hypotheses": {"a": bernoulli(0.3, max_error=0.02), "b": bernoulli(0.7, max_error=0.02)}})
+    )
     # The optimum mixes the walks to 4 and to 5, whose errors and lengths are those of the gambler's ruin.
     errors = 1 / (1 + (7 / 3) ** np.array([5, 4]))
     optimum = np.interp(0.02, errors, np.array([5, 4]) * (1 - 2 * errors) / 0.4)
@@ -117,7 +123,11 @@ def test_a_spent_budget_still_gives_a_certified_policy(budget):
 
 @pytest.mark.parametrize(
     "middle",
-    [normal(0.5, contamination=0.3), {"any_of": [normal(-1), normal(1)], "contamination": 0.3}, normal(1, shift=[-2, 0])],
+    [
+        normal(0.5, contamination=0.3),
+        {"any_of": [normal(-1), normal(1)], "contamination": 0.3},
+        normal(1, shift=[-2, 0]),
+    ],
 )
 def test_overlapping_sets_are_refused_by_name(middle):
     hypotheses = {"far": normal(40), "calm": normal(0, contamination=0.1), "near": middle}
@@ -133,7 +143,9 @@ def test_a_problem_too_large_is_refused_with_its_size():
 def test_the_cost_function_and_the_laws_by_state():
     policy = designed("rds_cpu")
     analysis, start, certificate = Analysis(policy), policy.table.start[0], policy.certificate
-    priced = certificate["run_length"] + sum(certificate["error_costs"][n] * e for n, e in certificate["errors"].items())
+    priced = certificate["run_length"] + sum(
+        certificate["error_costs"][n] * e for n, e in certificate["errors"].items()
+    )
     assert analysis.cost()[start] == pytest.approx(priced)
     assert analysis.cost([np.log(2)] * 4)[0] == pytest.approx(2 * priced, rel=0.01)
     assert analysis.run_length()[start] == pytest.approx(certificate["run_length"])

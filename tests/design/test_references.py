@@ -43,7 +43,9 @@ def test_reference(name, gap, objective, attainable):
 def test_three_rates_in_detail():
     certificate = designed("bernoulli_three").certificate
     assert list(certificate["errors"].values()) == pytest.approx([0.030936, 0.103122, 0.030936], abs=1e-6)
-    assert [case["worst"] for case in certificate["run_lengths"].values()] == pytest.approx([33.445, 49.583, 33.445], abs=1e-3)
+    assert [case["worst"] for case in certificate["run_lengths"].values()] == pytest.approx(
+        [33.445, 49.583, 33.445], abs=1e-3
+    )
 
 
 def test_the_classic_tests_beside_kiefer_weiss():
@@ -60,7 +62,10 @@ def test_a_least_favourable_pair():
     grid = np.arange(-800, 800) / 100
     masses = [np.exp(-(((grid - loc) / sd) ** 2) / 2) for loc, sd in ((-2, 2), (1, 1))]
     # The published run takes densities as they are on the grid, without the mass beyond it.
-    lower = [m * 0.01 / (sd * np.sqrt(2 * np.pi)) * (1 - rate) for m, sd, rate in zip(masses, (2, 1), (0.1, 0.15), strict=True)]
+    lower = [
+        m * 0.01 / (sd * np.sqrt(2 * np.pi)) * (1 - rate)
+        for m, sd, rate in zip(masses, (2, 1), (0.1, 0.15), strict=True)
+    ]
     hypotheses = {name: {"lower": row, "upper": np.ones(len(grid))} for name, row in zip("ab", lower, strict=True)}
     one, other = closest_pair(*discretise(load_spec({"hypotheses": hypotheses})).problem.sets)
     ratio = np.log(other / one)

@@ -4,7 +4,7 @@ from stopwise import InputError
 from stopwise_design import design, load_spec
 from support import PROBLEMS
 
-OTHER = '[hypotheses.b]\npmf = [0.1, 0.9]\nmax_error = 0.1\n'
+OTHER = "[hypotheses.b]\npmf = [0.1, 0.9]\nmax_error = 0.1\n"
 NORM = 'law = {family = "norm"}\nmax_error = 0.1'
 
 
@@ -12,13 +12,16 @@ NORM = 'law = {family = "norm"}\nmax_error = 0.1'
     ("body", "message"),
     [
         ("pmf = [0.5, 0.5]\nmax_eror = 0.1", r"hypotheses\.a: unknown field 'max_eror'. Did you mean 'max_error'"),
-        ("pmf = [0.5, 0.5]\nmax_error = 0.1\nerror_cost = 3", r"hypotheses\.a: has both max_error and error_cost. Keep"),
+        (
+            "pmf = [0.5, 0.5]\nmax_error = 0.1\nerror_cost = 3",
+            r"hypotheses\.a: has both max_error and error_cost. Keep",
+        ),
         ("pmf = [0.5, 0.5]", r"hypotheses\.a: has neither"),
         ("pmf = [0.5, 0.4]\nmax_error = 0.1", r"hypotheses\.a\.pmf: the masses sum to 0\.9"),
         ("pmf = [1.5, -0.5]\nmax_error = 0.1", r"hypotheses\.a\.pmf\[1\]: should be greater"),
         ("pmf = [0.5, 0.25, 0.25]\nmax_error = 0.1", r"hypotheses\.b\.pmf: has 2 entries"),
         ("pmf = [[0.5, 0.5], [1, 0]]\nmax_error = 0.1", r"has 2 rows.*\[memory\]"),
-        ("pmf = []\nmax_error = 0.1", r"hypotheses\.a\.pmf: has 0 entries"),
+        ("pmf = []\nmax_error = 0.1", r"hypotheses\.a\.pmf: should have at least 1 item"),
         ("lower = [0.6, 0.6]\nupper = [1, 1]\nmax_error = 0.1", r"hypotheses\.a\.lower: sums to 1\.2"),
         ("lower = [0, 0]\nupper = [0.2, 0.2]\nmax_error = 0.1", r"hypotheses\.a\.upper: sums to 0\.4"),
         ("lower = [0.5, 0]\nupper = [0.4, 1]\nmax_error = 0.1", "lower is above upper at symbol 0"),

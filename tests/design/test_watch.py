@@ -7,13 +7,17 @@ from support import bernoulli, designed, normal
 
 
 def watch(false_alarm_every, **hypotheses):
-    return design(load_spec({"hypotheses": hypotheses, "watch": {"normal": "normal", "false_alarm_every": false_alarm_every}}))
+    return design(
+        load_spec({"hypotheses": hypotheses, "watch": {"normal": "normal", "false_alarm_every": false_alarm_every}})
+    )
 
 
 def test_the_reference_delays():
     certificate = designed("watch_shift").certificate
     assert 100_000 <= certificate["false_alarm_every"] <= 115_000
-    assert all(delay["nominal"] <= 26.5 and delay["nominal"] < delay["worst"] for delay in certificate["delays"].values())
+    assert all(
+        delay["nominal"] <= 26.5 and delay["nominal"] < delay["worst"] for delay in certificate["delays"].values()
+    )
     assert certify(designed("watch_shift")) == certificate
 
 
@@ -27,13 +31,18 @@ def test_a_run_of_successes_in_closed_form():
 def test_simulation_attains_the_certificate():
     policy = watch(300, high=normal(1.5, contamination=0.05), normal=normal(0, contamination=0.05))
     expected = {("normal", "worst run length"): policy.certificate["false_alarm_every"]}
-    expected |= {("high", laws): policy.certificate["delays"]["high"][laws.split()[0]] for laws in ("nominal", "worst run length")}
+    expected |= {
+        ("high", laws): policy.certificate["delays"]["high"][laws.split()[0]]
+        for laws in ("nominal", "worst run length")
+    }
     found = {(each["truth"], each["laws"]): each["run_length"] for each in simulate(policy, 20_000)["scenarios"]}
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=0.03)
     # One-sided outliers are the worst that can happen to the real detector, too.
     random = np.random.default_rng(0)
     values = np.where(random.random((3000, 4000)) < 0.05, 100, random.normal(size=(3000, 4000)))
-    firsts = {d.key: d.position for d in reversed(Detector(policy).update_many(np.arange(3000).repeat(4000), values.ravel()))}
+    firsts = {
+        d.key: d.position for d in reversed(Detector(policy).update_many(np.arange(3000).repeat(4000), values.ravel()))
+    }
     assert np.mean(list(firsts.values())) == pytest.approx(policy.certificate["false_alarm_every"], rel=0.08)
 
 

@@ -12,7 +12,9 @@ from support import designed, walk_policy
 def test_interleaved_keys_follow_the_policy_file(policy_file, name):
     random, arrays = np.random.default_rng(0), dict(np.load(policy_file(name), allow_pickle=False))
     keys = random.choice(["a", "b", "\u00e9\0", ""], 6000).tolist()
-    values = np.where(random.random(6000) < 0.1, random.choice(arrays["edges"], 6000), random.normal(arrays["edges"].mean(), 1, 6000))
+    values = np.where(
+        random.random(6000) < 0.1, random.choice(arrays["edges"], 6000), random.normal(arrays["edges"].mean(), 1, 6000)
+    )
     values += 1.5 * np.sin(np.arange(6000) / 300)
     together = Detector(designed(name)).update_many(keys, values)
     single = Detector(designed(name))
@@ -60,7 +62,9 @@ def test_all_forms_of_keys_are_the_same_keys():
     assert [d.key for d in detector.update_many(np.array([7, 8]), np.ones(4)[::2])] == ["7"]
 
 
-@pytest.mark.parametrize(("keys", "values"), [(["a"], [1, 2]), ([None], [1]), (["\ud800"], [1]), ("a", np.ones((2, 2)))])
+@pytest.mark.parametrize(
+    ("keys", "values"), [(["a"], [1, 2]), ([None], [1]), (["\ud800"], [1]), ("a", np.ones((2, 2)))]
+)
 def test_a_bad_batch_is_refused_whole(keys, values):
     detector = Detector(walk_policy())
     with pytest.raises(InputError):
@@ -86,7 +90,10 @@ def test_reset_discards_evidence_and_keeps_the_position():
 def test_the_key_index_agrees_with_a_dict():
     random, index, slots = np.random.default_rng(0), KeyIndex(), {}
     for size in random.integers(0, 400, 60):
-        keys = ["".join(random.choice(list("ab\u00e9\u4e2d"), length)) + "\0" * (size % 7 == 0) for length in random.integers(0, 7, size)]
+        keys = [
+            "".join(random.choice(list("ab\u00e9\u4e2d"), length)) + "\0" * int(size % 7 == 0)
+            for length in random.integers(0, 7, size)
+        ]
         assert index.add(keys).tolist() == [slots.setdefault(key, len(slots)) for key in keys]
     keep = random.random(len(slots)) < 0.5
     assert index.kept(keep).names(np.arange(keep.sum())) == [key for key, slot in slots.items() if keep[slot]]

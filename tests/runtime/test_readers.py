@@ -31,7 +31,9 @@ def rows(tmp_path):
 
 def dated(spell, separator=","):
     stamps = [np.datetime64(int(time), "s").item() for _, _, time in ROWS]
-    return f"time{separator}value\n" + "".join(f"{spell(t)}{separator}{row[1]}\n" for t, row in zip(stamps, ROWS, strict=True))
+    return f"time{separator}value\n" + "".join(
+        f"{spell(t)}{separator}{row[1]}\n" for t, row in zip(stamps, ROWS, strict=True)
+    )
 
 
 SAME = {
@@ -58,7 +60,9 @@ SAME = {
     "date and time apart": "date," + CLEAN.replace(" ", ","),
     "grafana": 'sep=,\r\n"Time","value"\r\n' + "\r\n".join(f"{t * 1000},{v} \u00b0C" for _, v, t in ROWS),
     "grafana by rows": "Series;Time;Value\n" + "".join(f'"value";{t};{v}\n' for _, v, t in ROWS),
-    "changing prefixes": CLEAN.replace("6.5", "6500 ms").replace("1250.25", "1.25025 ks").replace("-3\n", "-0.05 min\n"),
+    "changing prefixes": CLEAN.replace("6.5", "6500 ms")
+    .replace("1250.25", "1.25025 ks")
+    .replace("-3\n", "-0.05 min\n"),
     "nanoseconds": "ts,value\n" + "".join(f"{t * 10**9},{v}\n" for _, v, t in ROWS),
     "iso with an offset": dated(lambda t: f"{t:%Y-%m-%d}T{t.hour + 5}:{t:%M}:00.000+05:00"),
     "iso with z": dated(lambda t: f"{t:%Y-%m-%dT%H:%M:%S}Z"),
@@ -71,9 +75,31 @@ SAME = {
     "json lines": "// a comment\n" + "".join(json.dumps({"key": k, "value": v, "time": t}) + "\n" for k, v, t in ROWS),
     "json array": json.dumps([{"timestamp": t, "value": v} for _, v, t in ROWS], indent=1),
     "json batch": json.dumps(dict(zip(("keys", "values", "times"), zip(*ROWS, strict=True), strict=True))),
-    "prometheus": json.dumps({"status": "success", "data": {"result": [{"metric": {}, "values": [[t, str(v)] for _, v, t in ROWS]}]}}),
-    "aws data": json.dumps({"MetricDataResults": [{"Id": "m1", "Label": "value", "Timestamps": [t for *_, t in ROWS[::-1]], "Values": [v for _, v, _ in ROWS[::-1]]}]}, indent=2),
-    "aws statistics": json.dumps({"Label": "value", "Datapoints": [{"Timestamp": f"2026-02-14T14:{30 + 5 * i}:00+00:00", "Average": ROWS[i][1], "Unit": "Percent"} for i in (1, 2, 0)]}),
+    "prometheus": json.dumps(
+        {"status": "success", "data": {"result": [{"metric": {}, "values": [[t, str(v)] for _, v, t in ROWS]}]}}
+    ),
+    "aws data": json.dumps(
+        {
+            "MetricDataResults": [
+                {
+                    "Id": "m1",
+                    "Label": "value",
+                    "Timestamps": [t for *_, t in ROWS[::-1]],
+                    "Values": [v for _, v, _ in ROWS[::-1]],
+                }
+            ]
+        },
+        indent=2,
+    ),
+    "aws statistics": json.dumps(
+        {
+            "Label": "value",
+            "Datapoints": [
+                {"Timestamp": f"2026-02-14T14:{30 + 5 * i}:00+00:00", "Average": ROWS[i][1], "Unit": "Percent"}
+                for i in (1, 2, 0)
+            ],
+        }
+    ),
 }
 
 
@@ -153,7 +179,11 @@ def test_refusals(rows, content, message):
 def test_flags_for_zones_units_and_categories(rows):
     assert rows(CLEAN, timezone="Europe/Paris")[0][2] == T - 3600
     assert [value for _, value, _ in rows("x\n1.5 s\n20 ms\n", unit="ms")] == [1500, 20]
-    assert rows("key,status\na,ok\nb,\na,odd\n", categories=("ok", "bad")) == [("a", "ok", None), ("b", None, None), ("a", "odd", None)]
+    assert rows("key,status\na,ok\nb,\na,odd\n", categories=("ok", "bad")) == [
+        ("a", "ok", None),
+        ("b", None, None),
+        ("a", "odd", None),
+    ]
 
 
 def test_what_is_skipped_is_told_once_and_counted(rows):

@@ -79,6 +79,15 @@ def shortest_time(chain: Chain, laws: LawSet, slack: float = SLACK) -> WorstCase
     return found
 
 
+def best_reply(laws: LawSet, theta: int, worth: Floats) -> Floats:
+    """The law of the set with the greatest mean `worth`."""
+    moves = np.arange(len(worth), dtype=np.int32)[None]
+    walk = kernels.Walk(moves, np.array([theta], np.int32), laws.lower, laws.upper, laws.outliers)
+    law = np.empty((1, len(worth)))
+    kernels.best_response(walk, np.ones(1, bool), np.ascontiguousarray(worth), 1.0, law, np.empty(1))
+    return np.asarray(law[0])
+
+
 def _walk(chain: Chain, laws: LawSet) -> kernels.Walk:
     return kernels.Walk(chain.next, chain.memory, *map(np.ascontiguousarray, (laws.lower, laws.upper, laws.outliers)))
 

@@ -153,6 +153,8 @@ class Search:
         """A trial that aims at errors a factor `exp(-margin)` below the limits."""
         miss = np.nan_to_num(np.log(trial.performance.errors / self.problem.limits) + margin)
         miss[np.abs(miss) < 0.8 * margin] = 0
+        if not miss.any():
+            return None
         moved = np.clip(trial.multipliers * np.exp(self._steering.step(miss)), 1e-4 * self.aim * self.bound, 1e19)
         try:
             return self._try(method, np.where(miss == 0, trial.multipliers, moved))

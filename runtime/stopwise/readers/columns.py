@@ -112,7 +112,8 @@ def find_columns(header: Row | None, rows: list[Row], options: Options, remarks:
         return 2 * sum(map(test, cells[i])) > len(cells[i])
 
     def numeric(i: int) -> bool:
-        return mostly(i, lambda cell: is_value(cell, options)) and not mostly(i, is_time)
+        known = any(cell.strip() in (options.categories or ()) for cell in cells[i])
+        return known or (mostly(i, is_number) and not mostly(i, is_time))
 
     def counting(i: int) -> bool:
         return len(cells[i]) > 2 and all(
