@@ -9,10 +9,10 @@ demo: $(VENV)/.has-dev
 	$(BIN)/stopwise demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -m "not slow and not spark"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not spark"
 
 test-all: $(VENV)/.has-dev
-	$(BIN)/pytest -m "not spark"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not spark"
 
 test-spark: $(VENV)/.has-dev $(VENV)/.has-spark
 	$(BIN)/pytest -m spark

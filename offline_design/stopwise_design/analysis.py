@@ -36,7 +36,7 @@ class Analysis:
         """
         if under is None:
             terms = zip(self._problem.terms, self._performance.by_term, strict=True)
-            return np.sum([term.weight * case.values for term, case in terms], axis=0)
+            return np.asarray(sum(term.weight * case.values for term, case in terms))
         return self._run_case(self._index(under)).values
 
     def cost(self, log_z: ArrayLike | None = None, theta: int = 0) -> Floats:
@@ -80,7 +80,7 @@ class Analysis:
         return dict(zip(problem.names, laws, strict=False))
 
     def worst_laws(self, hypothesis: str, of: str = "error") -> Floats:
-        """The masses [state, symbol] with which the hypothesis attains its worst `error` or `run_length` (Theorem 6)."""
+        """The masses [state, symbol] that attain the hypothesis's worst `error` or `run_length` (Theorem 6)."""
         index = self._index(hypothesis)
         if of not in ("error", "run_length"):
             raise InputError(f"of is {of!r}. Use 'error' or 'run_length'.")

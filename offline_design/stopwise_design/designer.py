@@ -61,7 +61,7 @@ def design(
         if spec.watch:
             progress("setting thresholds")
             table, threshold = watch_table(problem, max_states)
-            found = {"threshold": threshold, "interval": spec.baseline and spec.baseline.interval}
+            found: dict[str, Any] = {"threshold": threshold, "interval": spec.baseline and spec.baseline.interval}
         else:
             solved = solve(problem, gap, time_limit, max_states, progress)
             costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))

@@ -82,7 +82,7 @@ def discretise(spec: Spec, symbols: Symbols | None = None) -> Discretised:
 
 
 def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Problem, dict[str, Any]]:
-    """Another spec's laws on a policy's symbols, and the notes on that step. Prices stay the policy's if it has none."""
+    """Another spec's laws on a policy's symbols, with notes on that. Prices stay the policy's if it has none."""
     if set(spec.hypotheses) != set(policy.hypotheses):
         raise InputError(f"hypotheses: must be the policy's, which are {', '.join(map(repr, policy.hypotheses))}.")
     own, given = policy.encoding, _given_symbols(spec)
@@ -119,7 +119,7 @@ def baseline_arrays(spec: Spec) -> dict[str, NDArray[Any]]:
     given = spec.baseline
     if given is None:
         return {}
-    rows, profiles = [], []
+    rows, profiles = [], list[tuple[float, float]]()
     for each in (given, *given.keys.values()):
         levels = each.levels or []
         shape = each.level, each.scale, each.skew, each.correlation, each.quantum

@@ -81,11 +81,13 @@ def _assumptions(certificate: Certificate, spec: Mapping[str, Any]) -> Section:
     if "initial" in memory and memory["kind"] in ("previous", "table") and "errors" in certificate:
         later = ", ".join(f"{name} {at_most(error, 3)}" for name, error in certificate["errors_from_any_theta"].items())
         sentences.append(
-            f"The figures are for a test that starts at theta = {memory['initial']}. From any theta the errors are at most: {later}."
+            f"The figures are for a test that starts at theta = {memory['initial']}. From any theta the errors "
+            f"are at most: {later}."
         )
     if certificate.get("information_lost") is not None:
         sentences.append(
-            f"Values are put in {certificate['symbols']} bins, which lose {certificate['information_lost']:.2%} of the information."
+            f"Values are put in {certificate['symbols']} bins, which lose {certificate['information_lost']:.2%} "
+            "of the information."
         )
     if "excursion" in certificate:
         sentences.append(
@@ -166,7 +168,8 @@ def _watch(certificate: Certificate) -> list[Section]:
     )
     header = ("fault", "delay, nominal", "delay at worst", "recovery at worst", "false recovery every")
     sentences = (
-        f"A false alarm comes on average at most once in {at_least(quiet)} observations of a key{_as_time(quiet, certificate.get('interval'))}.",
+        f"A false alarm comes on average at most once in {at_least(quiet)} observations of a "
+        f"key{_as_time(quiet, certificate.get('interval'))}.",
         "Delays are mean numbers of observations.",
     )
     return [Section("Guarantee", header, rows, sentences)]

@@ -120,11 +120,11 @@ def make_law(given: Any) -> Law | BinomialAr1:
             'scipy.stats distribution or {"pdf": function, "support": [a, b]} also serves.'
         )
     if callable(given.get("pdf") or given.get("cdf")):
-        name = "pdf" if "pdf" in given else "cdf"
-        support = _parameters(given, {name, "support"}, {name, "support"})["support"]
+        kind = "pdf" if "pdf" in given else "cdf"
+        support = _parameters(given, {kind, "support"}, {kind, "support"})["support"]
         if not (_is_pair(support) and support[0] < support[1]):
             raise ValueError("support must be two finite numbers, the smaller first. Correct it.")
-        return Law(_Function(given[name], name == "pdf", support), discrete=False)
+        return Law(_Function(given[kind], kind == "pdf", support), discrete=False)
     name = given.get("family")
     if name == "binomial_ar1":
         return _binomial_ar1(**_parameters(given, {"family", "n", "beta"}, {"family", "n", "beta"}))

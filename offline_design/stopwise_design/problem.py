@@ -145,7 +145,9 @@ class Problem:
         try:
             outline = json.loads(str(arrays["problem"]))
             sets = [_stored_set(arrays, i, policy.lower.shape[1:]) for i in range(count + len(outline["terms"]))]
-            terms = (Term(*term, laws) for term, laws in zip(outline["terms"], sets[count:], strict=True))
+            terms = (
+                Term(name, weight, laws) for (name, weight), laws in zip(outline["terms"], sets[count:], strict=True)
+            )
             return Problem(
                 policy.hypotheses,
                 tuple(sets[:count]),

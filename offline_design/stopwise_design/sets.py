@@ -7,6 +7,7 @@ contain it, so a certificate for the bands is one for the set.
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import rel_entr
@@ -85,7 +86,8 @@ def _rows(masses: Masses, symbols: Symbols, field: str, short: int = 0) -> Float
             raise InputError(f"{field}: a function gives the masses of values. Add [observation] values.")
         states = [(value,) for value in symbols.values] if symbols.previous else [(t,) for t in range(thetas)]
         masses = [[masses(value, *(state if thetas > 1 else ())) for value in symbols.values] for state in states]
-    rows = [row for row in masses if isinstance(row, list)] or [masses]
+    rows: list[Any] = [row for row in masses if isinstance(row, list)]
+    rows = rows or [masses]
     if len(rows) not in (1, thetas):
         remedy = f"Give one row, or {thetas}." if thetas > 1 else "Give one row, or add [memory]."
         raise InputError(f"{field}: has {len(rows)} rows, and theta has {thetas} values. {remedy}")

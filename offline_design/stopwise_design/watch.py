@@ -115,8 +115,10 @@ def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, 
     while len(memory):
         if len(known) > limit:
             raise InputError(
-                f"the problem is too large: each part of its table needs up to {memories * np.sort(thresholds)[-2:].prod(dtype=float):.2g} "
-                f"states, and the limit is {limit:,}. Move the faults further from normal, use fewer of them, or raise --max-states."
+                "the problem is too large: each part of its table needs up to "
+                f"{memories * np.sort(thresholds)[-2:].prod(dtype=float):.2g} "
+                f"states, and the limit is {limit:,}. Move the faults further from normal, use fewer of them, or "
+                "raise --max-states."
             )
         after = np.maximum(sums[:, None] + increments[memory], 0).reshape(-1, count)
         onward = next_theta[memory].ravel().astype(np.int64)

@@ -93,7 +93,7 @@ class Client:
         token, deadline = secrets.token_hex(8), clock.monotonic() + self._timeout
         self._socket.send(wire.packb({"op": op, "request": token, **fields}))
         while (left := deadline - clock.monotonic()) > 0:
-            if not self._socket.poll(1000 * min(left, 3 * _RETRY)):
+            if not self._socket.poll(int(1000 * min(left, 3 * _RETRY)) + 1):
                 self._reconnect()
                 self._socket.send(wire.packb({"op": op, "request": token, **fields}))
             elif (reply := wire.unpack_reply(self._socket.recv(), dict, self._endpoint)).pop("request", None) == token:

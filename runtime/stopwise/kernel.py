@@ -62,10 +62,10 @@ class Program(NamedTuple):
 class Fleet(NamedTuple):
     """What is remembered of each key, one row for each slot. A part that a policy does not use has no columns."""
 
-    keys: Records  # KEY [slot, 1]
-    history: Floats  # [slot, lag]
-    onsets: Records  # ONSET [slot, 0 or 1]
-    baselines: Records  # baseline.STATE [slot, 0 or 1]
+    keys: NDArray[Any]  # KEY [slot, 1]
+    history: NDArray[Any]  # floats [slot, lag]
+    onsets: NDArray[Any]  # ONSET [slot, 0 or 1]
+    baselines: NDArray[Any]  # baseline.STATE [slot, 0 or 1]
 
 
 class Batch(NamedTuple):
@@ -117,7 +117,7 @@ def _note_time(key: Any, time: float, tallies: Ints) -> None:
 
 
 @compiled(allocates=False, forceinline=True)
-def _residual(program: Program, history: Floats, slot: int, value: float) -> float:
+def _residual(program: Program, history: Floats, slot: np.uint32, value: float) -> float:
     order, residual = history.shape[1], value
     for lag in range(order):
         residual -= program.coefficients[lag] * history[slot, lag]

@@ -208,7 +208,7 @@ def _encoding(model: dict[str, Any], edges: NDArray[Any] | None, table: Table) -
     _require(sound and len(model["coefficients"]) == len(model["history"]), "model", "has a bad filter")
     _require(_is_index(model.get("initial_theta"), len(table.start)), "model", "has a bad initial theta")
     _require(_is_index(model.get("priming"), 1 << 31), "model", "has a bad priming length")
-    _require(_are_numbers([model.get("expected") or 0]), "model", "has a bad expected level")
+    _require(model.get("expected") is None or _are_numbers([model["expected"]]), "model", "has a bad expected level")
     encoding = Encoding(
         values,
         edges,

@@ -18,14 +18,32 @@ from stopwise.policy_file import content_hash
 
 policy, folder, rounds = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3])
 chance = random.Random(0)
-ODD = [None, True, -1, 0, 2**63, 1e308, float("nan"), "", "x" * 3000, b"12345678", [], [[]], {}, {"a": 1}, ["k", 1, None]]
+ODD = [
+    None,
+    True,
+    -1,
+    0,
+    2**63,
+    1e308,
+    float("nan"),
+    "",
+    "x" * 3000,
+    b"12345678",
+    [],
+    [[]],
+    {},
+    {"a": 1},
+    ["k", 1, None],
+]
 
 
 def damaged(data):
     data = bytearray(data)
     for _ in range(chance.randint(0, 3)):
         at = chance.randrange(len(data) + 1)
-        data[at : at + chance.choice([0, 1, 1, 4, 10**6])] = chance.choice([b"", b"\xff" * 4, b"\xdd\x7f", chance.randbytes(1)])
+        data[at : at + chance.choice([0, 1, 1, 4, 10**6])] = chance.choice(
+            [b"", b"\xff" * 4, b"\xdd\x7f", chance.randbytes(1)]
+        )
     return bytes(data)
 
 
@@ -33,18 +51,31 @@ config = load_config(None, str(policy), {})
 groups = load_groups(config)
 warm_up(groups, config)
 service = Service(config, groups, Store(folder / "state"))
-size = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize() if sys.platform == "linux" else 2**40
+size = (
+    int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize() if sys.platform == "linux" else 2**40
+)
 resource.setrlimit(resource.RLIMIT_AS, (size + 400_000_000,) * 2)
 
 acknowledged = 0
-bombs = [b"\xdc\xff\xff" * 100_000, b"\xdd\x00\x02\x00\x00" * 900 + bytes(200_000), b"\x9f" + (b"\xdd\x00\x02\x00\x00" + b"\x90" * 0x20000) * 15]
+bombs = [
+    b"\xdc\xff\xff" * 100_000,
+    b"\xdd\x00\x02\x00\x00" * 900 + bytes(200_000),
+    b"\x9f" + (b"\xdd\x00\x02\x00\x00" + b"\x90" * 0x20000) * 15,
+]
 for turn in range(rounds):
-    message = chance.choice([
-        {"key": "k", "value": 6.0, "time": 5},
-        {"keys": ["a", "b", "c"], "values": [6, 7.5, None], "times": [1, 2, 3]},
-        {"keys": ["a"], "values": bytes(8)},
-        {"op": chance.choice(["status", "reset", "accept", "decisions", "silent", "resume"]), "key": "k", "after": 0, "request": 1},
-    ]) | {"producer": "p", "seq": service.ledger.producers.last("p") + 1}
+    message = chance.choice(
+        [
+            {"key": "k", "value": 6.0, "time": 5},
+            {"keys": ["a", "b", "c"], "values": [6, 7.5, None], "times": [1, 2, 3]},
+            {"keys": ["a"], "values": bytes(8)},
+            {
+                "op": chance.choice(["status", "reset", "accept", "decisions", "silent", "resume"]),
+                "key": "k",
+                "after": 0,
+                "request": 1,
+            },
+        ]
+    ) | {"producer": "p", "seq": service.ledger.producers.last("p") + 1}
     if chance.random() < 0.6:
         message[chance.choice([*message, "level", "limit"])] = chance.choice([*ODD, msgpack.ExtType(1, b"x")])
     frame = bombs[turn] if turn < len(bombs) else damaged(msgpack.packb(message))
@@ -63,7 +94,9 @@ for turn in range(rounds // 5):
         model = json.loads(str(whole["model"]))
         model[chance.choice(sorted(model))] = chance.choice([odd for odd in ODD if not isinstance(odd, bytes)])
         raw = chance.randbytes(whole[name].nbytes) if whole[name].dtype.kind != "U" else bytes(whole[name].nbytes)
-        other = chance.choice([np.frombuffer(raw, whole[name].dtype).reshape(whole[name].shape), whole[name].ravel()[:-1], np.array(1)])
+        other = chance.choice(
+            [np.frombuffer(raw, whole[name].dtype).reshape(whole[name].shape), whole[name].ravel()[:-1], np.array(1)]
+        )
         arrays = whole | chance.choice([{name: other}, {"model": np.array(json.dumps(model))}])
         np.savez(target, **arrays, hash=content_hash(arrays))
     with suppress(InputError):

@@ -27,7 +27,9 @@ def status(daemon, key):
 def config(tmp_path):
     walk_policy(3, 3).save(tmp_path / "short.npz")
     walk_policy(5, 5).save(tmp_path / "long.npz")
-    routes = '[[policies]]\nfile = "short.npz"\nkeys = ["db-*", "cache"]\n[[policies]]\nfile = "long.npz"\nkeys = "*-?"\n'
+    routes = (
+        '[[policies]]\nfile = "short.npz"\nkeys = ["db-*", "cache"]\n[[policies]]\nfile = "long.npz"\nkeys = "*-?"\n'
+    )
     (tmp_path / "config.toml").write_text(routes)
     return tmp_path / "config.toml"
 
@@ -134,7 +136,9 @@ def test_keys_stay_text_and_their_labels_are_capped(serve, tmp_path):
         feed(daemon, key, [1, 1, 1])
     feed(daemon, hostile * 100, [1])
     assert daemon.metric("key_in_alarm", key=hostile) == 1 and daemon.metric("key_in_alarm") == 2
-    assert all(json.loads(line) for line in daemon.log_path.read_text().splitlines()) and daemon.logged("refused observation")
+    assert all(json.loads(line) for line in daemon.log_path.read_text().splitlines()) and daemon.logged(
+        "refused observation"
+    )
     printed = run("decisions", "--state", daemon.state).stdout
     assert len(printed.splitlines()) == 3 and "\x1b" not in printed
 

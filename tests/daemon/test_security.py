@@ -15,7 +15,11 @@ from support import ROOT, run, walk_policy
 
 @pytest.mark.parametrize(
     ("flag", "address", "allowing"),
-    [("--router", "tcp://0.0.0.0:5555", "--insecure"), ("--pub", "tcp://*:5556", "--insecure"), ("--metrics", "0.0.0.0:9108", "--public-metrics")],
+    [
+        ("--router", "tcp://0.0.0.0:5555", "--insecure"),
+        ("--pub", "tcp://*:5556", "--insecure"),
+        ("--metrics", "0.0.0.0:9108", "--public-metrics"),
+    ],
 )
 def test_other_addresses_than_loopback_take_a_flag(tmp_path, flag, address, allowing):
     walk_policy().save(tmp_path / "p.npz")
@@ -28,23 +32,33 @@ def test_only_listed_clients_get_anything_in_or_out(serve, tmp_path):
     walk_policy().save(tmp_path / "policy.npz")
     for name in ("server", "friend", "stranger"):
         assert run("keygen", tmp_path / name).returncode == 0
-    assert (tmp_path / "friend.key_secret").stat().st_mode & 0o077 == 0 and run("keygen", tmp_path / "friend").returncode == 2
+    assert (tmp_path / "friend.key_secret").stat().st_mode & 0o077 == 0 and run(
+        "keygen", tmp_path / "friend"
+    ).returncode == 2
     (tmp_path / "clients").mkdir()
     shutil.copy(tmp_path / "friend.key", tmp_path / "clients")
     daemon = serve("--config", shutil.copy(ROOT / "deploy" / "stopwise.toml", tmp_path))
 
     def keys(name):
         public, secret = read_keys(tmp_path / f"{name}.key_secret", secret=True)
-        return {"curve_serverkey": read_keys(tmp_path / "server.key", False)[0], "curve_publickey": public, "curve_secretkey": secret}
+        return {
+            "curve_serverkey": read_keys(tmp_path / "server.key", False)[0],
+            "curve_publickey": public,
+            "curve_secretkey": secret,
+        }
 
-    friend, *outsiders = (daemon.connect(zmq.SUB, "pub", subscribe=b"", **own) for own in (keys("friend"), keys("stranger"), {}))
+    friend, *outsiders = (
+        daemon.connect(zmq.SUB, "pub", subscribe=b"", **own) for own in (keys("friend"), keys("stranger"), {})
+    )
     for own in (keys("stranger"), {}):
         for kind, name in ((zmq.PUSH, "pull"), (zmq.DEALER, "router")):
             outsiders.append(daemon.connect(kind, name, **own))
             if outsiders[-1].poll(0, zmq.POLLOUT):
                 outsiders[-1].send(msgpack.packb({"producer": "x", "seq": 1, "key": "intruder", "value": 1}))
     wait_for(lambda: daemon.metric("refused_messages_total", reason="unlisted_client") >= 3)
-    client = Client(daemon.router, server_key=tmp_path / "server.key", secret_key=tmp_path / "friend.key_secret", timeout=2)
+    client = Client(
+        daemon.router, server_key=tmp_path / "server.key", secret_key=tmp_path / "friend.key_secret", timeout=2
+    )
     client.send_many(["k"] * 3, [1] * 3)
     client.flush()
     assert friend.recv_multipart()[0] == b"high"

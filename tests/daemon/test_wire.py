@@ -54,7 +54,12 @@ def test_every_socket_and_form_and_only_changes_by_default(serve, walk):
         assert [(d["id"], d["position"], d["time"]) for d in daemon.decisions()] == [(1, 3, 7)]
         assert daemon.metric("decisions_total") == 2
         keys = iter(range(10_000))
-        wait_for(lambda: push.send(msgpack.packb({"keys": [f"\x1b{next(keys)}"] * 3, "values": [0] * 3})) or tail.poll() is not None)
+        wait_for(
+            lambda: (
+                push.send(msgpack.packb({"keys": [f"\x1b{next(keys)}"] * 3, "values": [0] * 3}))
+                or tail.poll() is not None
+            )
+        )
         assert b"  \\x1b" in tail.stdout.read()
 
 
@@ -73,7 +78,16 @@ def test_sequence_numbers(serve, walk):
 def test_malformed_messages_are_answered_and_counted(serve, walk):
     daemon = serve(walk)
     ask, push, good = daemon.dealer(), daemon.connect(zmq.PUSH, "pull"), msgpack.packb({"key": "k", "value": 1})
-    frames = [b"", b"\xc1", good[:-1], good + b"\0", b"\x81\x01\x02", b"\x91" * 5000, b"\xdd\xff\xff\xff\xff", msgpack.packb([1])]
+    frames = [
+        b"",
+        b"\xc1",
+        good[:-1],
+        good + b"\0",
+        b"\x81\x01\x02",
+        b"\x91" * 5000,
+        b"\xdd\xff\xff\xff\xff",
+        msgpack.packb([1]),
+    ]
     for frame in frames:
         push.send(frame)
         assert "error" in ask(frame)
@@ -84,7 +98,12 @@ def test_malformed_messages_are_answered_and_counted(serve, walk):
 
 def test_one_bad_value_or_key_does_not_cost_its_batch(serve, walk):
     daemon = serve(walk)
-    message = {"producer": "p", "seq": 1, "keys": ["k", "k", "new", 5, "BAD", "k", "k"], "values": [1, "x", None, 1, 1, 1, 1]}
+    message = {
+        "producer": "p",
+        "seq": 1,
+        "keys": ["k", "k", "new", 5, "BAD", "k", "k"],
+        "values": [1, "x", None, 1, 1, 1, 1],
+    }
     reply = daemon.dealer()(msgpack.packb(message).replace(b"BAD", b"\xff\xfe\xfd"))
     assert reply["ack"] == 1 and sum(reply["refused"].values()) == 2
     assert [d["position"] for d in daemon.decisions()] == [3] and daemon.metric("keys") == 1
@@ -92,7 +111,9 @@ def test_one_bad_value_or_key_does_not_cost_its_batch(serve, walk):
 
 
 def test_each_limit_is_explained_and_counted(serve, walk, tmp_path):
-    (tmp_path / "c.toml").write_text("[limits]\nmessage_bytes = 50000\nbatch = 100\nkey_bytes = 8\nkeys = 3\nproducers = 1\n")
+    (tmp_path / "c.toml").write_text(
+        "[limits]\nmessage_bytes = 50000\nbatch = 100\nkey_bytes = 8\nkeys = 3\nproducers = 1\n"
+    )
     daemon = serve(walk, "--config", tmp_path / "c.toml")
     ask = daemon.dealer()
     cases = [
@@ -114,7 +135,10 @@ def test_each_limit_is_explained_and_counted(serve, walk, tmp_path):
 def test_categories_from_a_file(serve, tmp_path):
     walk_policy(encoding=Encoding(values=("ok", "failed"))).save(tmp_path / "p.npz")
     daemon = serve(tmp_path / "p.npz")
-    assert run("send", "-", "--to", daemon.router, input="job,result\na,failed\na,odd\na,failed\na,failed\n").returncode == 0
+    assert (
+        run("send", "-", "--to", daemon.router, input="job,result\na,failed\na,odd\na,failed\na,failed\n").returncode
+        == 0
+    )
     assert [(d["key"], d["decision"]) for d in daemon.decisions()] == [("a", "high")]
     assert daemon.metric("refused_observations_total", reason="outside_alphabet") == 1
 

@@ -118,7 +118,8 @@ def test_long_and_wide_forms_agree(rows):
 def test_influx_tables_with_headers_of_their_own(rows):
     def table(number, tags, cells):
         notes = "#group,false,false,true\n#datatype,string,long,dateTime:RFC3339\n#default,_result,,\n"
-        return f"{notes},result,table,_start,_time,_value,_field,_measurement,{tags}\n,,{number},2026-01-01T00:00:00Z,2026-02-14T14:30:00Z,{cells}\n\n"
+        header = f",result,table,_start,_time,_value,_field,_measurement,{tags}\n"
+        return f"{notes}{header},,{number},2026-01-01T00:00:00Z,2026-02-14T14:30:00Z,{cells}\n\n"
 
     text = table(0, "host", "1.5,used,cpu,a") + table(1, "host,disk", "2,free,disk,b,7")
     assert rows(text.replace("\n", "\r\n")) == [("used/cpu/a", 1.5, T), ("free/disk/b/7", 2, T)]

@@ -24,7 +24,10 @@ SETTINGS = {
 MASTER = "local-cluster[2,1,1024]"
 MARKOV = {
     "memory": {"kind": "previous"},
-    "hypotheses": {"sticky": {"pmf": [[0.8, 0.2], [0.2, 0.8]], "error_cost": 50}, "loose": {"pmf": [0.5, 0.5], "error_cost": 50}},
+    "hypotheses": {
+        "sticky": {"pmf": [[0.8, 0.2], [0.2, 0.8]], "error_cost": 50},
+        "loose": {"pmf": [0.5, 0.5], "error_cost": 50},
+    },
 }
 
 
@@ -70,9 +73,25 @@ class Case:
         options = [part for name, value in SETTINGS.items() for part in ("--conf", f"{name}={value}")]
         job = [ROOT / "deploy" / "spark" / "job.py", policy or self.policy, self.folder / "in", self.folder / "out"]
         stream = ["--checkpoint", self.folder / "checkpoint", "--once", "--lateness", "12s", "--files-per-batch", "1"]
-        command = [home / "bin" / "spark-submit", "--master", MASTER, *options, *job, "--format", "csv", "--publish", "all"]
+        command = [
+            home / "bin" / "spark-submit",
+            "--master",
+            MASTER,
+            *options,
+            *job,
+            "--format",
+            "csv",
+            "--publish",
+            "all",
+        ]
         with (self.folder / "log").open("w") as log:
-            return subprocess.Popen([*command, "--buckets", "8", *stream, *flags], stdout=log, stderr=log, cwd=self.folder, start_new_session=True)
+            return subprocess.Popen(
+                [*command, "--buckets", "8", *stream, *flags],
+                stdout=log,
+                stderr=log,
+                cwd=self.folder,
+                start_new_session=True,
+            )
 
     def finish(self, process):
         try:
@@ -143,7 +162,9 @@ def test_late_rows_idle_keys_and_another_policy(spark, tmp_path):
         (tmp_path / "in" / f"{len(os.listdir(tmp_path / 'in'))}.csv").write_text(lines)
         source = spark.readStream.csv(str(tmp_path / "in"), "host string, at timestamp, load double")
         writer = detect(policy, source, key="host", time="at", value="load", idle="1h", buckets=2).writeStream
-        query = writer.trigger(availableNow=True).start(str(tmp_path / "out"), checkpointLocation=str(tmp_path / "checkpoint"))
+        query = writer.trigger(availableNow=True).start(
+            str(tmp_path / "out"), checkpointLocation=str(tmp_path / "checkpoint")
+        )
         assert query.awaitTermination(200)
         return [(d["key"], d["decision"], d["position"]) for d in collected(spark.read.parquet(str(tmp_path / "out")))]
 

@@ -47,7 +47,8 @@ def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: 
             for x in range(symbols):
                 free -= lower[member, row, x]
             mean = 0.0
-            for x in order:
+            for i in range(symbols):
+                x = order[i]
                 extra = max(min(upper[member, row, x] - lower[member, row, x], free), 0.0)
                 free -= extra
                 law[x] = lower[member, row, x] + extra

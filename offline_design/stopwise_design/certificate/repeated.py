@@ -84,7 +84,7 @@ def certify_tests(problem: Problem, table: Table) -> dict[str, Any]:
     known += zip(needed, run_all(partial(longest_time, chain_of(table), laws) for laws in needed), strict=True)
 
     def run_length(laws: LawSet | None) -> float | None:
-        return laws and next(finite(performance.at_start(case)) for done, case in known if done.same_as(laws))
+        return next((finite(performance.at_start(case)) for done, case in known if laws and done.same_as(laws)), None)
 
     errors = dict(zip(problem.names, performance.errors.tolist(), strict=True))
     lengths = {

@@ -35,7 +35,8 @@ def command(policy_path: str, against: str | None, as_json: bool) -> None:
     if spec is None:
         if differing := list(_differences(policy.certificate, certificate, "")):
             raise StopwiseError(
-                f"{policy_path}: the stored certificate differs from the table's in {', '.join(differing[:5])}. Design it again."
+                f"{policy_path}: the stored certificate differs from the table's in {', '.join(differing[:5])}. "
+                "Design it again."
             )
         complain("The stored certificate matches the table.")
 

@@ -48,7 +48,8 @@ def command(as_json: bool) -> None:
         policy.save(Path(folder, "load.npz"))
         with _daemon(Path(folder)) as ready:
             say(
-                f"\n2. The daemon listens on {ready['router']}. Sending {_MINUTES:,} minutes of {_SERVERS} servers, with 1% spikes."
+                f"\n2. The daemon listens on {ready['router']}. Sending {_MINUTES:,} minutes of {_SERVERS} "
+                "servers, with 1% spikes."
             )
             say(f"   The load of server-{_FAULTY} is 10 higher from position {_FAULT.start + 1} to {_FAULT.stop}.\n")
             decisions = _feed(ready["router"])
@@ -66,7 +67,8 @@ def command(as_json: bool) -> None:
     if not caught:
         raise StopwiseError("the fault was not caught.")
     say(
-        f"\nThe fault was caught after {caught[0]['position'] - _FAULT.start} observations, with {len(alarms) - 1} false alarms."
+        f"\nThe fault was caught after {caught[0]['position'] - _FAULT.start} observations, with "
+        f"{len(alarms) - 1} false alarms."
     )
 
 

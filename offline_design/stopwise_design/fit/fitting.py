@@ -14,8 +14,8 @@ from stopwise.settings import seconds
 from stopwise_design.designer import design
 from stopwise_design.fit.check import Checker
 from stopwise_design.fit.model import Wishes, build_model
-from stopwise_design.history import Series
 from stopwise_design.fit.spec_text import spec_text
+from stopwise_design.history import Series
 from stopwise_design.spec import load_spec
 
 FEWEST = 50

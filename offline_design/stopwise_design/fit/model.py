@@ -112,7 +112,8 @@ def _shift_model(estimates: dict[str, Estimate], wishes: Wishes) -> Model:
     }
     model.comments = {
         "hypotheses.normal": f"The level is within {tolerance / gain:.2g} standard deviations of the baseline, "
-        f"and {outliers:.1%} of the values may be anything.\nThe range and the scale allow for the errors of estimation.",
+        f"and {outliers:.1%} of the values may be anything.\nThe range and the scale allow for the errors of "
+        "estimation.",
         "hypotheses.high": f"The level is up by {shift / gain:.2g} standard deviations or more.",
         "hypotheses.low": "The level is down by as much.",
     }

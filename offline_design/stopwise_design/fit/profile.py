@@ -57,10 +57,14 @@ def _candidates(values: Floats, times: Floats, period: float, slots: int) -> Ite
     smoothers: list[Callable[[Floats], Floats]] = [lambda rows: rows]
     for width in (w for w in (3, 7, 15, 31) if w <= slots / 6):
         smoothers.append(partial(ndimage.uniform_filter1d, size=width, mode="wrap"))
-        smoothers.append(lambda rows, w=width: np.array([ndimage.median_filter(r, w, mode="wrap") for r in rows]))  # type: ignore[misc]
+        smoothers.append(partial(_running_median, width=width))
     for smooth in smoothers:
         levels = smooth(medians)
         yield Profile(period, slot, levels[-1], values - levels[fold, slot])
+
+
+def _running_median(rows: Floats, width: int) -> Floats:
+    return np.array([ndimage.median_filter(row, width, mode="wrap") for row in rows])
 
 
 def _median(cells: Floats) -> Floats:

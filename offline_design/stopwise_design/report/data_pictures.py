@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import matplotlib.dates
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -64,8 +63,6 @@ def _axis(axes: Any, series: Series) -> Any:
     if series.times is None or not 1e8 < series.times.min() <= series.times.max() < 1e11:
         axes.set_xlabel("position")
         return np.arange(1, len(series.values) + 1)
-    axes.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator := matplotlib.dates.AutoDateLocator()))
-    axes.xaxis.set_major_locator(locator)
     axes.set_xlabel("time (UTC)")
     return (series.times * 1000).astype("datetime64[ms]")
 

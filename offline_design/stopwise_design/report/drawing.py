@@ -22,6 +22,7 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.use_mathtext": False,
+    "date.converter": "concise",
     "legend.frameon": False,
     "agg.path.chunksize": 10_000,
 }

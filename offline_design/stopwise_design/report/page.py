@@ -47,6 +47,7 @@ def _findings(policy: Policy, runs: list[Run]) -> Section:
     sentences = [f"{len(changes):,} changes of decision in {len(runs):,} series."]
     if len(changes) > _LISTED or len(runs) > DRAWN:
         sentences.append(
-            f"At most {_LISTED} are listed, and the {DRAWN} series with the most are drawn. `stopwise replay` prints all."
+            f"At most {_LISTED} are listed, and the {DRAWN} series with the most are drawn. `stopwise replay` "
+            "prints all."
         )
     return Section("Alarms", header, tuple(rows), tuple(sentences))

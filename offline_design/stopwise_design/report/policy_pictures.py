@@ -63,7 +63,7 @@ def _regions(policy: Policy, layout: StateMap) -> Picture:
     patches = [Patch(color=colour(k), alpha=0.55) for k in range(count)] + [Patch(facecolor="white", edgecolor="#999")]
     names = [f"decide {name}" if k != policy.normal else "not reached" for k, name in enumerate(policy.hypotheses)]
     legend(axes, [*patches, start], [*names, "go on", "start"])
-    caption = "A test goes on in the white states, and in grey ones it stops at random. Coloured points stop it, or are never reached."
+    caption = "A test goes on where it is white, and may stop where it is grey. Colours stop it, or are never reached."
     return finish(figure, "Decision regions", caption)
 
 

@@ -55,7 +55,7 @@ class StateMap:
 
     @property
     def flat(self) -> bool:
-        return self.points.shape[1] == 1
+        return len(self.titles) == 1
 
     def image(self, axes: Any, pixels: Any, **style: Any) -> Any:
         extent = self.low[0], self.high[0], self.low[1], self.high[1]

@@ -17,9 +17,9 @@ _ROUND_DOWN = 1 - 2.0**-23  # so that a weight stored in single precision is nev
 
 
 class Graph(NamedTuple):
-    """Each row has `count` links to other rows. What it leads to elsewhere is summed in `known`."""
+    """Each row has `degree` links to other rows. What it leads to elsewhere is summed in `known`."""
 
-    count: NDArray[np.int32]
+    degree: NDArray[np.int32]
     target: NDArray[np.uint32]  # [row, link]
     weight: NDArray[np.float32]
     known: Floats
@@ -65,7 +65,7 @@ def link(
                             at, weight = back, weight + graph.weight[row, back]
                     graph.target[row, at], graph.weight[row, at] = target, weight * _ROUND_DOWN
                     links += at == links
-        graph.count[row], graph.known[row] = links, known
+        graph.degree[row], graph.known[row] = links, known
 
 
 @compiled(fastmath={"reassoc", "contract"})
@@ -80,7 +80,7 @@ def _onward(first: int, end: int, graph: Graph, values: Floats, out: Floats) -> 
 
 def onward(graph: Graph, values: Floats) -> Floats:
     """For each row, the cost that remains after one more observation."""
-    out = np.empty(len(graph.count))
+    out = np.empty(len(graph.degree))
     over_rows(_onward, len(out), graph.target.shape[1] // 4, graph, values, out)
     return out
 

@@ -57,7 +57,7 @@ def _envelope(
     values: Floats,
     excess: Floats,
 ) -> None:
-    """Set W to the lower convex envelope of `going_on`, and write how far each row's W moves. If `falling`, it never rises."""
+    """Set W to the lower convex envelope of `going_on`, or if `falling` at most that. Write how far it moves."""
     corners, column = np.empty(len(values), np.int64), np.empty(len(values))
     for row in range(first, end):
         size = 0

@@ -198,7 +198,7 @@ def solve_level(
 def _stacked(coarse: Level, level: Level) -> Level:
     return replace(
         level,
-        rows=Rows(*(np.concatenate(parts) for parts in zip(coarse.rows, level.rows, strict=True))),
+        rows=Rows._make(np.concatenate(parts) for parts in zip(coarse.rows, level.rows, strict=True)),
         going=np.concatenate([coarse.going, level.going]),
         remaining=np.concatenate([coarse.remaining, level.remaining]),
         matters=np.concatenate([np.zeros_like(coarse.matters), level.matters]),

@@ -5,6 +5,8 @@ is rounded. Exploring ends where stopping is surely best or where all paths toge
 A point that was not explored costs at least `min(g(z), c . z)`, which keeps the lower bound true.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -82,7 +84,7 @@ class Reachable:
             log_laws = np.maximum(np.log(layout.bands.central).transpose(0, 2, 1), 2 * _NEVER)
         negligible = 1e-7 * self._scales.observations * layout.weights.sum()
         log_z, theta, mass = np.zeros((thetas, len(layout.sets))), np.arange(thetas), np.ones(thetas)
-        layers, total = [], 0
+        layers, total = list[tuple[NDArray[Any], ...]](), 0
         limit = min(MAX_POINTS, 4 * self._scales.max_states)
         while len(theta):
             total += len(theta)
@@ -99,6 +101,6 @@ class Reachable:
             moves, growth = np.full((len(theta), symbols), -1, np.int32), np.zeros((len(theta), symbols))
             moves[open_], growth[open_] = total + which.reshape(-1, symbols), np.exp(top).reshape(-1, symbols)
             layers.append((log_z, theta, moves, growth))
-            mass = np.bincount(which, (mass[open_, None] * growth[open_]).ravel(), len(first))
+            mass = np.bincount(which, (mass[open_, None] * growth[open_]).ravel(), len(first)).astype(float)
             log_z, theta = after[first], onward[first]
         self._log_z, self._theta, self._moves, self._growth = map(np.concatenate, zip(*layers, strict=True))

@@ -8,7 +8,7 @@ import click
 from stopwise.settings import seconds
 
 
-class Duration(click.ParamType):
+class Duration(click.types.FloatParamType):
     """Seconds, as a number or with a unit."""
 
     name = "duration"

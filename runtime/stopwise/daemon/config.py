@@ -141,7 +141,8 @@ def load_config(path: str | None, policy: str | None, flags: Mapping[str, Any]) 
         document["policies"] = [*routes, {"file": policy}]
     if "policies" not in document:
         raise InputError(
-            f"{path + ': ' if path else ''}there is no policy to serve. Give a POLICY, or [[policies]] in a --config file."
+            f"{path + ': ' if path else ''}there is no policy to serve. Give a POLICY, or [[policies]] in a "
+            "--config file."
         )
     document |= {name: value for name, value in flags.items() if value is not None and value is not False}
     if not {"router", "pull", "sub"} & set(document):

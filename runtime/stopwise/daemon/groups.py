@@ -134,7 +134,7 @@ def hand_over(
     heard: NDArray[np.float64],
     origin: dict[str, Any],
 ) -> Counter[str]:
-    """Give each key to the first group that matches it. Returns how many kept their test, restarted it or were dropped."""
+    """Give each key to the first matching group. Counts those that keep their test, restart it or are dropped."""
     owners = np.array([next((i for i, group in enumerate(groups) if group.matches(name)), -1) for name in names])
     outcome = Counter({"dropped": int((owners < 0).sum())})
     for number, group in enumerate(groups):

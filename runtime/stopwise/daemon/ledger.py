@@ -46,7 +46,7 @@ class Ledger:
         return time.monotonic() + self._offset
 
     def commit(self, decisions: list[Record]) -> None:
-        """Number the decisions and store them with all that changed. May raise `StorageFailure`, and be called again."""
+        """Number the decisions and store them with all that changed. After a `StorageFailure`, call it again."""
         now, store = self.clock(), self.store
         touched = [group.take_touched() for group in self.groups]
         for group, slots in zip(self.groups, touched, strict=True):

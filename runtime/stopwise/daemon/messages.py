@@ -57,7 +57,8 @@ def _decode_large(frame: bytes, limits: Limits) -> object:
     if len(frame) > limits.message_bytes:
         raise Refusal(
             "message_too_large",
-            f"the message has {len(frame):,} bytes, and the limit is {limits.message_bytes:,} (limits.message_bytes). Split it.",
+            f"the message has {len(frame):,} bytes, and the limit is {limits.message_bytes:,} "
+            "(limits.message_bytes). Split it.",
         )
     containers = items = 0
 

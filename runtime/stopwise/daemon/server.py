@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from typing import Any
 
 import msgpack
 import zmq
@@ -102,8 +103,12 @@ class _Server:
         service, named = self.service, self.sockets.named
         # While storage fails, messages that cannot be answered stay queued, and their senders wait.
         inputs = [name for name in (("router",) if service.failure else ("router", "pull", "sub")) if name in named]
-        watched = [self.sockets.authenticator, self._signals.wake.fileno(), *(named[name] for name in inputs)]
-        ready = dict(zmq.zmq_poll([(item, zmq.POLLIN) for item in watched], patience))
+        watched: list[Any] = [
+            self.sockets.authenticator,
+            self._signals.wake.fileno(),
+            *(named[name] for name in inputs),
+        ]
+        ready: dict[Any, int] = dict(zmq.zmq_poll([(item, zmq.POLLIN) for item in watched], patience))
         began = self._beat = time.monotonic()
         if self._signals.wake.fileno() in ready:
             self._signals.wake.recv(4096)

@@ -29,7 +29,9 @@ _PAGE = 1000  # decisions in a row
 _SCHEMA = f"""
     BEGIN;
     CREATE TABLE state (number INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, record BLOB NOT NULL);
-    CREATE TABLE decisions (last_id INTEGER PRIMARY KEY, stored REAL NOT NULL, checksum INTEGER NOT NULL, page BLOB NOT NULL);
+    CREATE TABLE decisions (
+        last_id INTEGER PRIMARY KEY, stored REAL NOT NULL, checksum INTEGER NOT NULL, page BLOB NOT NULL
+    );
     PRAGMA application_id = {_APPLICATION};
     PRAGMA user_version = {FORMAT_VERSION};
     COMMIT;
@@ -73,7 +75,8 @@ def _check_format(database: sqlite3.Connection, folder: Path) -> None:
         raise damaged(folder, f"{DATABASE} is not a Stopwise database")
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{folder}: its format version is {version}, and this Stopwise reads up to {FORMAT_VERSION}. Upgrade Stopwise."
+            f"{folder}: its format version is {version}, and this Stopwise reads up to {FORMAT_VERSION}. Upgrade "
+            "Stopwise."
         )
 
 
@@ -239,7 +242,8 @@ class Store:
                     self._database.execute("ROLLBACK")
                 self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # which may free the room that is missing
             raise StorageFailure(
-                f"{self.folder}: cannot write ({error}), so nothing is acknowledged. Free space on its disk, or repair it."
+                f"{self.folder}: cannot write ({error}), so nothing is acknowledged. Free space on its disk, or "
+                "repair it."
             ) from None
 
     def close(self) -> None:

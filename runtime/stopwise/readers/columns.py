@@ -164,11 +164,13 @@ def find_columns(header: Row | None, rows: list[Row], options: Options, remarks:
             )
     if not values:
         raise InputError(
-            f"none of the columns {', '.join(map(shown, names[:12]))} holds values. Name one with --value-column, or set --separator."
+            f"none of the columns {', '.join(map(shown, names[:12]))} holds values. Name one with --value-column, "
+            "or set --separator."
         )
     if not header and not time and len(values) > 1 and not options.value_column:
         raise InputError(
-            "has several columns of numbers and no header. Add one, give --value-column 1, or for decimal commas --separator ';'."
+            "has several columns of numbers and no header. Add one, give --value-column 1, or for decimal commas "
+            "--separator ';'."
         )
     if options.key and (len(values) > 1 or keys):
         raise InputError(
@@ -217,7 +219,8 @@ class Converter:
                 if not self._timed:
                     raise BadCell(
                         row,
-                        f"{shown(cells[row])} is not a time. Write times as in 2026-01-31 14:30:00, or set --time-column.",
+                        f"{shown(cells[row])} is not a time. Write times as in 2026-01-31 14:30:00, or set "
+                        "--time-column.",
                     )
                 self._remarks.add("unreadable_rows", f"{shown(cells[row])} is not a time. Such rows are skipped.")
             if unreadable:

@@ -85,7 +85,7 @@ def _flat(record: object, prefix: str = "") -> dict[str, str]:
     """A record's fields as cells, those of nested records under dotted names."""
     if not isinstance(record, dict):
         return {"value": _cell(record)}
-    cells = {}
+    cells: dict[str, str] = {}
     for name, value in record.items():
         cells |= _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: _cell(value)}
     return cells

@@ -16,7 +16,7 @@ from stopwise.readers.text import text_blocks, whole_lines
 def read(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
     """The file's observations, as they become available. Raises `InputError` if it has none."""
     try:
-        chunks = (chunk for chunk in _chunks(path, options, remarks) if chunk.keys)
+        chunks: Iterator[Chunk] = (chunk for chunk in _chunks(path, options, remarks) if chunk.keys)
         first = next(chunks, None)
         if first is None:
             raise InputError("holds no observations. Check the export and its time range.")
@@ -24,7 +24,7 @@ def read(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
             chunks = _sorted(joined(chain([first], chunks)))
         else:
             _refuse_newest_first(first)
-            chunks = chain([first], chunks)  # type: ignore[assignment]
+            chunks = chain([first], chunks)
         for chunk in chunks:
             yield _renamed(chunk, options.key, first.keys[0]) if options.key else chunk
     except InputError as error:
@@ -38,7 +38,7 @@ def joined(chunks: Iterable[Chunk]) -> Chunk:
     times = [np.full(len(part.keys), np.nan) if part.times is None else part.times for part in parts]
     return Chunk(
         [key for part in parts for key in part.keys],
-        values or np.concatenate([part.values for part in parts]),  # type: ignore[arg-type]
+        values or np.concatenate([part.values for part in parts]),
         np.concatenate(times) if any(part.times is not None for part in parts) else None,
     )
 

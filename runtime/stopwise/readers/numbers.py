@@ -25,13 +25,14 @@ MISSING = {
     "undefined",
     "no data",
     "\\n",
-    "—",
-    "–",
-}  # noqa: RUF001
+    "\u2014",
+    "\u2013",
+}
 _WORDS = {"true": 1.0, "false": 0.0, "nan": math.nan}
 _WORDS |= {sign + word: math.inf for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")}
 _NUMBER = re.compile(
-    r"(?P<sign>[-+]?)(?:[$€£¥] ?)?(?P<late_sign>-?)(?P<digits>\d[\d.,' ]*(?<=[\d.])|[.,]\d+)(?P<power>[eE][-+]?\d{1,3})?"
+    r"(?P<sign>[-+]?)(?:[$€£¥] ?)?(?P<late_sign>-?)"
+    r"(?P<digits>\d[\d.,' ]*(?<=[\d.])|[.,]\d+)(?P<power>[eE][-+]?\d{1,3})?"
     r" ?(?P<unit>[^\d\s.,:;+\-()][^\s.,:;()\d-]{0,11}[23]?)?"
 )
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u03bc": "\u00b5"})
@@ -139,7 +140,8 @@ class Numbers:
             if self._separator != ";" or hundreds:
                 raise BadCell(
                     row,
-                    f"{shown(digits)} may have a decimal mark or grouped digits. Say which with --decimal . or --decimal ,",
+                    f"{shown(digits)} may have a decimal mark or grouped digits. Say which with --decimal . or "
+                    "--decimal ,",
                 )
             self._decimal = "," if "," in digits else "."
 
@@ -166,7 +168,8 @@ class Numbers:
                 return math.nan
             raise BadCell(
                 row,
-                f"{shown(cell)} does not have the decimal mark {self._decimal!r} of the rest. Correct it, or set --decimal.",
+                f"{shown(cell)} does not have the decimal mark {self._decimal!r} of the rest. Correct it, or set "
+                "--decimal.",
             )
         text = f"{match['late_sign'] or match['sign']}{digits}{match['power'] or ''}"
         if not match["unit"]:
@@ -176,11 +179,13 @@ class Numbers:
         if base != wanted:
             raise BadCell(
                 row,
-                f"{shown(cell)} is not in a unit that converts to {wanted or 'a plain number'!r}. Use one kind of unit in a column.",
+                f"{shown(cell)} is not in a unit that converts to {wanted or 'a plain number'!r}. Use one kind of "
+                "unit in a column.",
             )
         if factor != size and not self._unit:
             self._remarks.add(
                 "converted_units",
-                f"{shown(cell)} and its like are read without their prefix, as {float(Decimal(text) * factor):g} {base}. To keep it, give --unit {match['unit']}.",
+                f"{shown(cell)} and its like are read without their prefix, as {float(Decimal(text) * factor):g} "
+                f"{base}. To keep it, give --unit {match['unit']}.",
             )
         return float(Decimal(text) * factor / size)

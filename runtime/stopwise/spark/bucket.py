@@ -47,7 +47,8 @@ class Bucket:
     def _restore(self, saved: dict[str, Any]) -> None:
         if saved["version"] > FORMAT_VERSION:
             raise InputError(
-                f"the checkpoint has the format version {saved['version']}, which is newer than this Stopwise. Upgrade it."
+                f"the checkpoint has the format version {saved['version']}, which is newer than this Stopwise. "
+                "Upgrade it."
             )
         for name, value in self._identity.items():
             if saved[name] != value:
@@ -74,7 +75,7 @@ class Bucket:
         """Hold rows, in any order, until `release`."""
         numbers = self._engine.numbers(values)
         usable = np.isfinite(numbers) & np.isfinite(times)
-        rows = self._engine.index.add(keys[usable]), times[usable], numbers[usable]
+        rows: list[NDArray[Any]] = [self._engine.index.add(keys[usable]), times[usable], numbers[usable]]
         self._engine.admit()
         self._held = [np.concatenate(parts) for parts in zip(self._held, rows, strict=True)]
 
@@ -101,6 +102,6 @@ class Bucket:
             self._engine.keep_only(keep)
 
     def next_due(self, idle: float) -> float:
-        """The watermark, which lags `idle` behind the newest row, at which there is something to do without new rows."""
+        """The watermark, which lags `idle` behind the newest row, at which there is work even without new rows."""
         released = self._held[1].min(initial=np.inf) + self._settings.lateness - idle
         return float(np.fmin.reduce(self._engine.fleet.keys["time"][:, 0], initial=released))
