@@ -32,7 +32,7 @@ class Engine:
             table.decision,
             table.theta,
             table.start,
-            self._alphabet.edges if self._alphabet else np.asarray(encoding.edges),
+            kernel.make_bins(self._alphabet.edges if self._alphabet else np.asarray(encoding.edges)),
             self._alphabet.symbol_of if self._alphabet else np.arange(encoding.symbols, dtype=np.int32),
             np.array(encoding.coefficients, np.float64),
             float(encoding.decay),
@@ -73,10 +73,7 @@ class Engine:
         """Make room for every slot of `index`, one part at a time so that two whole copies never exist."""
         used, end = self._admitted, len(self.index)
         for name in kernel.Fleet._fields if end > len(self._fleet.keys) else ():
-            old = getattr(self._fleet, name)
-            grown = np.zeros((max(end, used + used // 2 + 16), old.shape[1]), old.dtype)
-            grown[:used] = old[:used]
-            self._fleet = self._fleet._replace(**{name: grown})
+            self._fleet = self._fleet._replace(**{name: grown(getattr(self._fleet, name), used, end)})
         self._admitted = end
 
     def admit(self) -> None:
@@ -188,6 +185,13 @@ def traced(engine: Engine, key: str, numbers: Floats, times: Floats | None) -> t
     trace[:] = (np.nan, np.nan, np.nan, -1)
     slots = engine.index.add([key]).repeat(len(numbers))
     return engine.step(slots, numbers, NO_TIMES if times is None else times, trace), trace
+
+
+def grown(array: NDArray[Any], used: int, needed: int) -> NDArray[Any]:
+    """A longer array with the same first rows. Its spare zeros take no memory until they are written."""
+    longer = np.zeros((max(needed, used + used // 2 + 16), *array.shape[1:]), array.dtype)
+    longer[:used] = array[:used]
+    return longer
 
 
 def unpacked(rows: list[bytes], count: int, widths: list[int]) -> list[NDArray[Any]]:

@@ -40,7 +40,17 @@ DECIDED = np.dtype(
 TRACE = np.dtype([("expected", "<f8"), ("scale", "<f8"), ("residual", "<f8"), ("state", "<i4")])
 TALLIES = ("accepted", "not_finite", "outside_alphabet", "warming_up", "gaps", "repeated_times", "steps_back")
 ACCEPTED, NOT_FINITE, OUTSIDE_ALPHABET, WARMING_UP, GAPS, REPEATED_TIMES, STEPS_BACK = range(len(TALLIES))
+_CELLS = 4096
 GAP_FACTOR = 1.75  # between a jittered step and one missing sample
+
+
+class Bins(NamedTuple):
+    """Bin edges under an even grid, which finds a value's bin without the mispredicted branches of a search."""
+
+    edges: Floats  # and then NaN, which no value reaches
+    below: NDArray[np.uint32]  # by cell, the edges in earlier cells
+    low: float
+    density: float
 
 
 class Program(NamedTuple):
@@ -51,7 +61,7 @@ class Program(NamedTuple):
     decision: NDArray[np.int32]
     theta: NDArray[np.int32]
     start: NDArray[np.int32]
-    edges: Floats
+    bins: Bins
     symbol_of: NDArray[np.int32]  # by bin
     coefficients: Floats
     decay: float
@@ -91,28 +101,44 @@ def draw(seed: int, salt: np.uint64, position: int) -> float:
     return float(bits >> np.uint64(11)) * 2.0**-53
 
 
+def make_bins(edges: Floats) -> Bins:
+    low, span = (float(edges[0]), float(edges[-1] / 2 - edges[0] / 2)) if len(edges) else (0.0, 0.0)
+    bins = Bins(np.append(edges, np.nan), np.zeros(0, np.uint32), low, (_CELLS / 2 - 2) / max(span, 1e-300))
+    cells = [_cell.py_func(bins, edge) for edge in edges.tolist()]  # type: ignore[attr-defined]
+    return bins._replace(below=np.searchsorted(cells, np.arange(_CELLS)).astype(np.uint32))
+
+
 @compiled(allocates=False, forceinline=True)
-def _symbol(edges: Floats, value: float) -> int:
-    """The number of edges that are at most `value`, by a binary search without branches."""
-    base, size = 0, len(edges) + 1
-    while size > 1:
-        half = size >> 1
-        base += half * (edges[np.uint64(base + half - 1)] <= value)
-        size -= half
-    return base
+def _cell(bins: Bins, value: float) -> np.uint32:
+    place = (value - bins.low) * bins.density + 1
+    place = place if place > 0 else 0.0
+    return np.uint32(place if place < _CELLS - 1 else _CELLS - 1.0)
+
+
+@compiled(allocates=False, forceinline=True)
+def _bin(bins: Bins, value: float) -> np.uint64:
+    """The number of edges that are at most `value`."""
+    count = np.uint64(bins.below[_cell(bins, value)])
+    while bins.edges[count] <= value:
+        count += np.uint64(1)
+    return count
+
+
+@compiled(allocates=False, forceinline=True)
+def _either(first: bool, one: float, other: float) -> float:
+    """`one if first else other`, without a branch."""
+    mask = -np.int64(first)
+    bits = (np.float64(one).view(np.int64) & mask) | (np.float64(other).view(np.int64) & ~mask)
+    return float(np.int64(bits).view(np.float64))
 
 
 @compiled(allocates=False, forceinline=True)
 def _note_time(key: Any, time: float, tallies: Ints) -> None:
     elapsed = time - key["time"]
-    if elapsed > 0:
-        if elapsed > GAP_FACTOR * key["interval"]:
-            tallies[GAPS] += 1
-        key["interval"] = elapsed
-    elif elapsed == 0:
-        tallies[REPEATED_TIMES] += 1
-    elif elapsed < 0:
-        tallies[STEPS_BACK] += 1
+    tallies[GAPS] += elapsed > GAP_FACTOR * key["interval"]
+    tallies[REPEATED_TIMES] += elapsed == 0
+    tallies[STEPS_BACK] += elapsed < 0
+    key["interval"] = _either(elapsed > 0, elapsed, key["interval"])
     key["time"] = time
 
 
@@ -168,7 +194,7 @@ def step(
         if fleet.history.shape[1]:
             residual = _residual(program, fleet.history, slot, residual)
 
-        symbol = np.uint32(program.symbol_of[_symbol(program.edges, residual)])
+        symbol = np.uint32(program.symbol_of[_bin(program.bins, residual)])
         state = np.uint32(successor[before, symbol])
         key["observations"] += 1
         if key["observations"] <= 0:
@@ -186,11 +212,11 @@ def step(
         if fleet.onsets.shape[1]:
             onset = fleet.onsets[slot, 0]
             # Written without branches, since whether the leader has changed is a toss-up in quiet times.
-            same = decision[state] == decision[before] and onset["count"] < 2_000_000_000
-            onset["count"] = onset["count"] + 1 if same else 1
-            onset["time"] = onset["time"] if same else time
-            onset["level"] = (onset["level"] if same else 0.0) + value
-            onset["expected"] = (onset["expected"] if same else 0.0) + expected
+            same = (decision[state] == decision[before]) & (onset["count"] < 2_000_000_000)
+            onset["count"] = onset["count"] * same + 1
+            onset["time"] = _either(same, onset["time"], time)
+            onset["level"] = _either(same, onset["level"], 0.0) + value
+            onset["expected"] = _either(same, onset["expected"], 0.0) + expected
 
         chance = stop[state]
         if chance > 0 and (chance >= 1 or draw(program.seed, key["salt"], key["position"]) < chance):

@@ -58,13 +58,18 @@ def _mark_ends(text: Bytes) -> int:
 
 
 @compiled(allocates=False)
-def longest(text: Bytes) -> int:
-    """The length in bytes of the longest packed key."""
-    most, start = 0, 0
-    for at in range(len(text)):
-        if text[at] == END:
-            most, start = max(most, at - start), at + 1
-    return most
+def all_within(text: Bytes, limit: int) -> bool:
+    """Whether no packed key is longer than `limit` bytes."""
+    start = 0
+    while start + limit < len(text):
+        # Leap to the last end that the limit allows.
+        at = start + limit
+        while at >= start and text[at] != END:
+            at -= 1
+        if at < start:
+            return False
+        start = at + 1
+    return True
 
 
 @compiled(allocates=False, forceinline=True)
@@ -113,6 +118,16 @@ def _hashes(text: Bytes, start: int, out: NDArray[np.uint64]) -> None:
         start = end + 1
 
 
+@compiled(allocates=False)
+def _known_integers(known: NDArray[np.int32], numbers: NDArray[np.int64], slots: NDArray[np.int32]) -> bool:
+    """Write each number's slot or -1, and return whether all have one."""
+    least = 0
+    for row in range(len(numbers)):
+        slots[row] = known[np.uint64(numbers[row])] if 0 <= numbers[row] < len(known) else -1
+        least = min(least, slots[row])
+    return least == 0
+
+
 class KeyIndex:
     """Gives each key the next free slot. Slots never move: `kept` makes a new index."""
 
@@ -139,17 +154,19 @@ class KeyIndex:
 
     def add(self, keys: Keys) -> NDArray[np.int32]:
         """The slot of each key, adding those that are new."""
-        small = isinstance(keys, np.ndarray) and keys.dtype.kind in "iu" and len(keys)
-        if not (small and np.min(keys) >= 0 and (top := int(np.max(keys))) < _SMALL_INTEGERS):
+        if not (
+            isinstance(keys, np.ndarray) and keys.dtype.kind in "iu" and keys.ndim == 1 and keys.dtype != np.uint64
+        ):
             return self.add_packed(pack(keys), len(keys))
-        numbers = np.asarray(keys)
-        if top >= len(self._integers):
-            self._integers = np.pad(self._integers, (0, 2 * top + 1 - len(self._integers)), constant_values=-1)
-        slots = self._integers.take(numbers)
-        if slots.min() < 0:
+        numbers, slots = np.require(keys, np.int64, ["C", "W"]), np.empty(len(keys), np.int32)
+        if not _known_integers(self._integers, numbers, slots):
+            if numbers.min() < 0 or (top := int(numbers.max())) >= _SMALL_INTEGERS:
+                return self.add_packed(pack(keys), len(keys))
+            if top >= len(self._integers):
+                self._integers = np.pad(self._integers, (0, 2 * top + 1 - len(self._integers)), constant_values=-1)
             new = np.array(list(dict.fromkeys(numbers[slots < 0].tolist())))
             self._integers[new] = self.add_packed(pack(new), len(new))
-            slots = self._integers.take(numbers)
+            _known_integers(self._integers, numbers, slots)
         return slots
 
     def add_packed(self, text: Bytes, count: int, limit: int = 2**31 - 1) -> NDArray[np.int32]:

@@ -1,7 +1,7 @@
 """From whatever callers pass as values to the numbers that the kernel bins."""
 
 import math
-from array import array
+import struct
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -20,8 +20,10 @@ def as_floats(values: Values) -> Floats:
     """The values as floats, with NaN for each that is not a number."""
     if isinstance(values, list | tuple):
         try:
-            return np.frombuffer(array("d", values))
-        except (TypeError, OverflowError, ValueError):
+            numbers = np.empty(len(values))
+            struct.pack_into(f"{len(values)}d", numbers.data, 0, *values)  # the fastest way that takes only numbers
+            return numbers
+        except (struct.error, TypeError, OverflowError, ValueError):
             return np.fromiter(map(_as_float, values), np.float64, len(values))
     numbers = np.asarray(values)
     if numbers.ndim != 1:

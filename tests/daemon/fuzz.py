@@ -68,6 +68,7 @@ for turn in range(rounds):
             {"key": "k", "value": 6.0, "time": 5},
             {"keys": ["a", "b", "c"], "values": [6, 7.5, None], "times": [1, 2, 3]},
             {"keys": ["a"], "values": bytes(8)},
+            {"keys": ["a", "b" * 40] * 150, "values": [6.0] * 300, "times": [1.0] * 300},
             {
                 "op": chance.choice(["status", "reset", "accept", "decisions", "silent", "resume"]),
                 "key": "k",

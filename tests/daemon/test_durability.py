@@ -156,6 +156,7 @@ def test_damaged_state_is_refused_and_left_alone(serve, policy, tmp_path):
         assert [path.read_bytes() for path in folder.glob("*.sqlite3")] == before
 
 
+@pytest.mark.slow
 def test_state_is_compacted_and_decisions_are_pruned(serve, policy, tmp_path):
     (tmp_path / "c.toml").write_text("[retention]\ndecision_bytes = 300000\n")
     daemon, keys = serve(policy, "--config", tmp_path / "c.toml"), [f"{number}" for number in range(50_000)]

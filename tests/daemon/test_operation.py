@@ -76,6 +76,7 @@ def test_a_reload_never_mixes_two_tables_and_a_bad_one_changes_nothing(serve, co
 
 
 @pytest.mark.parametrize("how", ["reload", "restart"])
+@pytest.mark.slow
 def test_an_alarm_outlives_a_change_of_policy(serve, tmp_path, how):
     designed("watch_shift").save(tmp_path / "p.npz")
     daemon = serve(tmp_path / "p.npz")

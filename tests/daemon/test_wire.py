@@ -10,6 +10,8 @@ import pytest
 import zmq
 
 from running import free_port, wait_for, without_ids
+from stopwise.daemon.config import Limits
+from stopwise.daemon.messages import batch, decode
 from stopwise.policy import Encoding
 from support import STOPWISE, json_lines, run, series, walk_policy
 
@@ -152,3 +154,11 @@ def test_serve_imports_no_designer_scipy_or_matplotlib(serve, policy_file):
     lines = daemon.log_path.read_text().splitlines()
     imported = {line.split("'")[1].split(".")[0] for line in lines if line.startswith("import '")}
     assert "numba" in imported and not imported & {"stopwise_design", "scipy", "matplotlib"}
+
+
+@pytest.mark.parametrize("odd_key", ["", "k" * 40, "k" * 300, "\u00e9", 5])
+@pytest.mark.parametrize("odd_value", [float("inf"), 3, None, 2**63])
+def test_large_batches_decode_as_msgpack_does(odd_key, odd_value):
+    sent = {"keys": ["a", odd_key, "host-1"] * 200, "values": [0.5, -1e300, odd_value] * 200, "seq": 1}
+    keys, values, _ = batch(decode(msgpack.packb(sent), Limits()), Limits())
+    assert (keys if isinstance(keys, list) else keys.names(), list(values)) == (sent["keys"], sent["values"])

@@ -109,6 +109,7 @@ def daily(random, days):
     return Series((10 + 6 * np.sin(times / 86400 * 2 * np.pi)) * random.lognormal(0, 0.1, len(times)), times)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     whole = daily(np.random.default_rng(2), 12)
     whole.values[1500:1600] *= 1.6
@@ -121,6 +122,7 @@ def test_units_do_not_matter():
     assert found[0] == found[1] == found[2] and [name for name, _ in found[0]] == ["high", "normal"]
 
 
+@pytest.mark.slow
 def test_a_weekly_pattern():
     whole = daily(np.random.default_rng(3), 42)
     whole.values[whole.times // 86400 % 7 < 2] *= 0.4
@@ -129,6 +131,7 @@ def test_a_weekly_pattern():
     assert not changes(policy, whole.values, whole.times)
 
 
+@pytest.mark.slow
 def test_a_change_of_spread_on_request():
     random = np.random.default_rng(4)
     policy = fitted(random.normal(size=2000), spread=3.0)[1]

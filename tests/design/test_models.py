@@ -82,6 +82,7 @@ def test_bins_lose_little_and_say_how_much():
     assert finite.notes["information_lost"] < 0.002
 
 
+@pytest.mark.slow
 def test_python_laws_give_the_policy_of_the_named_ones(tmp_path):
     def policy(first, second):
         laws = {"a": {"law": first, "error_cost": 50}, "b": {"law": second, "error_cost": 50}}

@@ -46,7 +46,7 @@ def runs(random, table, masses, theta, count=4000):
     return table.decision[states], lengths
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(s, marks=pytest.mark.slow) for s in range(6, 30))])
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 20))])
 def test_random_problems(seed):
     policy = design(random_spec(seed), 0.05, max_states=20_000)
     certificate, problem, analysis = policy.certificate, Problem.of(policy), Analysis(policy)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stopwise import kernel
 from stopwise.arrays import Bools, Ints
 from stopwise.daemon.config import Route
-from stopwise.engine import Engine
+from stopwise.engine import Engine, grown
 from stopwise.policy import Policy
 
 RUN_LENGTH_BOUNDS = 2 ** np.arange(21)
@@ -44,7 +44,7 @@ class Group:
     def heard(self) -> NDArray[np.float64]:
         """When each key last sent a value, on the daemon's own clock."""
         if len(self._heard) < len(self):
-            self._heard = np.concatenate([self._heard, np.zeros(len(self) + len(self) // 8 - len(self._heard))])
+            self._heard = grown(self._heard, len(self._heard), len(self))
         return self._heard[: len(self)]
 
     def outline(self) -> dict[str, Any]:

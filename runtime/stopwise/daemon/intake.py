@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from stopwise.arrays import Floats
+from stopwise.daemon.columns import PackedKeys
 from stopwise.daemon.config import Config
 from stopwise.daemon.groups import Group
 from stopwise.daemon.logs import Refusals
-from stopwise.keys import END, Bytes, longest, pack
+from stopwise.keys import END, Bytes, all_within, pack
 from stopwise.values import as_floats
 
 REASONS = ("bad_key", "key_too_long", "no_policy", "too_many_keys")
-_STEP = 16_000  # observations that share the fixed cost of calling the kernel, and still fit the cache
+_STEP = 50_000  # observations that share the cost of calling the kernel and of bringing the keys into the cache
 
 Piece = tuple[Bytes, list[Any] | Floats, Floats]
 
@@ -42,13 +43,16 @@ class Intake:
         self._waiting += 1
         return None
 
-    def add(self, keys: list[Any], values: list[Any] | Floats, times: Floats | None) -> Counter[str] | None:
+    def add(
+        self, keys: list[Any] | PackedKeys, values: list[Any] | Floats, times: Floats | None
+    ) -> Counter[str] | None:
         self._gather_singles()
         if self._waiting >= _STEP or self._waiting + len(keys) > self._room:
             self.step()
-        refused, text = None, _packed(keys)
+        refused, text = None, keys.text if isinstance(keys, PackedKeys) else _packed(keys)
         times = np.full(len(keys), self.now) if times is None else times
-        if text is None or longest(text) > self._limits.key_bytes or self._may_refuse(text, len(keys)):
+        if text is None or not all_within(text, self._limits.key_bytes) or self._may_refuse(text, len(keys)):
+            keys = keys.names() if isinstance(keys, PackedKeys) else keys
             rows, refused = self._screen(keys)
             text, times = pack([keys[row] for row in rows]), times[rows]
             values = values[rows] if isinstance(values, np.ndarray) else [values[row] for row in rows]

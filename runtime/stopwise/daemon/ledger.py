@@ -18,11 +18,11 @@ from stopwise.daemon.groups import Group, hand_over
 from stopwise.daemon.logs import log
 from stopwise.daemon.producers import Producer, Producers
 from stopwise.daemon.store import Record, Store, damaged
-from stopwise.engine import unpacked
+from stopwise.engine import grown, unpacked
 from stopwise.errors import InputError
 from stopwise.keys import KeyIndex
 
-_ROWS = 32_768  # in a record
+_ROWS = 8192  # in a record
 _MAX_RECORDS = 40_000
 _SPARE_BYTES = 48 << 20
 
@@ -169,10 +169,6 @@ class _Foreign:
     def put(self, new_keys: bytes, slots: Ints, rows: list[bytes]) -> None:
         self.index.extend(new_keys)
         if len(self.index) > len(self.heard):
-            size = len(self.index) * 3 // 2
-            self.heard, *self.parts = (
-                np.concatenate([part, np.zeros((size - len(part), *part.shape[1:]), part.dtype)])
-                for part in (self.heard, *self.parts)
-            )
+            self.heard, *self.parts = (grown(part, len(part), len(self.index)) for part in (self.heard, *self.parts))
         for part, given in zip(self.parts, unpacked(rows, len(slots), self.outline["widths"]), strict=True):
             part[slots] = given

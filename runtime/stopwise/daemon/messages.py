@@ -6,6 +6,7 @@ import msgpack
 import numpy as np
 
 from stopwise.arrays import Floats
+from stopwise.daemon import columns
 from stopwise.daemon.config import Limits
 from stopwise.values import as_floats
 
@@ -20,6 +21,7 @@ REASONS = (
 _FIELDS = 32
 _SMALL = 4096  # bytes; such a frame cannot unpack into much memory
 _CONTAINERS = 10_000
+_ARRAY_16 = 0xDC  # the header of an array of 16 to 65,535 entries
 
 
 class Refusal(Exception):
@@ -60,6 +62,8 @@ def _decode_large(frame: bytes, limits: Limits) -> object:
             f"the message has {len(frame):,} bytes, and the limit is {limits.message_bytes:,} "
             "(limits.message_bytes). Split it.",
         )
+    if (message := _decode_usual_batch(frame)) is not None:
+        return message
     containers = items = 0
 
     def counted(container: list[Any] | dict[str, Any]) -> object:
@@ -73,11 +77,35 @@ def _decode_large(frame: bytes, limits: Limits) -> object:
     return msgpack.unpackb(frame, unicode_errors="surrogateescape", list_hook=counted, object_hook=counted, **sizes)
 
 
-def envelope(frame: bytes) -> dict[str, Any]:
-    """The producer and sequence number of a message that cannot be decoded whole, as far as they can be found."""
-    found = {}
+def _shallow(frame: bytes) -> msgpack.Unpacker:
+    """An unpacker that can skip anything, and unpack only plain values."""
     unpacker = msgpack.Unpacker(max_buffer_size=len(frame) or 1, max_array_len=0, max_map_len=0)
     unpacker.feed(frame)
+    return unpacker
+
+
+def _decode_usual_batch(frame: bytes) -> dict[str, Any] | None:
+    """None unless every field is a plain value, or an array that `columns` can copy out."""
+    message, unpacker, raw = {}, _shallow(frame), np.frombuffer(frame, np.uint8)
+    try:
+        for _ in range(min(unpacker.read_map_header(), _FIELDS)):
+            name, start = unpacker.unpack(), unpacker.tell()
+            if name not in ("keys", "values", "times") or frame[start] != _ARRAY_16:
+                message[name] = unpacker.unpack()
+                continue
+            unpacker.skip()
+            count, items = int.from_bytes(frame[start + 1 : start + 3]), raw[start + 3 : unpacker.tell()]
+            message[name] = (columns.packed_keys if name == "keys" else columns.floats)(items, count) if count else None
+            if message[name] is None:
+                return None
+    except (ValueError, TypeError, IndexError, OverflowError, msgpack.UnpackException):
+        return None
+    return message if unpacker.tell() == len(frame) else None
+
+
+def envelope(frame: bytes) -> dict[str, Any]:
+    """The producer and sequence number of a message that cannot be decoded whole, as far as they can be found."""
+    found, unpacker = {}, _shallow(frame)
     try:
         for _ in range(min(unpacker.read_map_header(), _FIELDS)):
             if (name := unpacker.unpack()) in ("producer", "seq"):
@@ -89,10 +117,12 @@ def envelope(frame: bytes) -> dict[str, Any]:
     return found
 
 
-def batch(message: dict[str, Any], limits: Limits) -> tuple[list[Any], list[Any] | Floats, Floats | None]:
+def batch(
+    message: dict[str, Any], limits: Limits
+) -> tuple[list[Any] | columns.PackedKeys, list[Any] | Floats, Floats | None]:
     """The keys, values and times of a batch."""
     keys = message.get("keys")
-    if type(keys) is not list or "values" not in message:
+    if not isinstance(keys, list | columns.PackedKeys) or "values" not in message:
         raise Refusal("malformed", "the message needs key and value, or the arrays keys and values.")
     if len(keys) > limits.batch:
         raise too_long(limits)
@@ -105,7 +135,7 @@ def _column(message: dict[str, Any], name: str, count: int) -> list[Any] | Float
     column = message[name]
     if type(column) is bytes and len(column) == 8 * count:
         return np.frombuffer(column, "<f8")
-    if type(column) is not list or len(column) != count:
+    if not isinstance(column, list | np.ndarray) or len(column) != count:
         raise Refusal(
             "malformed",
             f"{name} must have one entry for each of the {count} keys, as an array or a bin of float64.",

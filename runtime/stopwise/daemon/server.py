@@ -1,5 +1,6 @@
 """The daemon's loop: receive what has arrived, commit once, then answer and publish."""
 
+import ctypes
 import os
 import signal
 import socket
@@ -21,9 +22,10 @@ from stopwise.daemon.store import Store
 from stopwise.daemon.web import Web
 from stopwise.errors import InputError, StopwiseError
 
-_TURN = 0.01  # seconds of receiving from one socket before a commit
+_TURN = 0.05  # seconds of receiving from one socket before a commit
 _DRAIN = 5.0
 _STUCK = 120.0
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _FIXED = ("state", "router", "pull", "sub", "pub", "metrics")
 _NOW, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
@@ -31,6 +33,7 @@ _NOW, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 def serve(configure: Callable[[], Config]) -> None:
     """Run until SIGTERM or SIGINT. `configure` is called again on SIGHUP."""
     signals = _Signals()
+    _return_freed_memory()
     config = configure()
     groups, clients = load_groups(config), allowed_clients(config)
     with ExitStack() as stack:
@@ -57,6 +60,13 @@ def serve(configure: Callable[[], Config]) -> None:
         )
         server.run()
     log("info", "stopped")
+
+
+def _return_freed_memory() -> None:
+    """Left alone, glibc keeps the blocks that growing arrays leave behind, which is 50 MB at a million keys."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_MMAP_THRESHOLD, 1 << 20)
+        mallopt(_TRIM_THRESHOLD, 4 << 20)
 
 
 class _Signals:

@@ -9,7 +9,7 @@ import numpy as np
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 
 from stopwise.daemon import intake, messages, requests
-from stopwise.daemon.config import Config
+from stopwise.daemon.config import Config, Limits
 from stopwise.daemon.groups import Group
 from stopwise.daemon.ledger import Ledger
 from stopwise.daemon.logs import Refusals, log
@@ -19,6 +19,7 @@ from stopwise.daemon.store import StorageFailure, Store
 from stopwise.daemon.straying import Straying
 from stopwise.errors import InputError
 from stopwise.policy import Policy
+from stopwise.wire import packb
 
 Reply = dict[str, Any]
 
@@ -180,5 +181,7 @@ def warm_up(groups: list[Group], config: Config) -> None:
     """Load the compiled code before the first message has to wait for it."""
     spare = Group(config.policies[0].model_copy(update={"keys": ["*"]}), groups[0].policy, 0)
     trial = intake.Intake([spare], config, Refusals("observation", ()))
+    frame = packb({"keys": ["a"] * 1000, "values": [0.0] * 1000})
+    trial.add(*messages.batch(messages.decode(frame, Limits()), Limits()))
     trial.add(["a"], [0.0], None)
     trial.step()

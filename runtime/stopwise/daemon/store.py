@@ -155,7 +155,7 @@ class Store:
         _check_format(self._keeper, self.folder)
         database.executescript(
             "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = OFF;"
-            f"PRAGMA journal_size_limit = {64 << 20}; PRAGMA wal_autocheckpoint = 2000;"
+            f"PRAGMA journal_size_limit = {64 << 20}; PRAGMA wal_autocheckpoint = 500;"
         )
         if (
             file.stat().st_size < _CHECKED_WHOLE
