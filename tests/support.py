@@ -90,7 +90,7 @@ def fitted(history, false_alarm_every="100000", **wishes):
     """The fit and the policy of one array of values, or of a dictionary of `Series`."""
     history = history if isinstance(history, dict) else {"value": Series(np.asarray(history, float), None)}
     found = fit(history, Wishes(**wishes), false_alarm_every)
-    return found, design(load_spec(found.document))
+    return found, found.policy
 
 
 def autoregression(random, coefficient, size):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from stopwise.arrays import Ints
 from stopwise.errors import InputError, StopwiseError
 from stopwise.policy import Policy, Table
 from stopwise_design.certificate.repeated import certify_tests
@@ -105,7 +106,31 @@ def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
         if against is not None:
             problem, notes = problem_against(against, policy, problem)
             found |= notes | ({"lower_bound": None} if policy.normal is None else {})
-        return _certificate(problem, policy.table, found)
+        table = policy.table
+        if len(problem.next_theta) > policy.lower.shape[1]:
+            table = _with_memory(table, problem.next_theta)
+        return _certificate(problem, table, found) | {"states": len(policy.table.stop)}
+
+
+def _with_memory(table: Table, next_theta: Ints) -> Table:
+    """A table without memory, with each state repeated for every theta that the data may have."""
+    thetas = len(next_theta)
+    if table.next.size * thetas > 50_000_000:
+        raise InputError(f"memory: {thetas} values of theta are too many for a table this large. Use fewer.")
+
+    def paired(numbers: Ints) -> Any:
+        return (numbers[:, None] * thetas + np.arange(thetas)).ravel().astype(np.int32)
+
+    moves = (table.next[:, None] * thetas + next_theta).reshape(-1, next_theta.shape[1]).astype(np.int32)
+    stop, decision, log_z = (part.repeat(thetas, axis=0) for part in (table.stop, table.decision, table.log_z))
+    return Table(
+        moves,
+        np.asarray(stop, float),
+        decision.astype(np.int32),
+        paired(table.theta),
+        log_z.astype(float),
+        paired(table.start),
+    )
 
 
 def _certificate(problem: Problem, table: Table, found: dict[str, Any]) -> dict[str, Any]:

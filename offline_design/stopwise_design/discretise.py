@@ -105,7 +105,9 @@ def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Prob
             initial=designed.initial,
         )
     same_filter = (finite.encoding.coefficients, finite.encoding.decay) == (own.coefficients, own.decay)
-    if not same_filter or not np.array_equal(problem.next_theta, designed.next_theta):
+    if not same_filter or (
+        len(designed.next_theta) > 1 and not np.array_equal(problem.next_theta, designed.next_theta)
+    ):
         raise InputError(
             "memory: differs from the policy's, and a table can be certified only on its own theta. Use the same."
         )

@@ -5,8 +5,9 @@ In each mode it keeps a CUSUM for every other hypothesis, on a lattice, and deci
 threshold. In the mode of a fault:
 
 - evidence for another fault must count both against normal and against the present fault;
-- evidence for normal is reduced by three eighths of what normal data bring on average. A level between normal and the
-  fault therefore holds an alarm but does not raise one, so that it does not flap;
+- evidence for normal is reduced by half of what the hardest normal data bring on average, or by a third where
+  normal is a range of levels, whose edge must still recover promptly. A level between normal and the fault
+  therefore holds an alarm but does not raise one, so that it does not flap;
 - recovery takes about a dozen observations at least, however clear each of them is;
 - recovery waits while another fault has over half its threshold, so that a swing from one fault to the
   opposite one does not pass through normal.
@@ -28,7 +29,7 @@ from stopwise_design.separation import closest_pair, inseparable, overlap
 
 _RUNGS = 150  # from no evidence to the threshold, where two sums are kept
 _HOLD = 12
-_HYSTERESIS = 0.375
+_HYSTERESIS, _RANGE_HYSTERESIS = 1 / 2, 1 / 3
 _MAX_EVIDENCE = 40.0  # from one observation
 
 
@@ -89,8 +90,9 @@ def _count_evidence(problem: Problem, normal: int, coarsest: float) -> list[_Sum
         ratio, weights = _evidence(problem, normal, fault)
         drift = float((ratio * weights).sum())
         typical = weights.sum(axis=1) @ (ratio * problem.sets[normal].central()).sum(axis=1)
-        least[fault, normal] = _HOLD * (max(typical, drift) - _HYSTERESIS * drift)
-        wanted = {(normal, fault): -ratio, (fault, normal): ratio - _HYSTERESIS * drift}
+        discount = drift * (_RANGE_HYSTERESIS if typical > 1.5 * drift else _HYSTERESIS)
+        least[fault, normal] = _HOLD * (max(typical, drift) - discount)
+        wanted = {(normal, fault): -ratio, (fault, normal): ratio - discount}
         for mode in set(range(count)) - {normal, fault}:
             against = _evidence(problem, fault, mode)[0]
             # Between unions the pair is only nearly least favourable. This makes sure that the sum does not drift up.

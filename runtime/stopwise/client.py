@@ -64,8 +64,9 @@ class Client:
         if not self._unsent[0]:
             self._unsent_since = clock.monotonic()
         plain = values.tolist() if isinstance(values, np.ndarray) else values
-        for queue, column in zip(self._unsent, (names, plain, stamps), strict=True):
-            queue.extend(column)
+        self._unsent[0].extend(names)
+        self._unsent[1].extend(plain)
+        self._unsent[2].extend(stamps)
         self._dispatch(1 if clock.monotonic() - self._unsent_since > _DELAY else _BATCH)
 
     def flush(self) -> None:

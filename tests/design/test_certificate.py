@@ -7,11 +7,11 @@ import pytest
 
 import naive
 from stopwise import Detector
-from stopwise_design import Analysis, certify, load_spec
+from stopwise_design import Analysis, certify, design, load_spec
 from stopwise_design.certificate.chain import Chain, longest_time, shortest_time, worst_error
 from stopwise_design.certificate.repeated import chain_of
 from stopwise_design.problem import LawSet
-from support import designed, normal, walk_policy
+from support import bernoulli, designed, normal, walk_policy
 
 
 def coin(up):
@@ -112,3 +112,15 @@ def test_against_other_laws():
         policy.certificate["run_lengths"]["high"]["nominal"]
     )
     assert under(0.15)["lower_bound"] is None
+
+
+def test_against_data_that_turn_out_to_be_correlated():
+    policy = design(load_spec({"hypotheses": {"a": bernoulli(0.3, error_cost=50), "b": bernoulli(0.7, error_cost=50)}}))
+
+    def error(after_zero, after_one):
+        rows = [[1 - p, p] for p in (after_zero, after_one)]
+        laws = {"a": {"pmf": rows}, "b": bernoulli(0.7)}
+        return certify(policy, load_spec({"memory": {"kind": "previous"}, "hypotheses": laws}))["errors"]["a"]
+
+    assert error(0.3, 0.3) == pytest.approx(policy.certificate["errors"]["a"])
+    assert error(0.09, 0.79) > 4 * policy.certificate["errors"]["a"]  # the same rate of ones, in runs

@@ -83,7 +83,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize(
-    "kind", [kind if i < 4 else pytest.param(kind, marks=pytest.mark.slow) for i, kind in enumerate(KINDS)]
+    "kind", [kind if i in (1, 3) else pytest.param(kind, marks=pytest.mark.slow) for i, kind in enumerate(KINDS)]
 )
 @pytest.mark.parametrize("shift", [None, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_the_promised_interval_holds_and_a_fault_is_caught(kind, shift):
@@ -96,7 +96,7 @@ def test_the_promised_interval_holds_and_a_fault_is_caught(kind, shift):
     assert changes(policy, fault)[0][0] == "high"
 
 
-@pytest.mark.parametrize("share", [1, 0.3])
+@pytest.mark.parametrize("share", [1, pytest.param(0.3, marks=pytest.mark.slow)])
 def test_steady_errors_after_nothing_but_zeros(share):
     random = np.random.default_rng(0)
     errors = (random.random(500) < share) * random.integers(1, 4, 500) * 1e-3
@@ -160,7 +160,7 @@ def test_each_key_of_a_fleet_has_its_own_baseline(fleet):
 @pytest.mark.parametrize("coefficient", [0, 0.6])
 def test_a_new_key_warms_up_visibly_and_is_then_watched(fleet, coefficient):
     values = 300 + 7 * autoregression(np.random.default_rng(7), coefficient, (200, 2000))
-    values[::2, 0], values[:, 1900:] = 1e9, values[:, 1900:] - 7 * 8
+    values[::2, 0], values[:, 1900:] = 1e9, values[:, 1900:] - 7 * 6 * np.sqrt((1 + coefficient) / (1 - coefficient))
     detector = Detector(fleet)
     detector.update_many("0", values[0, :150])
     assert detector.status("0")["warm_up_left"] == 50 and detector.counts["warming_up"] == 150

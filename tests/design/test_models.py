@@ -138,6 +138,7 @@ def test_a_filter_recovers_the_innovations(memory, numerator, denominator):
 
 
 @pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
+@pytest.mark.slow
 def test_different_ar_coefficients_are_certified_for_the_unbinned_process():
     coefficients = {"weak": -0.3, "strong": 0.7}
     hypotheses = {name: normal(0, ar_coefficient=a, max_error=0.05) for name, a in coefficients.items()}

@@ -46,7 +46,9 @@ def runs(random, table, masses, theta, count=4000):
     return table.decision[states], lengths
 
 
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 20))])
+@pytest.mark.parametrize(
+    "seed", [s if s in (0, 2, 4, 5) else pytest.param(s, marks=pytest.mark.slow) for s in range(20)]
+)
 def test_random_problems(seed):
     policy = design(random_spec(seed), 0.05, max_states=20_000)
     certificate, problem, analysis = policy.certificate, Problem.of(policy), Analysis(policy)

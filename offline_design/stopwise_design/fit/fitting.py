@@ -2,7 +2,7 @@
 
 import textwrap
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from stopwise.cli.output import plain
 from stopwise.engine import Engine
 from stopwise.errors import InputError
+from stopwise.policy import Policy
 from stopwise.settings import seconds
 from stopwise_design.designer import design
 from stopwise_design.fit.check import Checker
@@ -30,6 +31,7 @@ class Fit:
     notes: list[str]
     objections: dict[str, list[str]]  # by key; the guarantee should not be trusted for these
     observations: int
+    policy: Policy  # of the spec, as it was checked
 
     def warnings(self) -> list[str]:
         """The objections as sentences, for the first few keys."""
@@ -90,8 +92,8 @@ def fit(history: dict[str, Series], wishes: Wishes, false_alarm_every: str) -> F
     checker = Checker(Engine(early), trial, Engine(final))
     found = {key: checker.objections(key, series, cuts[key]) for key, series in long.items()}
     total = sum(len(series.values) for series in long.values())
-    result = Fit("", {}, notes + model.notes, {key: reasons for key, reasons in found.items() if reasons}, total)
+    result = Fit("", {}, notes + model.notes, {key: reasons for key, reasons in found.items() if reasons}, total, final)
     verdict = result.warnings() or [f"A model of the first {_FITTED_SHARE:.0%} of the history held on the rest."]
     preamble = [f"Fitted by `stopwise fit` on {total:,} observations of {len(long):,} series.", *verdict]
     text = spec_text(model, count, timing, fleet, [part for line in preamble for part in textwrap.wrap(line, 108)])
-    return Fit(text, tomllib.loads(text), result.notes, result.objections, total)
+    return replace(result, text=text, document=tomllib.loads(text))

@@ -198,12 +198,12 @@ def _reply(
     _further_rungs(section, k, own, law, hull, ladders)
     best = -np.inf
     for member in range(len(lower)):
-        total = outliers[member]
+        total, floor = outliers[member], outliers[member]
         for x in range(len(law)):
-            total += upper[member, x]
+            total, floor = total + upper[member, x], floor + lower[member, x]
             trial[x] = upper[member, x] + outliers[member]
             raised[x] = trial[x]
-        if outliers[member] > 0 and total > 1 + 1e-12:
+        if outliers[member] > 0 and floor < 1 - 1e-12:
             # Outliers lift the band's ceiling where the slopes are steepest.
             _fill(ladders, upper[member], trial, total, raised, other)
         _fill(ladders, lower[member], raised, 1.0, trial, other)
