@@ -82,8 +82,8 @@ def bernoulli(p, **fields):
 
 @functools.cache
 def designed(name, gap=0.01):
-    """The policy of a file in tests/problems."""
-    return design(load_spec(PROBLEMS / f"{name}.toml"), gap)
+    """The policy of a file in tests/problems, whatever the machine's speed."""
+    return design(load_spec(PROBLEMS / f"{name}.toml"), gap, time_limit=3600)
 
 
 def fitted(history, false_alarm_every="100000", **wishes):

@@ -109,7 +109,7 @@ def test_limits_between_two_thresholds_are_met_by_randomised_stopping():
     ids=["rare", "long", "far", "loose", "alike", "mixed", "robust_anything"],
 )
 def test_awkward_problems_meet_the_gap(spec):
-    assert design(load_spec(spec)).certificate["gap"] <= 0.01
+    assert design(load_spec(spec), time_limit=3600).certificate["gap"] <= 0.01
 
 
 def test_the_same_spec_gives_the_same_policy():

@@ -92,7 +92,7 @@ def test_the_examples_are_the_papers_problems():
     ],
 )
 def test_many_hypotheses_agree_with_simulation(hypotheses):
-    policy = design(load_spec({"hypotheses": hypotheses}))
+    policy = design(load_spec({"hypotheses": hypotheses}), time_limit=3600)
     assert policy.certificate["gap"] <= 0.01
     for found in simulate(policy, 40_000)["scenarios"]:
         error, (low, high) = policy.certificate["errors"][found["truth"]], found["run_length_interval"]

@@ -48,10 +48,6 @@ class Performance:
     def objective(self) -> float:
         return self.run_length + float(np.nansum(self.problem.costs * self.errors))
 
-    @property
-    def within_limits(self) -> bool:
-        return not (self.errors > self.problem.limits).any()
-
 
 def chain_of(table: Table) -> Chain:
     return Chain(table.next, table.stop, table.theta)

@@ -26,7 +26,7 @@ def connection_flags(command: Callable[..., None]) -> Callable[..., None]:
         click.option(
             "--timeout",
             type=Duration(),
-            default="10s",
+            default="30s",
             show_default=True,
             help="Give up after this long without an answer.",
         ),

@@ -28,6 +28,7 @@ _TIME = (
     "timems",
     "timestampms",
     "ds",
+    "elapsed",
     "zeit",
     "datum",
 )
@@ -132,7 +133,7 @@ def find_columns(header: Row | None, rows: list[Row], options: Options, remarks:
             time = [days[0], clocks[0]]
         else:
             time = ([i for i in named if i in dated] or dated or named or epochs)[:1]
-    indexes = free(lambda i: width > 1 and bare[i] in (*_INDEX, "?") and i == 0 and counting(i))
+    indexes = free(lambda i: i == 0 < width - 1 and (bare[i] in (*_INDEX, "?") or len(cells[i]) >= 20) and counting(i))
     values = values or free(lambda i: bare[i] in _VALUE)[:1]
     if influx:
         keys = keys or free(lambda i: names[i] not in _INFLUX_OWN and (values or not numeric(i)))
