@@ -97,7 +97,7 @@ class Search:
             finer = self._refined(method, ratio, trial) or self._refined(method, min(ratio / 1.3, 1.3), trial)
             if finer is None:
                 break
-            if finer.loss > 1.7 * trial.loss / ratio**2:
+            if finer.loss > 1.4 * trial.loss / ratio**2:
                 method.widen()
             trial = finer
         trial = self._tune(method, trial, aim, 60)
