@@ -5,7 +5,9 @@ these equal the stopping cost the question is settled; where tests seldom go the
 remaining nodes become rows of the finer level. The others borrow the nearest coarser row's laws and action.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,7 +42,7 @@ class Level:
     owner: NDArray[np.int32]  # by node: the row that acts for it, or -1 where it surely stops
     rows: Rows
     going: Bools  # by row
-    matters: Bools  # by row: whether the next level should refine around it
+    matters: Callable[[], Bools]  # by row: whether a finer level should refine around it; slow, so asked for late
     remaining: Floats  # by row: the cost of going on, in observations
     fitted_to: Floats  # the running costs under which the laws were last improved
     roots: Floats  # lower bounds on the cost from each theta
@@ -144,7 +146,7 @@ def solve_level(
             size,
             30,
             lattice,
-            (coarse.lattice, coarse.values, coarse.owner, coarse.matters),
+            (coarse.lattice, coarse.values, coarse.owner, coarse.matters()),
             values,
             owner,
         )
@@ -184,14 +186,20 @@ def solve_level(
     going_on = bellman.safe_onward(graph, running, guess)
     values[nodes] = np.minimum(going_on, stopping)[:-thetas]
     going = going_on < stopping
-    matters = np.ones(len(going), bool)
-    if large and effort.neglected:
-        roots = np.concatenate([np.zeros(len(nodes)), np.ones(thetas)])
-        spent = bellman.spending(graph, running, going.astype(float), roots)
-        order = np.argsort(spent, kind="stable")
-        matters[order] = np.cumsum(spent[order]) > effort.neglected * spent.sum()
+
+    @cache
+    def matters() -> Bools:
+        wanted = np.ones(len(going), bool)
+        if large and effort.neglected:
+            roots = np.concatenate([np.zeros(len(nodes)), np.ones(thetas)])
+            spent = bellman.spending(graph, running, going.astype(float), roots)
+            order = np.argsort(spent, kind="stable")
+            wanted[order] = np.cumsum(spent[order]) > effort.neglected * spent.sum()
+        return np.concatenate([np.zeros(inherited, bool), wanted])
+
+    inherited = len(coarse.going) if coarse else 0
     level = Level(lattice, values, owner, rows, going, matters, going_on / running, fitted_to, going_on[-thetas:])
-    owner[nodes] = np.arange(len(nodes)) + (len(coarse.going) if coarse else 0)
+    owner[nodes] = np.arange(len(nodes)) + inherited
     return level if coarse is None else _stacked(coarse, level)
 
 
@@ -201,5 +209,4 @@ def _stacked(coarse: Level, level: Level) -> Level:
         rows=Rows._make(np.concatenate(parts) for parts in zip(coarse.rows, level.rows, strict=True)),
         going=np.concatenate([coarse.going, level.going]),
         remaining=np.concatenate([coarse.remaining, level.remaining]),
-        matters=np.concatenate([np.zeros_like(coarse.matters), level.matters]),
     )

@@ -31,7 +31,7 @@ class Group:
         self.name, self.patterns, self.policy, self.seed = route.label, route.keys, policy, seed
         self.matches = re.compile("|".join(map(fnmatch.translate, route.keys))).match
         self.engine = Engine(policy, seed)
-        self._heard = np.zeros(0)
+        self._heard = np.zeros(0, np.float32)  # good to 2 s after a year
         self._touched: list[NDArray[np.int32]] = []
         self.saved_keys = 0
         self.run_lengths = np.zeros((len(policy.hypotheses), len(RUN_LENGTH_BOUNDS) + 1), np.int64)
@@ -41,7 +41,7 @@ class Group:
         return len(self.engine.index)
 
     @property
-    def heard(self) -> NDArray[np.float64]:
+    def heard(self) -> NDArray[np.floating[Any]]:
         """When each key last sent a value, on the daemon's own clock."""
         if len(self._heard) < len(self):
             self._heard = grown(self._heard, len(self._heard), len(self))
@@ -86,7 +86,9 @@ class Group:
         self._heard = self.heard[keep]
         self.engine.keep_only(keep)
 
-    def adopt(self, names: list[str], old: kernel.Fleet, heard: NDArray[np.float64], origin: dict[str, Any]) -> None:
+    def adopt(
+        self, names: list[str], old: kernel.Fleet, heard: NDArray[np.floating[Any]], origin: dict[str, Any]
+    ) -> None:
         """Take over keys from the group that `origin` outlines.
 
         Under the same policy they keep everything. Under another they begin a new test, so that none mixes two
@@ -131,7 +133,7 @@ def hand_over(
     groups: list[Group],
     names: list[str],
     old: kernel.Fleet,
-    heard: NDArray[np.float64],
+    heard: NDArray[np.floating[Any]],
     origin: dict[str, Any],
 ) -> Counter[str]:
     """Give each key to the first matching group. Counts those that keep their test, restart it or are dropped."""
