@@ -18,7 +18,7 @@ KEYS, STEPS, FILES, ORIGIN = 1000, 120, 4, 1.8e9
 SETTINGS = {
     "spark.driver.host": "127.0.0.1",
     "spark.ui.enabled": "false",
-    "spark.sql.shuffle.partitions": "4",
+    "spark.sql.shuffle.partitions": "8",
     "spark.sql.execution.arrow.maxRecordsPerBatch": "1000",  # so that a bucket comes in several frames
 }
 MASTER = "local-cluster[2,1,1024]"
