@@ -15,9 +15,9 @@ from scipy import signal
 from stopwise import Detector
 from stopwise.arrays import Floats
 from stopwise_design import design, load_spec
-from stopwise_design.fit.fitting import fit
-from stopwise_design.fit.model import Wishes
-from stopwise_design.history import Series
+from stopwise_design.fit.fixed.fitting import fit
+from stopwise_design.fit.fixed.model import Wishes
+from stopwise_design.fit.history import Series
 
 INTERVAL, CALM, BEFORE, AFTER, TRIALS = 2000, 150_000, 300, 1500, 300
 FirstAlarm = Callable[[Floats], int]  # the number of values up to and including the first alarm, or 0

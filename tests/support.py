@@ -14,9 +14,9 @@ from scipy import signal
 
 from stopwise.policy import Encoding, Policy, Table
 from stopwise_design import design, load_spec
-from stopwise_design.fit.fitting import fit
-from stopwise_design.fit.model import Wishes
-from stopwise_design.history import Series
+from stopwise_design.fit.fixed.fitting import fit
+from stopwise_design.fit.fixed.model import Wishes
+from stopwise_design.fit.history import Series
 
 ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"

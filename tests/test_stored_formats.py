@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from stopwise import Client, Detector, Policy
-from stopwise.engine import Engine
+from stopwise.engine.engine import Engine
 from stopwise.spark.bucket import Bucket, Settings
 from stopwise_design import certify, design, load_spec
 from support import FIXTURES

@@ -4,15 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from stopwise_design.analysis import Analysis
     from stopwise_design.designer import GapWarning, certify, design
-    from stopwise_design.simulation import simulate
-    from stopwise_design.spec import Spec, load_spec
+    from stopwise_design.model.spec import Spec, load_spec
+    from stopwise_design.study.analysis import Analysis
+    from stopwise_design.study.simulation import simulate
 
 __all__ = ["Analysis", "GapWarning", "Spec", "certify", "design", "load_spec", "simulate"]
 
 # Imported on first use, so that the command line starts without SciPy.
-_HOMES = {"Analysis": "analysis", "Spec": "spec", "load_spec": "spec", "simulate": "simulation"}
+_HOMES = {"Analysis": "study.analysis", "Spec": "model.spec", "load_spec": "model.spec", "simulate": "study.simulation"}
 
 
 def __getattr__(name: str) -> object:

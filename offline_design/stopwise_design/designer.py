@@ -15,11 +15,11 @@ from stopwise.policy import Policy, Table
 from stopwise_design.certificate.repeated import certify_tests
 from stopwise_design.certificate.watch import certify_watch
 from stopwise_design.defaults import GAP, MAX_STATES, TIME_LIMIT
-from stopwise_design.discretise import baseline_arrays, discretise, problem_against
+from stopwise_design.model.discretise import baseline_arrays, discretise, problem_against
+from stopwise_design.model.spec import Spec
 from stopwise_design.problem import Problem
 from stopwise_design.solver.plan import solve
-from stopwise_design.spec import Spec
-from stopwise_design.watch import watch_table
+from stopwise_design.solver.watch import watch_table
 
 
 class GapWarning(UserWarning):

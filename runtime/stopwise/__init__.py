@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from stopwise.client import Client
-    from stopwise.decisions import Decision
     from stopwise.detector import Detector
+    from stopwise.engine.decisions import Decision
     from stopwise.errors import InputError, StopwiseError
     from stopwise.policy import Policy
 
@@ -16,7 +16,7 @@ __all__ = ["Client", "Decision", "Detector", "InputError", "Policy", "StopwiseEr
 _HOMES = {
     "Client": "client",
     "StopwiseError": "errors",
-    "Decision": "decisions",
+    "Decision": "engine.decisions",
     "Detector": "detector",
     "InputError": "errors",
     "Policy": "policy",

@@ -9,8 +9,8 @@ import numpy as np
 import zmq
 
 from stopwise import wire
+from stopwise.engine.values import Values, as_floats
 from stopwise.errors import InputError, StopwiseError
-from stopwise.values import Values, as_floats
 
 _BATCH = 1000
 _WINDOW = 128  # batches on their way

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from stopwise import kernel
-from stopwise.decisions import Decision, Decisions
-from stopwise.engine import NO_TIMES, Engine
+from stopwise.engine import kernel
+from stopwise.engine.decisions import Decision, Decisions
+from stopwise.engine.engine import NO_TIMES, Engine
+from stopwise.engine.keys import Keys
+from stopwise.engine.values import Values, as_floats
 from stopwise.errors import InputError
-from stopwise.keys import Keys
 from stopwise.policy import Policy
-from stopwise.values import Values, as_floats
 
 
 class Detector:

@@ -14,7 +14,7 @@ from stopwise import Detector, InputError, Policy
 from stopwise.daemon.config import load_config
 from stopwise.daemon.service import Service, load_groups, warm_up
 from stopwise.daemon.store import Store
-from stopwise.policy_file import content_hash
+from stopwise.policy.file import content_hash
 
 policy, folder, rounds = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3])
 chance = random.Random(0)

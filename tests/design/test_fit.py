@@ -6,7 +6,7 @@ import pytest
 from stopwise import Detector, InputError
 from stopwise.readers.files import read
 from stopwise.readers.reading import Options, Remarks
-from stopwise_design.history import Series, gather
+from stopwise_design.fit.history import Series, gather
 from support import autoregression, fitted, series
 
 

@@ -6,7 +6,7 @@ from scipy import optimize, signal, special, stats
 
 from stopwise import Detector, Policy
 from stopwise_design import certify, design, load_spec
-from stopwise_design.discretise import discretise
+from stopwise_design.model.discretise import discretise
 from support import designed, normal
 
 EDGES = np.array([-1.5, -0.5, 0, 0.7, 2])

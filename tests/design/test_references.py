@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from stopwise_design import design, load_spec, simulate
-from stopwise_design.discretise import discretise
-from stopwise_design.rivals import rivals
-from stopwise_design.separation import closest_pair
+from stopwise_design.model.discretise import discretise
+from stopwise_design.model.separation import closest_pair
+from stopwise_design.study.rivals import rivals
 from support import PROBLEMS, ROOT, bernoulli, designed, normal
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import naive
 from stopwise import Detector, InputError
-from stopwise.keys import KeyIndex
+from stopwise.engine.keys import KeyIndex
 from stopwise.policy import Encoding
 from support import designed, walk_policy
 

@@ -3,7 +3,7 @@ import pytest
 
 from stopwise import InputError, Policy
 from stopwise.atomic import atomic_write
-from stopwise.policy_file import content_hash
+from stopwise.policy.file import content_hash
 from support import designed
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stopwise import InputError
-from stopwise.engine import Engine
+from stopwise.engine.engine import Engine
 from stopwise.spark.bucket import Bucket, Settings
 from support import walk_policy
 

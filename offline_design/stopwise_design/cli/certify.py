@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from stopwise.cli.output import complain, json_option, print_json
 from stopwise.errors import StopwiseError
+from stopwise.terminal.output import complain, json_option, print_json
 from stopwise_design.cli.showing import progress, show
-from stopwise_design.explanation import sections
+from stopwise_design.report.explanation import sections
 
 
 @click.command("certify")
@@ -23,7 +23,7 @@ def command(policy_path: str, against: str | None, as_json: bool) -> None:
     """
     from stopwise.policy import Policy
     from stopwise_design.designer import certify
-    from stopwise_design.spec import load_spec
+    from stopwise_design.model.spec import load_spec
 
     policy, spec = Policy.load(policy_path), load_spec(against) if against else None
     with progress("certifying"):

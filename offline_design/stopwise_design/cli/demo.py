@@ -13,10 +13,10 @@ from typing import Any
 
 import click
 
-from stopwise.cli.output import json_option, print_decisions, print_json
 from stopwise.errors import StopwiseError
+from stopwise.terminal.output import json_option, print_decisions, print_json
 from stopwise_design.cli.showing import progress, show
-from stopwise_design.explanation import sections
+from stopwise_design.report.explanation import sections
 
 _SPEC = {
     "hypotheses": {
@@ -34,7 +34,7 @@ _SHOWN = ("observations_total", "decisions_total", "keys{", "keys_in_alarm", "mo
 def command(as_json: bool) -> None:
     """Design a policy, start the daemon, and watch it catch a fault in a simulated fleet."""
     from stopwise_design.designer import design
-    from stopwise_design.spec import load_spec
+    from stopwise_design.model.spec import load_spec
 
     def say(text: str) -> None:
         print(text, file=sys.stderr if as_json else sys.stdout, flush=True)

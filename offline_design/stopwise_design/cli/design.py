@@ -5,11 +5,11 @@ import warnings
 import click
 
 from stopwise.atomic import check_writable
-from stopwise.cli.output import complain, json_option, plain, print_json
+from stopwise.terminal.output import complain, json_option, plain, print_json
 from stopwise_design.cli.flags import Finite, output_option, refuse_overwriting
 from stopwise_design.cli.showing import progress, show
 from stopwise_design.defaults import GAP, MAX_STATES, TIME_LIMIT
-from stopwise_design.explanation import sections
+from stopwise_design.report.explanation import sections
 
 
 @click.command("design")
@@ -28,7 +28,7 @@ from stopwise_design.explanation import sections
 def command(spec_path: str, output: str, gap: float, time_limit: float, max_states: int, as_json: bool) -> None:
     """Solve a spec, certify the table and save the policy."""
     from stopwise_design.designer import GapWarning, design
-    from stopwise_design.spec import load_spec
+    from stopwise_design.model.spec import load_spec
 
     spec = load_spec(spec_path)
     check_writable(output)

@@ -7,10 +7,10 @@ from typing import Any
 import click
 
 from stopwise.atomic import atomic_write, check_writable
-from stopwise.cli.data import reading_flags, remarks_on, summarise
-from stopwise.cli.output import complain, json_option, plain, print_json, print_table
 from stopwise.errors import InputError
 from stopwise.readers.reading import Options
+from stopwise.terminal.data import reading_flags, remarks_on, summarise
+from stopwise.terminal.output import complain, json_option, plain, print_json, print_table
 from stopwise_design.cli.flags import Finite, output_option, refuse_overwriting
 
 _SHOWN = 12
@@ -56,9 +56,9 @@ def command(data: str, output: str, false_alarm_every: str, as_json: bool, optio
     DATA is a CSV, TSV or JSON file, or - for standard input. It should show normal behaviour.
     """
     from stopwise.readers.files import read
-    from stopwise_design.fit.fitting import fit
-    from stopwise_design.fit.model import Wishes
-    from stopwise_design.history import gather
+    from stopwise_design.fit.fixed.fitting import fit
+    from stopwise_design.fit.fixed.model import Wishes
+    from stopwise_design.fit.history import gather
 
     check_writable(output)
     refuse_overwriting(output, data)

@@ -2,9 +2,9 @@
 
 import click
 
-from stopwise.cli.output import json_option, print_json
+from stopwise.terminal.output import json_option, print_json
 from stopwise_design.cli.showing import progress, show
-from stopwise_design.explanation import comparison, sections
+from stopwise_design.report.explanation import comparison, sections
 
 
 @click.command("inspect")
@@ -22,7 +22,7 @@ def command(policy_path: str, compare: bool | None, as_json: bool) -> None:
     policy = Policy.load(policy_path)
     others = {}
     if policy.normal is None and (not as_json if compare is None else compare):
-        from stopwise_design.rivals import rivals
+        from stopwise_design.study.rivals import rivals
 
         with progress("certifying the classic tests"):
             others = rivals(policy)

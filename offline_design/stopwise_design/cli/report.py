@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 
 from stopwise.atomic import atomic_write, check_writable
-from stopwise.cli.data import reading_flags, remarks_on, summarise
-from stopwise.cli.output import json_option, plain, print_json
 from stopwise.readers.reading import Options
+from stopwise.terminal.data import reading_flags, remarks_on, summarise
+from stopwise.terminal.output import json_option, plain, print_json
 from stopwise_design.cli.flags import output_option, refuse_overwriting
 from stopwise_design.cli.showing import progress
 
@@ -21,11 +21,11 @@ from stopwise_design.cli.showing import progress
 @reading_flags
 def command(policy_path: str, data: str | None, output: str, as_json: bool, options: Options) -> None:
     """Write one self-contained page of pictures of a policy, and of what it makes of DATA."""
-    from stopwise.engine import Engine
-    from stopwise.kernel import TALLIES
+    from stopwise.engine.engine import Engine
+    from stopwise.engine.kernel import TALLIES
     from stopwise.policy import Policy
     from stopwise.readers.files import read
-    from stopwise_design.history import gather
+    from stopwise_design.fit.history import gather
     from stopwise_design.report.page import page
 
     engine, remarks = Engine(Policy.load(policy_path)), remarks_on(data or "")

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from stopwise.cli.output import complain, plain, print_table
-from stopwise_design.explanation import Section
+from stopwise.terminal.output import complain, plain, print_table
+from stopwise_design.report.explanation import Section
 
 if TYPE_CHECKING:
     from stopwise.policy import Policy

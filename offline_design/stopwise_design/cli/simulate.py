@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from stopwise.cli.output import json_option, print_json, print_table
+from stopwise.terminal.output import json_option, print_json, print_table
 from stopwise_design.cli.showing import progress
 
 
@@ -22,7 +22,7 @@ from stopwise_design.cli.showing import progress
 def command(policy_path: str, runs: int, seed: int, as_json: bool) -> None:
     """Run a policy on random data from its nominal and worst-case laws."""
     from stopwise.policy import Policy
-    from stopwise_design.simulation import simulate
+    from stopwise_design.study.simulation import simulate
 
     policy = Policy.load(policy_path)
     with progress("simulating"):

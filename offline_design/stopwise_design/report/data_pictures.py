@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from stopwise import baseline
 from stopwise.arrays import Floats, Records
-from stopwise.decisions import Decision
-from stopwise.engine import Engine, traced
+from stopwise.engine import baseline
+from stopwise.engine.decisions import Decision
+from stopwise.engine.engine import Engine, traced
 from stopwise.policy import Policy
-from stopwise_design.history import Series
-from stopwise_design.laws import Law, make_law
+from stopwise_design.fit.history import Series
+from stopwise_design.model.laws import Law, make_law
 from stopwise_design.report.drawing import Picture, colour, finish, label, legend
 
 DRAWN = 12

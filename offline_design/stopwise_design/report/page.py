@@ -4,13 +4,13 @@ from importlib import resources
 
 import jinja2
 
-from stopwise.cli.output import moment, plain
-from stopwise.engine import Engine
+from stopwise.engine.engine import Engine
 from stopwise.policy import Policy
-from stopwise_design.explanation import Section, sections
-from stopwise_design.history import Series
+from stopwise.terminal.output import moment, plain
+from stopwise_design.fit.history import Series
 from stopwise_design.report.data_pictures import DRAWN, Run, data_pictures, run_series
 from stopwise_design.report.drawing import styled
+from stopwise_design.report.explanation import Section, sections
 from stopwise_design.report.policy_pictures import policy_pictures
 
 _LISTED = 500

@@ -8,11 +8,11 @@ from matplotlib.patches import Patch
 
 from stopwise.arrays import Floats
 from stopwise.policy import Policy
-from stopwise_design.analysis import Analysis
 from stopwise_design.problem import Problem
 from stopwise_design.report.drawing import Picture, colour, finish, label, legend, panels
 from stopwise_design.report.states import StateMap
-from stopwise_design.simulation import sample, scenarios
+from stopwise_design.study.analysis import Analysis
+from stopwise_design.study.simulation import sample, scenarios
 
 _MOST = 8  # hypotheses with a panel of their own
 

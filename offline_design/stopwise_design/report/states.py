@@ -7,9 +7,9 @@ from scipy.spatial import KDTree
 
 from stopwise.arrays import Floats
 from stopwise.policy import Policy
-from stopwise_design.analysis import Analysis
 from stopwise_design.problem import Problem
 from stopwise_design.report.drawing import label
+from stopwise_design.study.analysis import Analysis
 
 _PIXELS = 260
 _REACH = 16.0  # in log z; states further out are not drawn

@@ -9,8 +9,8 @@ import numpy as np
 from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
 from stopwise.policy import Table
+from stopwise_design.model.separation import distances, require_separation
 from stopwise_design.problem import Problem
-from stopwise_design.separation import distances, require_separation
 from stopwise_design.solver.budget import MAX_CELLS, Budgeted
 from stopwise_design.solver.lattice import node_count
 from stopwise_design.solver.layout import Layout, lay_out

@@ -2,7 +2,7 @@
 
 import click
 
-from stopwise.cli.output import complain, json_option, print_decisions
+from stopwise.terminal.output import complain, json_option, print_decisions
 
 
 @click.command("decisions")

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from stopwise.cli.connection import connection_flags, to_option
-from stopwise.cli.output import json_option, moment, plain, print_json, print_table
+from stopwise.terminal.output import json_option, moment, plain, print_json, print_table
 
 
 @click.command("key")

@@ -5,8 +5,8 @@ import os
 import click
 
 from stopwise.atomic import atomic_write
-from stopwise.cli.output import json_option, plain, print_json
 from stopwise.errors import InputError
+from stopwise.terminal.output import json_option, plain, print_json
 
 
 @click.command("keygen")

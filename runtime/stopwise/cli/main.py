@@ -7,8 +7,8 @@ from importlib import import_module
 
 import click
 
-from stopwise.cli.output import complain
 from stopwise.errors import InputError, StopwiseError
+from stopwise.terminal.output import complain
 
 # Each module holds a click command named `command`, and imports what is heavy only inside it.
 _COMMANDS = {

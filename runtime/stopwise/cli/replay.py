@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import click
 
-from stopwise.cli.data import reading_flags, remarks_on, summarise
-from stopwise.cli.output import complain, json_option, print_decisions
 from stopwise.readers.reading import Options
+from stopwise.terminal.data import reading_flags, remarks_on, summarise
+from stopwise.terminal.output import complain, json_option, print_decisions
 
 
 @click.command("replay")

@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 from stopwise.cli.connection import Duration, connection_flags, to_option
-from stopwise.cli.data import reading_flags, remarks_on, summarise
-from stopwise.cli.output import complain, json_option, print_json
 from stopwise.errors import InputError
 from stopwise.readers.reading import Options
+from stopwise.terminal.data import reading_flags, remarks_on, summarise
+from stopwise.terminal.output import complain, json_option, print_json
 
 
 @click.command("send")
@@ -38,8 +38,8 @@ def command(
     DATA is a CSV, TSV or JSON file, or - for standard input.
     """
     from stopwise.client import Client
+    from stopwise.prometheus.polling import poll
     from stopwise.readers.files import read
-    from stopwise.readers.polling import poll
 
     if (data is None) == (prometheus is None) or (prometheus is None) != (query is None):
         raise click.UsageError("give either DATA, or --prometheus with --query.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from stopwise.cli.output import plain
+from stopwise.terminal.output import plain
 
 
 class _WithoutSciPy(MetaPathFinder):

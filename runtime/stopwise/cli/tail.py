@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stopwise.cli.connection import connection_flags
-from stopwise.cli.output import complain, json_option, print_decisions
+from stopwise.terminal.output import complain, json_option, print_decisions
 
 if TYPE_CHECKING:
     from stopwise.client import Client

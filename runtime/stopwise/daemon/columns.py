@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopwise.arrays import Floats, compiled
-from stopwise.keys import END, Bytes
+from stopwise.engine.keys import END, Bytes
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise import kernel
 from stopwise.arrays import Bools, Ints
 from stopwise.daemon.config import Route
-from stopwise.engine import Engine, grown
+from stopwise.engine import kernel
+from stopwise.engine.engine import Engine, grown
 from stopwise.policy import Policy
 
 RUN_LENGTH_BOUNDS = 2 ** np.arange(21)

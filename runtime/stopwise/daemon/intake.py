@@ -11,8 +11,8 @@ from stopwise.daemon.columns import PackedKeys
 from stopwise.daemon.config import Config
 from stopwise.daemon.groups import Group
 from stopwise.daemon.logs import Refusals
-from stopwise.keys import END, Bytes, all_within, pack
-from stopwise.values import as_floats
+from stopwise.engine.keys import END, Bytes, all_within, pack
+from stopwise.engine.values import as_floats
 
 REASONS = ("bad_key", "key_too_long", "no_policy", "too_many_keys")
 _STEP = 50_000  # observations that share the cost of calling the kernel and of bringing the keys into the cache

@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from stopwise import kernel
 from stopwise.arrays import Ints
 from stopwise.daemon.config import Retention
 from stopwise.daemon.groups import Group, hand_over
 from stopwise.daemon.logs import log
 from stopwise.daemon.producers import Producer, Producers
 from stopwise.daemon.store import Record, Store, damaged
-from stopwise.engine import grown, unpacked
+from stopwise.engine import kernel
+from stopwise.engine.engine import grown, unpacked
+from stopwise.engine.keys import KeyIndex
 from stopwise.errors import InputError
-from stopwise.keys import KeyIndex
 
 _ROWS = 8192  # in a record
 _MAX_RECORDS = 40_000

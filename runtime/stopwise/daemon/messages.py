@@ -8,7 +8,7 @@ import numpy as np
 from stopwise.arrays import Floats
 from stopwise.daemon import columns
 from stopwise.daemon.config import Limits
-from stopwise.values import as_floats
+from stopwise.engine.values import as_floats
 
 REASONS = (
     "malformed",

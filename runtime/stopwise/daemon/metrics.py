@@ -7,9 +7,9 @@ import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from stopwise import kernel
 from stopwise.daemon.groups import RUN_LENGTH_BOUNDS
 from stopwise.daemon.requests import silent_slots
+from stopwise.engine import kernel
 
 if TYPE_CHECKING:
     from stopwise.daemon.service import Service

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Floats
-from stopwise.engine import Engine
+from stopwise.engine.engine import Engine
+from stopwise.engine.values import Values
 from stopwise.errors import InputError
-from stopwise.values import Values
 from stopwise.wire import packb
 
 FORMAT_VERSION = 1

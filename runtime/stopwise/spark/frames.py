@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from stopwise.engine import Engine
+from stopwise.engine.engine import Engine
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 from stopwise.settings import seconds, suggestion

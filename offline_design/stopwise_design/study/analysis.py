@@ -12,8 +12,8 @@ from stopwise.settings import suggestion
 from stopwise_design.certificate.chain import WorstCase, best_reply, longest_time
 from stopwise_design.certificate.repeated import Performance, chain_of, evaluate
 from stopwise_design.certificate.watch import quiet_time, time_to
+from stopwise_design.model.separation import closest_pair
 from stopwise_design.problem import Problem
-from stopwise_design.separation import closest_pair
 
 _ROUNDS = 300
 _NEIGHBOURS = 4000

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 
 import click
 
-from stopwise.cli.output import complain
 from stopwise.readers.reading import Options, Remarks
+from stopwise.terminal.output import complain
 
 _SKIPPED = {
     "not_finite": "missing, NaN or infinite values were skipped",

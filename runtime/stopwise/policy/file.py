@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise import baseline
 from stopwise.atomic import atomic_write
+from stopwise.engine import baseline
 from stopwise.errors import InputError
 from stopwise.policy import Encoding, Policy, Table
 

@@ -16,8 +16,8 @@ from stopwise.policy import Policy, Table
 from stopwise_design.certificate import kernels
 from stopwise_design.certificate.chain import ROUGH_SLACK, worst_error
 from stopwise_design.certificate.repeated import certify_tests, chain_of
+from stopwise_design.model.separation import closest_pair
 from stopwise_design.problem import Problem
-from stopwise_design.separation import closest_pair
 from stopwise_design.threads import run_all
 
 _SPRT_MOVES = 100_000

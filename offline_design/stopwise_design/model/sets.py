@@ -14,9 +14,9 @@ from scipy.special import rel_entr
 
 from stopwise.arrays import Floats
 from stopwise.errors import InputError
-from stopwise_design.laws import BinomialAr1, Law, make_law
+from stopwise_design.model.laws import BinomialAr1, Law, make_law
+from stopwise_design.model.spec import Laws, Masses
 from stopwise_design.problem import LawSet
-from stopwise_design.spec import Laws, Masses
 
 SUM_TOLERANCE = 1e-6
 _SHIFT_STEPS = 1500

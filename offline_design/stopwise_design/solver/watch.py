@@ -24,8 +24,8 @@ from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
 from stopwise.policy import Table
 from stopwise_design.certificate.chain import Chain, best_reply, shortest_time
+from stopwise_design.model.separation import closest_pair, inseparable, overlap
 from stopwise_design.problem import Problem
-from stopwise_design.separation import closest_pair, inseparable, overlap
 
 _RUNGS = 150  # from no evidence to the threshold, where two sums are kept
 _HOLD = 12

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from stopwise_design.fit.model import Model
-from stopwise_design.fit.series import Estimate
+from stopwise_design.fit.fixed.model import Model
+from stopwise_design.fit.fixed.series import Estimate
 
 
 def _toml(value: Any) -> str:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise import baseline
 from stopwise.arrays import Ints
+from stopwise.engine import baseline
 from stopwise.errors import InputError
 from stopwise.policy import Encoding, Policy
-from stopwise_design.bins import choose_symbols, information_lost
-from stopwise_design.laws import Law, make_law
+from stopwise_design.model.bins import choose_symbols, information_lost
+from stopwise_design.model.laws import Law, make_law
+from stopwise_design.model.sets import Symbols, is_enclosed, law_set
+from stopwise_design.model.spec import ANYTHING, Laws, Memory, Spec
 from stopwise_design.problem import LawSet, Problem, Term
-from stopwise_design.sets import Symbols, is_enclosed, law_set
-from stopwise_design.spec import ANYTHING, Laws, Memory, Spec
 
 MAX_MASSES = 4_000_000
 _LOSS, _WATCH_LOSS = 0.0015, 0.005  # of information, by automatic bins

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise.baseline import SPIKE
+from stopwise.engine.baseline import SPIKE
 from stopwise.errors import InputError
-from stopwise_design.fit.series import (
+from stopwise_design.fit.fixed.series import (
     CONFIDENCE,
     Estimate,
     continuous,
@@ -18,7 +18,7 @@ from stopwise_design.fit.series import (
     usual_value,
     wander,
 )
-from stopwise_design.history import Series
+from stopwise_design.fit.history import Series
 
 SHIFT = 3.0
 OUTLIERS = 0.02

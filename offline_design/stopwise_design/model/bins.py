@@ -11,11 +11,11 @@ import numpy as np
 
 from stopwise.arrays import Floats
 from stopwise.errors import InputError
-from stopwise_design.laws import BinomialAr1, Law, make_law
+from stopwise_design.model.laws import BinomialAr1, Law, make_law
+from stopwise_design.model.separation import closest_pair, distance
+from stopwise_design.model.sets import Symbols, law_set
+from stopwise_design.model.spec import Laws
 from stopwise_design.problem import LawSet
-from stopwise_design.separation import closest_pair, distance
-from stopwise_design.sets import Symbols, law_set
-from stopwise_design.spec import Laws
 
 MAX_BINS = 64
 _FINE = 400

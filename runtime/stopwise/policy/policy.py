@@ -78,13 +78,13 @@ class Policy:
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Policy":
         """Read a policy file. Raises `InputError` if it is damaged or of a newer format."""
-        from stopwise.policy_file import read_policy
+        from stopwise.policy.file import read_policy
 
         return read_policy(path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy file, atomically."""
-        from stopwise.policy_file import write_policy
+        from stopwise.policy.file import write_policy
 
         write_policy(self, path)
 
@@ -98,7 +98,7 @@ class Policy:
     @cached_property
     def hash(self) -> str:
         """The content hash, which decisions carry as `policy`."""
-        from stopwise.policy_file import content_hash, to_arrays
+        from stopwise.policy.file import content_hash, to_arrays
 
         return content_hash(to_arrays(self))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, overload
 
 from stopwise.arrays import Records
-from stopwise.keys import KeyIndex
+from stopwise.engine.keys import KeyIndex
 from stopwise.policy import Policy
 
 _FIELDS = ("key", "decision", "position", "observations", "time", "policy")

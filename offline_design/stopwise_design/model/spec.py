@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AllowInfNan, Field, PrivateAttr, field_validator, model_validator
 
 from stopwise.settings import Section, read_toml, suggestion, validated
-from stopwise_design.laws import make_law
+from stopwise_design.model.laws import make_law
 
 MAX_SYMBOLS = 4096
 MAX_HYPOTHESES = 32
@@ -149,7 +149,7 @@ class Watch(Section):
 
 
 class KeyBaseline(Section):
-    """What is normal for a series; `stopwise.baseline` gives the formulas."""
+    """What is normal for a series; `stopwise.engine.baseline` gives the formulas."""
 
     level: float = 0.0
     scale: Annotated[float, Field(gt=0)] = 1.0

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise.engine import Engine, traced
-from stopwise_design.fit.model import Model, outlier_rate
-from stopwise_design.fit.series import lag_correlation, trimmed_sd
-from stopwise_design.history import Series
+from stopwise.engine.engine import Engine, traced
+from stopwise_design.fit.fixed.model import Model, outlier_rate
+from stopwise_design.fit.fixed.series import lag_correlation, trimmed_sd
+from stopwise_design.fit.history import Series
 
 SHORT = 300
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, stats
 
-from stopwise import baseline
 from stopwise.arrays import Floats, Records, compiled
-from stopwise_design.fit.profile import Profile, find_profile, find_spreads
-from stopwise_design.history import Series
+from stopwise.engine import baseline
+from stopwise_design.fit.fixed.profile import Profile, find_profile, find_spreads
+from stopwise_design.fit.history import Series
 
 CONFIDENCE = 2.5  # standard errors allowed for in every estimate
 _TRIMMED_SD = 0.9969  # of a standard normal value within 3.5

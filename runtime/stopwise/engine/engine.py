@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise import baseline, kernel
 from stopwise.arrays import Bools, Floats, Ints, Records
-from stopwise.decisions import Decisions
+from stopwise.engine import baseline, kernel
+from stopwise.engine.decisions import Decisions
+from stopwise.engine.keys import KeyIndex
+from stopwise.engine.values import Alphabet, Values, as_floats
 from stopwise.errors import InputError
-from stopwise.keys import KeyIndex
 from stopwise.policy import Policy
-from stopwise.values import Alphabet, Values, as_floats
 
 NO_TIMES = np.empty(0)
 _NO_TRACE = np.empty(0, kernel.TRACE)

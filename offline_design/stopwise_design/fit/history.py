@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise.kernel import GAP_FACTOR
+from stopwise.engine.kernel import GAP_FACTOR
+from stopwise.engine.values import as_floats
 from stopwise.readers.reading import Chunk
-from stopwise.values import as_floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from stopwise.cli.output import plain
-from stopwise.engine import Engine
+from stopwise.engine.engine import Engine
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 from stopwise.settings import seconds
+from stopwise.terminal.output import plain
 from stopwise_design.designer import design
-from stopwise_design.fit.check import Checker
-from stopwise_design.fit.model import Wishes, build_model
-from stopwise_design.fit.spec_text import spec_text
-from stopwise_design.history import Series
-from stopwise_design.spec import load_spec
+from stopwise_design.fit.fixed.check import Checker
+from stopwise_design.fit.fixed.model import Wishes, build_model
+from stopwise_design.fit.fixed.spec_text import spec_text
+from stopwise_design.fit.history import Series
+from stopwise_design.model.spec import load_spec
 
 FEWEST = 50
 _FITTED_SHARE = 0.7

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise import baseline
 from stopwise.arrays import Floats, Ints, Records, compiled
-from stopwise.baseline import Baselines
+from stopwise.engine import baseline
+from stopwise.engine.baseline import Baselines
 
 KEY = np.dtype(
     [

@@ -1,0 +1,1 @@
+"""The fixed model: a level, scale and pattern that are estimated once."""

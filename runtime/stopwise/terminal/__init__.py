@@ -1,0 +1,1 @@
+"""What the commands of the runtime and of the designer share: flags, and printing."""
