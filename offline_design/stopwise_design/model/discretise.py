@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Ints
-from stopwise.engine import baseline
 from stopwise.errors import InputError
-from stopwise.policy import Encoding, Policy
+from stopwise.policy import Encoding, Policy, baselines
 from stopwise_design.model.bins import choose_symbols, information_lost
 from stopwise_design.model.laws import Law, make_law
 from stopwise_design.model.sets import Symbols, is_enclosed, law_set
@@ -127,8 +126,8 @@ def baseline_arrays(spec: Spec) -> dict[str, NDArray[Any]]:
         shape = each.level, each.scale, each.skew, each.correlation, each.quantum
         rows.append((*shape, each.period or 1.0, len(profiles), len(levels)))
         profiles += zip(levels, each.spreads or [1.0] * len(levels), strict=True)
-    baselines = baseline.Baselines(
-        np.array(rows, baseline.FITTED),
+    stored = baselines.Baselines(
+        np.array(rows, baselines.FITTED),
         np.array(profiles, np.float64).reshape(-1, 2),
         given.warm_up,
         given.learn,
@@ -136,7 +135,7 @@ def baseline_arrays(spec: Spec) -> dict[str, NDArray[Any]]:
         given.origin,
         given.interval or 0.0,
     )
-    return baseline.to_arrays(baselines, list(given.keys))
+    return baselines.to_arrays(stored, list(given.keys))
 
 
 def _given_symbols(spec: Spec) -> Symbols | None:

@@ -1,7 +1,7 @@
 """Prometheus metrics, read from the daemon's state at each scrape. docs/metrics.md lists them."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -9,12 +9,8 @@ from prometheus_client.registry import Collector
 
 from stopwise.daemon.groups import RUN_LENGTH_BOUNDS
 from stopwise.daemon.requests import silent_slots
+from stopwise.daemon.service import Service
 from stopwise.engine import kernel
-
-if TYPE_CHECKING:
-    from stopwise.daemon.service import Service
-
-LATENCY_BUCKETS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 Samples = Iterable[tuple[Any, ...]]  # the labels' values, and then the number
 
@@ -41,7 +37,7 @@ def _certified_lengths(certificate: Mapping[str, Any]) -> Iterator[tuple[str, st
 
 
 class Metrics(Collector):
-    def __init__(self, service: "Service") -> None:
+    def __init__(self, service: Service) -> None:
         self._service = service
 
     def collect(self) -> list[Metric]:

@@ -16,6 +16,7 @@ import zmq
 from stopwise.daemon.config import Config
 from stopwise.daemon.logs import log
 from stopwise.daemon.messages import Refusal, envelope
+from stopwise.daemon.metrics import Metrics
 from stopwise.daemon.service import Reply, Service, load_groups, warm_up
 from stopwise.daemon.sockets import Sockets, allowed_clients
 from stopwise.daemon.store import Store
@@ -42,6 +43,7 @@ def serve(configure: Callable[[], Config]) -> None:
         store = stack.enter_context(closing(Store(config.state or stack.enter_context(tempfile.TemporaryDirectory()))))
         warm_up(groups, config)
         service = Service(config, groups, store)
+        service.registry.register(Metrics(service))
         del groups
         server = _Server(service, Sockets(config, clients, service.refused_messages), signals, configure)
         stack.callback(lambda: server.sockets.close(1.0))

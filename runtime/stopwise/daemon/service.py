@@ -14,12 +14,13 @@ from stopwise.daemon.groups import Group
 from stopwise.daemon.ledger import Ledger
 from stopwise.daemon.logs import Refusals, log
 from stopwise.daemon.messages import Refusal
-from stopwise.daemon.metrics import LATENCY_BUCKETS, Metrics
 from stopwise.daemon.store import StorageFailure, Store
 from stopwise.daemon.straying import Straying
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 from stopwise.wire import packb
+
+LATENCY_BUCKETS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 Reply = dict[str, Any]
 
@@ -50,7 +51,6 @@ class Service:
         self._begin()
         self.ledger.commit([])
         self._expired_at, self._silent = time.monotonic(), 0
-        self.registry.register(Metrics(self))
         ProcessCollector(registry=self.registry)
 
     def _begin(self) -> None:

@@ -15,7 +15,7 @@ from stopwise.engine.decisions import Decisions
 from stopwise.engine.keys import KeyIndex
 from stopwise.engine.values import Alphabet, Values, as_floats
 from stopwise.errors import InputError
-from stopwise.policy import Policy
+from stopwise.policy import Policy, baselines
 
 NO_TIMES = np.empty(0)
 _NO_TRACE = np.empty(0, kernel.TRACE)
@@ -39,7 +39,7 @@ class Engine:
             math.nan if encoding.expected is None else float(encoding.expected),
             seed % (1 << 63),
         )
-        self.baselines, self._baseline_rows = baseline.from_arrays(policy.extras)
+        self.baselines, self._baseline_rows = baselines.from_arrays(policy.extras)
         self.index = KeyIndex()
         self._fleet = kernel.Fleet(
             np.zeros((0, 1), kernel.KEY),
@@ -82,7 +82,7 @@ class Engine:
         if first == end:
             return
         self._grow()
-        keys, history, _, baselines = (part[first:end] for part in self._fleet)
+        keys, history, _, states = (part[first:end] for part in self._fleet)
         keys[:] = (
             0,
             0,
@@ -94,11 +94,11 @@ class Engine:
         )
         keys["salt"][:, 0] = self.index.salts(first)
         history[:] = encoding.history
-        if baselines.shape[1]:
+        if states.shape[1]:
             rows = np.zeros(end - first, np.int32)
             if self._baseline_rows:
                 rows[:] = [self._baseline_rows.get(name, 0) for name in self.index.names(np.arange(first, end))]
-            baselines[:, 0] = baseline.first_states(self.baselines, rows)
+            states[:, 0] = baseline.first_states(self.baselines, rows)
 
     @property
     def fleet(self) -> kernel.Fleet:
@@ -137,7 +137,7 @@ class Engine:
         self._admitted = len(self.index)
 
     def status(self, slot: int) -> dict[str, Any]:
-        keys, _, _, baselines = (part[slot] for part in self._fleet)
+        keys, _, _, states = (part[slot] for part in self._fleet)
         record, table, names = keys[0], self.policy.table, self.policy.hypotheses
         state = int(record["state"])
         status = {
@@ -149,11 +149,11 @@ class Engine:
             "leaning": names[table.decision[state]],
             "evidence": dict(zip(names, table.log_z[state].tolist(), strict=False)),
             "state": state,
-            "warm_up_left": int(baselines["learning"].sum()),
+            "warm_up_left": int(states["learning"].sum()),
             "policy": self.policy.hash,
         }
-        if len(baselines) and not status["warm_up_left"]:
-            status["baseline"] = {name: float(baselines[0][name]) for name in ("level", "scale", "correlation")}
+        if len(states) and not status["warm_up_left"]:
+            status["baseline"] = {name: float(states[0][name]) for name in ("level", "scale", "correlation")}
         return status
 
     def reset(self, slot: int) -> None:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Floats, Ints, Records, compiled
 from stopwise.engine import baseline
-from stopwise.engine.baseline import Baselines
+from stopwise.policy.baselines import Baselines
 
 KEY = np.dtype(
     [

@@ -1,6 +1,6 @@
 """Reading and writing the policy file, whose format is described in docs/policy-file.md.
 
-The kernel indexes without bounds checks, so nothing leaves `read_policy` until every index is in range.
+The kernel indexes without bounds checks, so nothing leaves `read_contents` until every index is in range.
 """
 
 import hashlib
@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.atomic import atomic_write
-from stopwise.engine import baseline
 from stopwise.errors import InputError
-from stopwise.policy import Encoding, Policy, Table
+from stopwise.policy import baselines
+from stopwise.policy.table import Contents, Encoding, Table
 
 FORMAT_VERSION = 1
 MAX_BYTES = 4 << 30
@@ -42,7 +42,7 @@ class _Damage(Exception):
     """What is wrong, starting with the field's name."""
 
 
-def to_arrays(policy: Policy) -> Arrays:
+def to_arrays(policy: Contents) -> Arrays:
     """Every array of the file but the hash."""
     encoding = policy.encoding
     model = {
@@ -67,8 +67,8 @@ def content_hash(arrays: Mapping[str, NDArray[Any]]) -> str:
     return digest.hexdigest()[:16]
 
 
-def write_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
-    arrays = {**to_arrays(policy), "hash": np.array(policy.hash)}
+def write_contents(policy: Contents, digest: str, path: str | os.PathLike[str]) -> None:
+    arrays = {**to_arrays(policy), "hash": np.array(digest)}
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             # A fixed date makes equal policies equal files; the lightest compression is several times faster.
@@ -79,7 +79,8 @@ def write_policy(policy: Policy, path: str | os.PathLike[str]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read_policy(path: str | os.PathLike[str]) -> Policy:
+def read_contents(path: str | os.PathLike[str]) -> tuple[Contents, str]:
+    """The contents and their hash."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: no such policy file. Make one with `stopwise design SPEC.toml -o {path}`.")
     try:
@@ -101,8 +102,7 @@ def read_policy(path: str | os.PathLike[str]) -> Policy:
         raise InputError(
             f"{path}: not a sound policy file: {damage}. Copy the file again, or make it anew with `stopwise design`."
         ) from None
-    vars(policy)["hash"] = stored
-    return policy
+    return policy, stored
 
 
 def _require(condition: object, name: str, problem: str) -> None:
@@ -136,7 +136,7 @@ def _read_arrays(path: str | os.PathLike[str]) -> Arrays:
     return arrays
 
 
-def _assemble(arrays: Arrays) -> Policy:
+def _assemble(arrays: Arrays) -> Contents:
     for name, (kind, dimensions) in _LAYOUT.items():
         _require(name in arrays, name, "is missing")
         sound = arrays[name].dtype == kind and arrays[name].ndim == dimensions and arrays[name].size
@@ -155,11 +155,11 @@ def _assemble(arrays: Arrays) -> Policy:
     _require(len(table.start) % lower.shape[1] == 0, "lower", "does not match the values of theta")
     extras = {name: array for name, array in arrays.items() if name not in _OWN}
     try:
-        baseline.from_arrays(extras)
+        baselines.from_arrays(extras)
     except (KeyError, TypeError, ValueError) as error:
         raise _Damage(f"'baseline_fitted' and its fellow arrays are not sound ({error})") from None
     encoding = _encoding(model, arrays.get("edges"), table)
-    return Policy(table, encoding, tuple(names), lower, upper, spec, certificate, normal, extras)
+    return Contents(table, encoding, tuple(names), lower, upper, spec, certificate, normal, extras)
 
 
 def _document(arrays: Arrays, name: str) -> dict[str, Any]:

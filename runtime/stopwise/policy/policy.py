@@ -1,92 +1,28 @@
-"""A policy: a finite table over (z, theta), the way values become its symbols, and its certificate.
-
-A test begins in `start[theta]`. Each symbol moves it to `next[state, symbol]`, where it stops with
-probability `stop[state]` and decides `decision[state]`. The next test begins in `start[theta[state]]`.
-"""
+"""A policy as users hold it: its contents, with loading, saving and the content hash."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from stopwise.arrays import Floats
+from stopwise.policy.file import content_hash, read_contents, to_arrays, write_contents
+from stopwise.policy.table import Contents
 
 
-class Table(NamedTuple):
-    """The machine that runs, with S states and M symbols."""
-
-    next: NDArray[np.int32]  # [S, M]
-    stop: Floats  # [S]
-    decision: NDArray[np.int32]  # [S]
-    theta: NDArray[np.int32]  # [S]
-    log_z: Floats  # [S, coordinates]
-    start: NDArray[np.int32]  # [n_theta]
-
-
-@dataclass(frozen=True, eq=False)
-class Encoding:
-    """How a key's values become symbols: through a finite alphabet `values`, or through bin `edges`.
-
-    With `coefficients`, what is binned is the residual `x - coefficients @ history`. After each value the
-    history shifts by one place and its newest entry becomes `x + decay * (the newest before)`.
-    A new key starts from `history` and `initial_theta`, and its first `priming` observations only
-    bring those two up to date.
-    """
-
-    values: tuple[float | str, ...] | None = None
-    edges: Floats | None = None
-    coefficients: tuple[float, ...] = ()
-    decay: float = 0.0
-    history: tuple[float, ...] = ()
-    initial_theta: int = 0
-    priming: int = 0
-    expected: float | None = None  # the normal level that a watch policy without baselines reports
-
-    @property
-    def symbols(self) -> int:
-        return len(self.values or ()) if self.edges is None else len(self.edges) + 1
-
-    @property
-    def categories(self) -> tuple[str, ...] | None:
-        """The alphabet, if it is one of strings."""
-        return tuple(value for value in self.values or () if isinstance(value, str)) or None
-
-
-@dataclass(frozen=True, eq=False)
-class Policy:
-    """A certified policy. Get one from `Policy.load` or from `stopwise_design.design`.
-
-    `lower` and `upper`, of shape [hypothesis, memory, symbol], bound the masses that each hypothesis allows;
-    a state's row in them is `theta % lower.shape[1]`. `normal` is the position of the quiet hypothesis in a
-    watch policy, and None in a policy of repeated tests. `extras` holds further named arrays of the file.
-    """
-
-    table: Table
-    encoding: Encoding
-    hypotheses: tuple[str, ...]
-    lower: Floats
-    upper: Floats
-    spec: Mapping[str, Any]
-    certificate: Mapping[str, Any]
-    normal: int | None = None
-    extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy(Contents):
+    """A certified policy. Get one from `Policy.load` or from `stopwise_design.design`."""
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Policy":
         """Read a policy file. Raises `InputError` if it is damaged or of a newer format."""
-        from stopwise.policy.file import read_policy
-
-        return read_policy(path)
+        contents, stored_hash = read_contents(path)
+        policy = Policy(**vars(contents))
+        vars(policy)["hash"] = stored_hash
+        return policy
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy file, atomically."""
-        from stopwise.policy.file import write_policy
-
-        write_policy(self, path)
+        write_contents(self, self.hash, path)
 
     @property
     def quiet(self) -> int:
@@ -98,8 +34,6 @@ class Policy:
     @cached_property
     def hash(self) -> str:
         """The content hash, which decisions carry as `policy`."""
-        from stopwise.policy.file import content_hash, to_arrays
-
         return content_hash(to_arrays(self))
 
     def __repr__(self) -> str:
