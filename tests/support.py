@@ -14,6 +14,7 @@ from scipy import signal
 
 from stopwise.policy import Encoding, Policy, Table
 from stopwise_design import design, load_spec
+from stopwise_design.fit.budget import Budget
 from stopwise_design.fit.fixed.fitting import fit
 from stopwise_design.fit.fixed.model import Wishes
 from stopwise_design.fit.history import Series
@@ -89,7 +90,7 @@ def designed(name, gap=0.01):
 def fitted(history, false_alarm_every="100000", **wishes):
     """The fit and the policy of one array of values, or of a dictionary of `Series`."""
     history = history if isinstance(history, dict) else {"value": Series(np.asarray(history, float), None)}
-    found = fit(history, Wishes(**wishes), false_alarm_every)
+    found = fit(history, Wishes(**wishes), Budget.parse(false_alarm_every))
     return found, found.policy
 
 

@@ -4,26 +4,39 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from stopwise.arrays import Ints
 from stopwise.errors import InputError, StopwiseError
-from stopwise.policy import Policy, Table
+from stopwise.policy import Encoding, Policy, Table, adaptive
 from stopwise_design.certificate.repeated import certify_tests
 from stopwise_design.certificate.watch import certify_watch
 from stopwise_design.defaults import GAP, MAX_STATES, TIME_LIMIT
-from stopwise_design.model.discretise import baseline_arrays, discretise, problem_against
+from stopwise_design.model import scores
+from stopwise_design.model.adaptive import runtime_model
 from stopwise_design.model.spec import Spec
 from stopwise_design.problem import Problem
-from stopwise_design.solver.plan import solve
-from stopwise_design.solver.watch import watch_table
+from stopwise_design.solver.score_table import least_reach, score_table
 
 
 class GapWarning(UserWarning):
     """The policy is valid and certified, but not shown to be as close to the optimum as was asked."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Draft:
+    """A table that is yet to be certified."""
+
+    problem: Problem
+    encoding: Encoding
+    table: Table
+    found: dict[str, Any]  # on the way, for the certificate
+    arrays: dict[str, NDArray[Any]]  # for the policy file, beside the problem's
 
 
 @contextmanager
@@ -52,26 +65,10 @@ def design(
         if not 0 < value < math.inf:
             raise InputError(f"{name} is {value}. Give a positive number.")
     with _working_on(spec):
-        for name, laws in spec.hypotheses.items():
-            # Checked here, since a spec that is only certified against needs neither.
-            if not (spec.watch or laws.max_error or laws.error_cost):
-                raise InputError(f"hypotheses.{name}: has neither max_error nor error_cost. Give one, or add [watch].")
-        progress("choosing symbols")
-        finite = discretise(spec)
-        problem, extras = finite.problem, finite.problem.to_arrays() | baseline_arrays(spec)
-        if spec.watch:
-            progress("setting thresholds")
-            table, threshold = watch_table(problem, max_states)
-            found: dict[str, Any] = {"threshold": threshold, "interval": spec.baseline and spec.baseline.interval}
-        else:
-            solved = solve(problem, gap, time_limit, max_states, progress)
-            costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))
-            table, found = solved.table, {"lower_bound": solved.lower_bound, "error_costs": costs}
-            extras["term_coordinate"] = solved.term_coordinate
-        if finite.encoding.edges is not None and len(problem.next_theta) == 1:
-            table = table._replace(next=np.ascontiguousarray(table.next[:, problem.nearest_live_symbols()]))
+        draft = _from_scores(spec) if spec.adaptive else _from_laws(spec, gap, time_limit, max_states, progress)
+        problem, table = draft.problem, draft.table
         progress("certifying")
-        certificate = _certificate(problem, table, found | finite.notes)
+        certificate = _certificate(problem, table, draft.found)
     if not _keeps_promises(problem, certificate):
         raise StopwiseError(f"{spec.source}: the table that was found could not be certified. No policy was made.")
     if certificate.get("gap", 0) > gap:
@@ -83,15 +80,54 @@ def design(
         )
     return Policy(
         table=table,
-        encoding=finite.encoding,
+        encoding=draft.encoding,
         hypotheses=problem.names,
         lower=np.array([laws.lower.min(axis=0) for laws in problem.sets]),
         upper=np.array([laws.ceiling.max(axis=0) for laws in problem.sets]),
         spec=spec.document(),
         certificate=certificate,
         normal=problem.normal,
-        extras=extras,
+        extras=problem.to_arrays() | draft.arrays,
     )
+
+
+def _from_scores(spec: Spec) -> _Draft:
+    given, watch = spec.adaptive, spec.watch
+    assert given and watch
+    names = scores.hypotheses(given)
+    table = score_table(names)
+    reach = least_reach(given, table, watch.false_alarm_every)
+    model = runtime_model(given, names, watch.false_alarm_every, reach)
+    found = {"about": "scores", "threshold": float(scores.RUNGS), "reach": reach, "interval": given.interval}
+    problem = scores.score_problem(given, watch.false_alarm_every, reach)
+    return _Draft(problem, scores.ENCODING, table, found, adaptive.to_arrays(model, list(given.keys)))
+
+
+def _from_laws(spec: Spec, gap: float, time_limit: float, max_states: int, progress: Callable[[str], None]) -> _Draft:
+    # Imported here, since they bring SciPy's laws and optimisers, which would double the time of an adaptive fit.
+    from stopwise_design.model.discretise import baseline_arrays, discretise
+    from stopwise_design.solver.plan import solve
+    from stopwise_design.solver.watch import watch_table
+
+    for name, laws in spec.hypotheses.items():
+        # Checked here, since a spec that is only certified against needs neither.
+        if not (spec.watch or laws.max_error or laws.error_cost):
+            raise InputError(f"hypotheses.{name}: has neither max_error nor error_cost. Give one, or add [watch].")
+    progress("choosing symbols")
+    finite = discretise(spec)
+    problem, arrays = finite.problem, baseline_arrays(spec)
+    if spec.watch:
+        progress("setting thresholds")
+        table, threshold = watch_table(problem, max_states)
+        found: dict[str, Any] = {"threshold": threshold, "interval": spec.baseline and spec.baseline.interval}
+    else:
+        solved = solve(problem, gap, time_limit, max_states, progress)
+        costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))
+        table, found = solved.table, {"lower_bound": solved.lower_bound, "error_costs": costs}
+        arrays["term_coordinate"] = solved.term_coordinate
+    if finite.encoding.edges is not None and len(problem.next_theta) == 1:
+        table = table._replace(next=np.ascontiguousarray(table.next[:, problem.nearest_live_symbols()]))
+    return _Draft(problem, finite.encoding, table, found | finite.notes, arrays)
 
 
 def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
@@ -103,13 +139,25 @@ def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
     found = dict(policy.certificate)
     with _working_on(against):
         problem = Problem.of(policy)
-        if against is not None:
+        if against is not None and against.adaptive:
+            problem = _scores_against(against, policy, problem)
+        elif against is not None:
+            from stopwise_design.model.discretise import problem_against
+
             problem, notes = problem_against(against, policy, problem)
             found |= notes | ({"lower_bound": None} if policy.normal is None else {})
         table = policy.table
         if len(problem.next_theta) > policy.lower.shape[1]:
             table = _with_memory(table, problem.next_theta)
         return _certificate(problem, table, found) | {"states": len(policy.table.stop)}
+
+
+def _scores_against(spec: Spec, policy: Policy, designed: Problem) -> Problem:
+    """The policy's limits under another spec's tail."""
+    assert spec.adaptive
+    if not adaptive.is_adaptive(policy.extras) or scores.hypotheses(spec.adaptive) != policy.hypotheses:
+        raise InputError("adaptive: the policy is not an adaptive one with the same direction and stuck. Use its spec.")
+    return scores.score_problem(spec.adaptive, designed.false_alarm_every or 0, policy.certificate["reach"])
 
 
 def _with_memory(table: Table, next_theta: Ints) -> Table:

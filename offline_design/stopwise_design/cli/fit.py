@@ -1,8 +1,9 @@
 """`stopwise fit`"""
 
-import math
-from collections.abc import Mapping
-from typing import Any
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,10 +11,22 @@ from stopwise.atomic import atomic_write, check_writable
 from stopwise.errors import InputError
 from stopwise.readers.reading import Options
 from stopwise.terminal.data import reading_flags, remarks_on, summarise
-from stopwise.terminal.output import complain, json_option, plain, print_json, print_table
+from stopwise.terminal.output import complain, json_option, plain, print_json
+from stopwise_design.cli import fit_answers, fit_flags
 from stopwise_design.cli.flags import Finite, output_option, refuse_overwriting
+from stopwise_design.cli.showing import counted, progress
 
-_SHOWN = 12
+if TYPE_CHECKING:
+    from stopwise_design.fit.adaptive.fitting import Fit as AdaptiveFit
+    from stopwise_design.fit.adaptive.wishes import Wishes
+    from stopwise_design.fit.fixed.fitting import Fit as FixedFit
+    from stopwise_design.fit.history import Series
+
+_FLAGS_OF = {
+    "adaptive": ("direction", "min_change", "accept_after", "days_off"),
+    "fixed": ("shift", "tolerance", "outliers", "spread"),
+}
+_FIXED_BUDGET = "100000"
 
 
 @click.command("fit")
@@ -21,26 +34,39 @@ _SHOWN = 12
 @output_option("SPEC.toml")
 @click.option(
     "--false-alarm-every",
-    default="100000",
-    show_default=True,
     metavar="N",
-    help="Observations between false alarms on one key, or a duration such as 30d.",
+    help="The least mean time between false alarms, as a duration or in observations.  [default: 14d]",
 )
 @click.option(
-    "--shift",
-    type=Finite(0.05, 1000),
-    help="The smallest change to catch, in standard deviations.  [default: 3]",
+    "--per",
+    type=click.Choice(["key", "fleet"]),
+    default="key",
+    show_default=True,
+    help="Whether that is for each series, or for all of them together.",
+)
+@click.option("--direction", type=click.Choice(["up", "down", "both"]), help="Which changes matter.  [default: both]")
+@click.option("--min-change", metavar="SIZE", help="Ignore smaller changes: 20 in the series' units, or 10%.")
+@click.option(
+    "--accept-after",
+    metavar="TIME",
+    help="Take a level that stays this long for normal: a duration, observations, or never.  [default: 1d]",
 )
 @click.option(
-    "--tolerance",
-    type=Finite(0, 1000),
-    help="The largest change to ignore.  [default: from the history, at least 0.3 of the shift]",
+    "--days-off",
+    metavar="DAYS",
+    multiple=True,
+    help="Days that go like a weekend: dates, FROM..TO, or weekdays, with commas between.",
 )
+@click.option("--exclude", metavar="FROM..TO", multiple=True, help="A stretch of the history to leave out.")
 @click.option(
-    "--outliers",
-    type=Finite(0, 0.25),
-    help="The share of values that may be anything.  [default: from the history, at least 0.02]",
+    "--model",
+    type=click.Choice(list(_FLAGS_OF)),
+    help="adaptive follows each series as it moves. fixed is for steady processes, and the next four flags select "
+    "it.  [default: adaptive]",
 )
+@click.option("--shift", type=Finite(0.05, 1000), help="The smallest change to catch, in standard deviations.")
+@click.option("--tolerance", type=Finite(0, 1000), help="The largest change to ignore, likewise.")
+@click.option("--outliers", type=Finite(0, 0.25), help="The share of values that may be anything.")
 @click.option(
     "--spread",
     type=Finite(1.2, 100),
@@ -50,70 +76,114 @@ _SHOWN = 12
 )
 @json_option
 @reading_flags
-def command(data: str, output: str, false_alarm_every: str, as_json: bool, options: Options, **wishes: Any) -> None:
-    """Estimate a watch spec from the history of one or many series.
+def command(data: str, output: str, exclude: tuple[str, ...], as_json: bool, options: Options, **flags: Any) -> None:
+    """Learn what is normal from the history of one or many series, and write the spec of a monitor.
 
-    DATA is a CSV, TSV or JSON file, or - for standard input. It should show normal behaviour.
+    DATA is a CSV, TSV or JSON file, or - for standard input. A week or two is best, and it may hold incidents.
     """
-    from stopwise.readers.files import read
-    from stopwise_design.fit.fixed.fitting import fit
-    from stopwise_design.fit.fixed.model import Wishes
-    from stopwise_design.fit.history import gather
-
+    model = _model(flags)
+    wishes = _adaptive_wishes(flags, options) if model == "adaptive" else None
+    stretches = fit_flags.stretches(exclude, options)
     check_writable(output)
     refuse_overwriting(output, data)
-    remarks = remarks_on(data)
-    history, skipped = gather(read(data, options, remarks))
-    counts = {"not_finite": skipped, **remarks.counts}
-    for series in history.values():
-        for name, count in series.irregularities().items():
-            counts[name] = counts.get(name, 0) + count
-    try:
-        found = fit(history, Wishes(**wishes), false_alarm_every)
-    except InputError as error:
-        raise InputError(f"{data}: {error}") from None
+    history, counts = _history(data, options, stretches)
+    with _about(data):
+        found = _fit_adaptive(history, wishes) if wishes else _fit_fixed(history, flags)
     with atomic_write(output) as file:
         file.write(found.text.encode())
     summarise(counts)
     for note in found.notes:
         complain(f"note: {note}")
+    if as_json:
+        common = {
+            "spec": output,
+            "model": model,
+            "observations": found.observations,
+            "false_alarm_every": found.document["watch"]["false_alarm_every"],
+            "trusted": not found.objections,
+            "warnings": found.objections,
+            "notes": found.notes,
+            "counts": counts,
+        }
+        print_json(common | fit_answers.as_json(found, next(iter(history))))
+    else:
+        fit_answers.show(found, next(iter(history)))
+        print(f"\nWrote {plain(output)}. Next: stopwise design {plain(output)} -o policy.npz", flush=True)
     for warning in found.warnings():
         complain(f"warning: {warning}")
-    baseline = found.document["baseline"]
-    baselines = baseline.get("keys") or {next(iter(history)): baseline}
-    if as_json:
-        shown = ("level", "scale", "skew", "correlation", "period")
-        print_json(
-            {
-                "spec": output,
-                "observations": found.observations,
-                "false_alarm_every": found.document["watch"]["false_alarm_every"],
-                "trusted": not found.objections,
-                "warnings": found.objections,
-                "notes": found.notes,
-                "baselines": {key: {name: own.get(name) for name in shown} for key, own in baselines.items()},
-                "counts": counts,
-            }
-        )
-        return
-    rows = [
-        _row(key, own, baseline.get("usual", False), key in found.objections)
-        for key, own in list(baselines.items())[:_SHOWN]
-    ]
-    print_table(("series", "level", "spread", "correlation", "pattern", "held-out check"), rows)
-    if len(baselines) > _SHOWN:
-        print(f"... and {len(baselines) - _SHOWN:,} more series.")
-    print(f"\nWrote {plain(output)}. Next: stopwise design {plain(output)} -o policy.npz")
 
 
-def _row(key: str, own: Mapping[str, Any], usual: bool, doubted: bool) -> tuple[str, ...]:
-    pattern = "none" if "period" not in own else "daily" if math.isclose(own["period"], 86400) else "weekly"
-    spread = "mostly constant" if usual else f"{own['scale']:.3g}" + (", skewed" if "skew" in own else "")
-    return (
-        key,
-        f"{own['level']:.4g}",
-        spread,
-        f"{own.get('correlation', 0):.2f}",
-        pattern,
-        "FAILED" if doubted else "passed",
+def _model(flags: dict[str, Any]) -> str:
+    given = {model: [name for name in names if flags[name] not in (None, ())] for model, names in _FLAGS_OF.items()}
+    model = flags["model"] or ("fixed" if given["fixed"] else "adaptive")
+    for other, names in given.items():
+        if other != model and names:
+            cause = f"--model {model}" if flags["model"] else f"--{given[model][0]}"
+            raise click.UsageError(f"--{names[0].replace('_', '-')} is for the {other} model, and {cause} is not.")
+    return model
+
+
+@contextmanager
+def _about(data: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{data}: {error}") from None
+
+
+def _history(
+    data: str, options: Options, stretches: list[tuple[float, float]]
+) -> tuple[dict[str, "Series"], dict[str, int]]:
+    """Each series in the order of time and without the stretches, and counts of what was irregular."""
+    from stopwise.readers.files import read
+    from stopwise_design.fit.history import gather
+
+    remarks = remarks_on(data)
+    with progress("reading"):
+        history, skipped = gather(read(data, options, remarks, any_order=True))
+    counts = Counter({"not_finite": skipped, **remarks.counts})
+    for key, series in history.items():
+        ordered = series.in_order()
+        counts.update(ordered.irregularities() | {"out_of_order": series.irregularities()["steps_back"]})
+        with _about(data):
+            history[key] = ordered.without(stretches)
+        counts["excluded"] += len(series.values) - len(history[key].values)
+    if stretches and not counts["excluded"]:
+        complain("warning: --exclude left nothing out. Check its times, and --timezone.")
+    return history, dict(counts)
+
+
+def _adaptive_wishes(flags: dict[str, Any], options: Options) -> "Wishes":
+    from stopwise_design.fit.adaptive.wishes import Wishes
+    from stopwise_design.fit.budget import Budget
+
+    min_change, min_percent = fit_flags.least_change(flags["min_change"])
+    weekend, days_off = fit_flags.days_off(flags["days_off"])
+    return Wishes(
+        budget=None if flags["false_alarm_every"] is None else Budget.parse(flags["false_alarm_every"]),
+        per_fleet=flags["per"] == "fleet",
+        direction=flags["direction"] or "both",
+        min_change=min_change,
+        min_percent=min_percent,
+        accept_after=fit_flags.acceptance(flags["accept_after"]),
+        timezone=options.timezone,
+        weekend=weekend,
+        days_off=days_off,
     )
+
+
+def _fit_adaptive(history: dict[str, "Series"], wishes: "Wishes") -> "AdaptiveFit":
+    from stopwise_design.fit.adaptive.fitting import fit
+
+    return fit(history, wishes, counted)
+
+
+def _fit_fixed(history: dict[str, "Series"], flags: dict[str, Any]) -> "FixedFit":
+    from stopwise_design.fit.budget import Budget
+    from stopwise_design.fit.fixed.fitting import fit
+    from stopwise_design.fit.fixed.model import Wishes
+
+    budget = Budget.parse(_FIXED_BUDGET if flags["false_alarm_every"] is None else flags["false_alarm_every"])
+    wishes = Wishes(**{name: flags[name] for name in _FLAGS_OF["fixed"]})
+    with progress("fitting"):
+        return fit(history, wishes, budget.times(len(history) if flags["per"] == "fleet" else 1))

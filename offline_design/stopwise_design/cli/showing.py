@@ -3,7 +3,7 @@
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -37,6 +37,20 @@ def progress(first: str) -> Iterator[Callable[[str], None]]:
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(first)
         yield lambda message: bar.update(task, description=message)
+
+
+def counted(items: Collection[str], doing: str) -> Iterator[str]:
+    """The items, with a progress bar on a terminal, and elsewhere a line every few seconds."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import track
+
+        yield from track(items, doing, len(items), console=Console(stderr=True), transient=True)
+        return
+    with progress(doing) as tell:
+        for done, item in enumerate(items):
+            tell(f"{doing}: {done:,} of {len(items):,} series")
+            yield item
 
 
 def show(policy: "Policy", parts: Iterable[Section]) -> None:

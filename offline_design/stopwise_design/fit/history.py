@@ -1,14 +1,18 @@
 """A data file in memory, series by series."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from stopwise.arrays import Floats
 from stopwise.engine.kernel import GAP_FACTOR
 from stopwise.engine.values import as_floats
+from stopwise.errors import InputError
 from stopwise.readers.reading import Chunk
+
+FEWEST = 50  # values in the longest series
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +20,7 @@ class Series:
     values: Floats
     times: Floats | None
 
-    @property
+    @cached_property
     def interval(self) -> float | None:
         """The usual step in time."""
         steps = np.diff(self.times) if self.times is not None else np.empty(0)
@@ -36,9 +40,42 @@ class Series:
     def first(self, count: int) -> "Series":
         return Series(self.values[:count], None if self.times is None else self.times[:count])
 
+    def in_order(self) -> "Series":
+        if self.times is None:
+            return self
+        order = np.argsort(self.times, kind="stable")
+        return Series(self.values[order], self.times[order])
+
+    def without(self, stretches: Sequence[tuple[float, float]]) -> "Series":
+        """Each stretch is a first and a last time."""
+        if not stretches or not len(self.values):
+            return self
+        if self.times is None:
+            raise InputError("has a series without times, so --exclude has nothing to go by. Set --time-column.")
+        kept = np.all([(self.times < first) | (self.times > last) for first, last in stretches], axis=0)
+        return Series(self.values[kept], self.times[kept])
+
+
+def long_enough(history: dict[str, Series]) -> dict[str, Series]:
+    """The series with at least FEWEST values. Raises `InputError` if there is none."""
+    long = {key: series for key, series in history.items() if len(series.values) >= FEWEST}
+    if not long:
+        most = max(len(series.values) for series in history.values())
+        raise InputError(f"the longest series has {most} usable values, and a fit needs {FEWEST}. Export more history.")
+    return long
+
+
+def _completed(times: Floats) -> Floats | None:
+    """The times, with each missing one placed between its neighbours; None if most are missing."""
+    known = np.isfinite(times)
+    if 2 * known.sum() < len(times):
+        return None
+    rows = np.arange(len(times))
+    return times.copy() if known.all() else np.interp(rows, rows[known], times[known])
+
 
 def gather(chunks: Iterable[Chunk]) -> tuple[dict[str, Series], int]:
-    """Each key's finite values, and how many others there were. A key with any missing time has no times."""
+    """Each key's finite values, and how many others there were."""
     numbers: dict[str, int] = {}
     parts = []
     for keys, values, times in chunks:
@@ -55,5 +92,5 @@ def gather(chunks: Iterable[Chunk]) -> tuple[dict[str, Series], int]:
     for key, own in zip(
         numbers, np.split(usable, np.searchsorted(usable[:, 0], np.arange(1, len(numbers)))), strict=True
     ):
-        history[key] = Series(own[:, 1].copy(), own[:, 2].copy() if np.isfinite(own[:, 2]).all() else None)
+        history[key] = Series(own[:, 1].copy(), _completed(own[:, 2]))
     return history, len(rows) - len(usable)

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AllowInfNan, Field, PrivateAttr, field_validator, model_validator
 
 from stopwise.settings import Section, read_toml, suggestion, validated
-from stopwise_design.model.laws import make_law
+from stopwise_design.model.adaptive_spec import Adaptive
 
 MAX_SYMBOLS = 4096
 MAX_HYPOTHESES = 32
@@ -88,6 +88,8 @@ class Laws(Section):
     @field_validator("law")
     @classmethod
     def _check_law(cls, law: Any) -> Any:
+        from stopwise_design.model.laws import make_law  # SciPy's laws take a second to import
+
         make_law(law)
         return law
 
@@ -183,10 +185,11 @@ class Spec(Section):
 
     observation: Observation = Observation()
     memory: Memory | None = None
-    hypotheses: dict[str, Hypothesis]
+    hypotheses: dict[str, Hypothesis] = {}
     run_length: list[RunLength] = []
     watch: Watch | None = None
     baseline: Baseline | None = None
+    adaptive: Adaptive | None = None
 
     _source: str = PrivateAttr("the spec")
 
@@ -201,6 +204,10 @@ class Spec(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.adaptive:
+            return self._check_adaptive()
+        if "hypotheses" not in self.model_fields_set:
+            raise ValueError("hypotheses: is missing. Add it.")
         if not 2 <= len(self.hypotheses) <= MAX_HYPOTHESES:
             raise ValueError(f"hypotheses: there are {len(self.hypotheses)}. Give 2 to {MAX_HYPOTHESES}.")
         for name, hypothesis in self.hypotheses.items():
@@ -216,6 +223,13 @@ class Spec(Section):
             if term.under not in (None, ANYTHING):
                 for name in [term.under] if isinstance(term.under, str) else term.under or []:
                     self._check_name(f"run_length[{index}].under", name)
+        return self
+
+    def _check_adaptive(self) -> Self:
+        if others := sorted(self.model_fields_set - {"adaptive", "watch"}):
+            raise ValueError(f"{others[0]}: has no meaning with [adaptive], which brings its own model. Remove it.")
+        if self.watch is None or self.watch.normal != "normal":
+            raise ValueError('adaptive: needs [watch] with normal = "normal" and false_alarm_every. Add it.')
         return self
 
     def _check_name(self, field: str, name: str) -> None:

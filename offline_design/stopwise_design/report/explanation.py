@@ -4,7 +4,7 @@ Rounding never flatters: upper bounds are rounded up, and lower bounds down.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
@@ -33,11 +33,28 @@ def at_least(value: float, digits: int = 4) -> str:
 
 
 def _as_time(observations: float, interval: float | None) -> str:
-    if interval is None:
-        return ""
+    return "" if interval is None else f" ({_duration(observations * interval)})"
+
+
+def _duration(seconds: float) -> str:
     units = (("years", 31557600), ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
-    name, size = next((unit for unit in units if observations * interval >= 2 * unit[1]), units[-1])
-    return f" ({at_least(observations * interval / size, 3)} {name})"
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), units[-1])
+    return f"{at_least(seconds / size, 3)} {name}"
+
+
+def how_often(certificate: Certificate, spec: Mapping[str, Any]) -> str:
+    """An adaptive policy's false alarms, as words that can follow "at most"."""
+    quiet, given = certificate["false_alarm_every"], spec["adaptive"]
+    in_time = certificate["interval"] and given.get("budget_in", "time") == "time"
+
+    def every(observations: float) -> str:
+        return (
+            _duration(observations * certificate["interval"]) if in_time else f"{at_least(observations)} observations"
+        )
+
+    keys = len(given.get("keys", ()))
+    fleet = f", which is every {every(quiet / keys)} for all {keys:,} together" if keys > 1 else ""
+    return f"every {every(quiet)} on average for {'each' if keys else 'a'} series{fleet}"
 
 
 def _describe(laws: Mapping[str, Any]) -> str:
@@ -175,7 +192,27 @@ def _watch(certificate: Certificate) -> list[Section]:
     return [Section("Guarantee", header, rows, sentences)]
 
 
+def _scores(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
+    (guarantee,) = _watch(certificate)
+    sentences = (
+        f"A false alarm comes at most {how_often(certificate, spec)}.",
+        "Delays are mean numbers of observations, counted from when a fault shows in the scores. `stopwise fit` says "
+        "how large a change must be for that.",
+    )
+    assumptions = (
+        "The certificate speaks of scores, not of raw values. A score is a series' distance from its own level, trend "
+        "and pattern, over a limit set by what is rare for that series.",
+        "  normal: large scores are no more frequent, and last no longer, than on the real series from which the "
+        "model was learnt",
+        "  a fault: nine scores in ten are beyond the limit; nominally, far beyond it",
+        "A series whose behaviour changes for good can alarm more often, until it has learnt the change.",
+    )
+    return [replace(guarantee, sentences=sentences), Section("Assumptions", sentences=assumptions)]
+
+
 def sections(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
+    if "adaptive" in spec and not spec.get("hypotheses"):
+        return _scores(certificate, spec)
     body = _watch(certificate) if "delays" in certificate else _tests(certificate, spec)
     return [body[0], _assumptions(certificate, spec), *body[1:]]
 

@@ -7,7 +7,7 @@ import click
 
 from stopwise.readers.reading import Options
 from stopwise.terminal.data import reading_flags, remarks_on, summarise
-from stopwise.terminal.output import complain, json_option, print_decisions
+from stopwise.terminal.output import complain, describe_pace, json_option, print_decisions
 
 
 @click.command("replay")
@@ -34,11 +34,16 @@ def command(policy_path: str, data: str, publish: str, seed: int, as_json: bool,
 
     policy = Policy.load(policy_path)
     detector, remarks, printed = Detector(policy, seed), remarks_on(data), 0
+    warned = False
     for chunk in read(data, replace(options, categories=policy.encoding.categories), remarks):
         decisions = detector.update_many(*chunk)
         decisions = decisions.changes() if publish == "changes" else decisions
         print_decisions(decisions.as_dicts(), as_json)
         sys.stdout.flush()
         printed += len(decisions)
+        if not warned and len(paces := detector._engine.other_paces()):
+            warned = True
+            others = f" So it is with {len(paces) - 1:,} more keys." if len(paces) > 1 else ""
+            complain(f"warning: {describe_pace(*detector._engine.pace(paces[0]))}{others}")
     complain(f"{detector.counts['accepted']:,} observations, {printed:,} decisions.")
     summarise({**detector.counts, **remarks.counts})

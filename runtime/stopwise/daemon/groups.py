@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Bools, Ints
 from stopwise.daemon.config import Route
-from stopwise.engine import kernel
+from stopwise.engine import kernel, tracker_state
 from stopwise.engine.engine import Engine, grown
 from stopwise.policy import Policy
 
@@ -117,6 +117,9 @@ class Group:
                 old.history,
                 np.minimum(old.keys["observations"], 0),
             )
+        if engine.adaptive and old.trackers.size:
+            alarmed = (last >= 0) & (last != self.policy.normal)
+            tracker_state.carry_over(engine.adaptive, old, new, slots, alarmed)
         if self.policy.normal is not None:
             # A key in alarm stays in alarm: it starts where the new table goes after that decision.
             memories = self.policy.lower.shape[1]

@@ -164,7 +164,7 @@ class _Foreign:
 
     def __init__(self, outline: dict[str, Any]) -> None:
         self.outline, self.index, self.heard = outline, KeyIndex(), np.zeros(0)
-        self.parts = unpacked([b""] * len(outline["widths"]), 0, outline["widths"])
+        self.parts = unpacked([], 0, outline["widths"])
 
     def put(self, new_keys: bytes, slots: Ints, rows: list[bytes]) -> None:
         self.index.extend(new_keys)

@@ -111,8 +111,12 @@ class Metrics(Collector):
         yield _gauge("keys_in_alarm", "Keys whose last decision is not the normal one.", "policy decision", alarms)
         silent = ((group.name, len(silent_slots(group, ledger, config.retention))) for group in groups)
         yield _gauge("keys_silent", "Keys that have stopped sending.", "policy", silent)
-        warming = ((group.name, np.count_nonzero(group.engine.fleet.baselines["learning"])) for group in groups)
+        warming = ((group.name, group.engine.warming_up) for group in groups)
         yield _gauge("keys_warming_up", "Keys that are learning their baseline.", "policy", warming)
+        paced = ((group.name, len(group.engine.other_paces())) for group in groups)
+        yield _gauge(
+            "keys_at_other_interval", "Keys that come at another interval than they were fitted on.", "policy", paced
+        )
         yield _counter("expired_keys", "Idle keys forgotten.", "", [(ledger.expired,)])
         if config.key_labels:
             yield _gauge("key_in_alarm", "Keys in alarm, up to key_labels of them.", "policy key decision", labelled)

@@ -18,6 +18,7 @@ from stopwise.daemon.store import StorageFailure, Store
 from stopwise.daemon.straying import Straying
 from stopwise.errors import InputError
 from stopwise.policy import Policy
+from stopwise.terminal.output import describe_pace
 from stopwise.wire import packb
 
 LATENCY_BUCKETS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
@@ -56,6 +57,7 @@ class Service:
     def _begin(self) -> None:
         groups = self.ledger.groups
         self.intake = intake.Intake(groups, self.config, self.refused_observations)
+        self._paces = dict.fromkeys((group.name for group in groups), 0)  # the most keys that were warned of
         self.straying = {group.name: Straying(group.policy, group.engine.seen) for group in groups}
 
     def reload(self, config: Config, groups: list[Group]) -> None:
@@ -166,6 +168,7 @@ class Service:
                 examples=[key for g, slots in newest for key in g.engine.index.names(slots)],
             )
         self._silent = count
+        self._warn_of_paces()
         # Expiry rewrites the whole state, so it is done seldom.
         if time.monotonic() - self._expired_at > min(retention.idle_keys / 10, retention.producers / 10, 3600):
             self._expired_at = time.monotonic()
@@ -176,12 +179,21 @@ class Service:
         except (StorageFailure, InputError) as error:
             log("error", "old decisions could not be deleted", explanation=str(error))
 
+    def _warn_of_paces(self) -> None:
+        for group in self.ledger.groups:
+            slots = group.engine.other_paces()
+            if len(slots) > 2 * self._paces[group.name]:
+                self._paces[group.name] = len(slots)
+                explanation = describe_pace(*group.engine.pace(slots[0]))
+                log("warning", "interval differs", policy=group.name, count=len(slots), explanation=explanation)
+
 
 def warm_up(groups: list[Group], config: Config) -> None:
     """Load the compiled code before the first message has to wait for it."""
-    spare = Group(config.policies[0].model_copy(update={"keys": ["*"]}), groups[0].policy, 0)
-    trial = intake.Intake([spare], config, Refusals("observation", ()))
     frame = packb({"keys": ["a"] * 1000, "values": [0.0] * 1000})
-    trial.add(*messages.batch(messages.decode(frame, Limits()), Limits()))
-    trial.add(["a"], [0.0], None)
-    trial.step()
+    for policy in {group.engine.adaptive is None: group.policy for group in groups}.values():
+        spare = Group(config.policies[0].model_copy(update={"keys": ["*"]}), policy, 0)
+        trial = intake.Intake([spare], config, Refusals("observation", ()))
+        trial.add(*messages.batch(messages.decode(frame, Limits()), Limits()))
+        trial.add(["a"], [0.0], None)
+        trial.step()

@@ -21,7 +21,7 @@ from stopwise.atomic import sync_folder
 from stopwise.errors import InputError, StopwiseError
 from stopwise.wire import packb
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds the parts of the adaptive model to each key's rows
 DATABASE, WITNESS = "state.sqlite3", "witness"
 _APPLICATION = 0x53747077
 _CHECKED_WHOLE = 512 << 20  # bytes; a larger database is checked only as it is read, to bound the restart
@@ -67,7 +67,8 @@ def _reading(folder: Path) -> Iterator[None]:
         raise damaged(folder, error) from None
 
 
-def _check_format(database: sqlite3.Connection, folder: Path) -> None:
+def _check_format(database: sqlite3.Connection, folder: Path) -> int:
+    """Returns the format version."""
     application, version = (
         database.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")
     )
@@ -78,6 +79,7 @@ def _check_format(database: sqlite3.Connection, folder: Path) -> None:
             f"{folder}: its format version is {version}, and this Stopwise reads up to {FORMAT_VERSION}. Upgrade "
             "Stopwise."
         )
+    return int(version)
 
 
 def _verified(folder: Path, number: int, checksum: int, blob: object) -> Any:
@@ -152,7 +154,7 @@ class Store:
             )
             sync_folder(self.folder)
             sync_folder(self.folder.resolve().parent)
-        _check_format(self._keeper, self.folder)
+        self._version = _check_format(self._keeper, self.folder)
         database.executescript(
             "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = OFF;"
             f"PRAGMA journal_size_limit = {64 << 20}; PRAGMA wal_autocheckpoint = 500;"
@@ -188,6 +190,8 @@ class Store:
         """Store all or nothing, and sync. With `afresh` the records replace all earlier ones."""
         last, count, size, added = self._last, 0 if afresh else self.records, 0 if afresh else self.size, 0
         with self._transaction() as database:
+            if self._version < FORMAT_VERSION:  # its records stay readable as they are
+                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             if afresh:
                 database.execute("DELETE FROM state")
             for record in records:
@@ -208,6 +212,7 @@ class Store:
             size,
             self.decision_bytes + added,
         )
+        self._version = FORMAT_VERSION
         number = struct.pack("<Q", last)
         with suppress(OSError):  # a witness that lags only weakens the check
             os.pwrite(self._witness, number + struct.pack("<I", zlib.crc32(number)), 0)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Records, compiled
+from stopwise.arrays import Records, compiled, inlined
 from stopwise.policy.baselines import Baselines
 
 STATE = np.dtype(
@@ -43,7 +43,7 @@ def first_states(baselines: Baselines, rows: NDArray[np.int32]) -> Records:
     return states
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def profile_at(baselines: Baselines, row: int, time: float, position: int) -> tuple[float, float]:
     """The profile's level and spread at a time."""
     fitted = baselines.fitted[row]
@@ -55,7 +55,7 @@ def profile_at(baselines: Baselines, row: int, time: float, position: int) -> tu
     return baselines.profiles[slot, 0], baselines.profiles[slot, 1]
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def symmetric(u: float, skew: float) -> float:
     """`log(1 + skew * u) / skew`, continued as a line where the short tail's end comes near."""
     u = min(max(u, -_FAR), _FAR)
@@ -67,14 +67,14 @@ def symmetric(u: float, skew: float) -> float:
     return float((-_CLIP * abs(skew) + (1 + skew * u - knee) / knee) / skew)
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def dither(position: int) -> float:
     """An even spread over [-0.5, 0.5), which makes quantised values continuous."""
     turn = position * GOLDEN
     return float(turn - np.floor(turn) - 0.5)
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def innovation(state: Any, r: float) -> float:
     """What is new in r. After an outlier, the next value shows whether it was a spike or a step.
 

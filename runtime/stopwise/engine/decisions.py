@@ -9,6 +9,7 @@ from stopwise.arrays import Records
 from stopwise.engine.keys import KeyIndex
 from stopwise.policy import Policy
 
+ACCEPTED = "accept_after"
 _FIELDS = ("key", "decision", "position", "observations", "time", "policy")
 _WATCH_FIELDS = ("began_position", "began_time", "level", "expected")
 
@@ -28,11 +29,12 @@ class Decision:
     began_time: float | None = None
     level: float | None = None
     expected: float | None = None
+    by: str | None = None  # "accept_after" where an alarm ended because its level stayed, and not by a recovery
 
     def as_dict(self) -> dict[str, Any]:
         """The decision as it appears on the wire and in `--json` output."""
         names = _FIELDS if self.began_position is None else _FIELDS + _WATCH_FIELDS
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | ({"by": self.by} if self.by else {})
 
 
 class Decisions(Sequence[Decision]):
@@ -52,12 +54,18 @@ class Decisions(Sequence[Decision]):
         return len(self.records)
 
     def __iter__(self) -> Iterator[Decision]:
-        return map(Decision, *self._columns().values())
+        columns = list(self._columns().values())
+        if self.records["accepted"].any():
+            columns.append([ACCEPTED if accepted else None for accepted in self.records["accepted"].tolist()])
+        return map(Decision, *columns)
 
     def as_dicts(self) -> list[dict[str, Any]]:
         """Each decision's `as_dict`, made faster."""
         columns = self._columns()
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        found = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        for at in self.records["accepted"].nonzero()[0].tolist():
+            found[at]["by"] = ACCEPTED
+        return found
 
     def _columns(self) -> dict[str, list[Any]]:
         records, policy = self.records, self._policy

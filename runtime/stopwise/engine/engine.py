@@ -4,21 +4,24 @@
 """
 
 import math
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Bools, Floats, Ints, Records
-from stopwise.engine import baseline, kernel
+from stopwise.engine import baseline, kernel, pattern, tracker, tracker_state
 from stopwise.engine.decisions import Decisions
 from stopwise.engine.keys import KeyIndex
 from stopwise.engine.values import Alphabet, Values, as_floats
 from stopwise.errors import InputError
-from stopwise.policy import Policy, baselines
+from stopwise.policy import Policy, adaptive, baselines
 
 NO_TIMES = np.empty(0)
 _NO_TRACE = np.empty(0, kernel.TRACE)
+_PART_TYPES = (kernel.KEY, np.float64, kernel.ONSET, baseline.STATE, tracker_state.TRACKER, np.float32)  # of a fleet
+_OTHER_PACE = 1.5  # the factor between two intervals at which they are told apart
 
 
 class Engine:
@@ -38,15 +41,22 @@ class Engine:
             float(encoding.decay),
             math.nan if encoding.expected is None else float(encoding.expected),
             seed % (1 << 63),
+            policy.quiet,
         )
-        self.baselines, self._baseline_rows = baselines.from_arrays(policy.extras)
+        self.baselines, baseline_rows = baselines.from_arrays(policy.extras)
+        self.adaptive, adaptive_rows = adaptive.from_arrays(policy.extras, len(policy.hypotheses))
+        self._fitted_rows = baseline_rows or adaptive_rows
         self.index = KeyIndex()
-        self._fleet = kernel.Fleet(
-            np.zeros((0, 1), kernel.KEY),
-            np.zeros((0, len(encoding.history))),
-            np.zeros((0, int(policy.normal is not None)), kernel.ONSET),
-            np.zeros((0, min(len(self.baselines.fitted), 1)), baseline.STATE),
-        )
+        timed = self.adaptive is not None and self.adaptive.settings["timed"][0]
+        widths = [
+            1,
+            len(encoding.history),
+            int(policy.normal is not None),
+            int(len(self.baselines.fitted) > 0),
+            int(self.adaptive is not None),
+            pattern.LEARNT_SLOTS if timed else 0,
+        ]
+        self._fleet = kernel.Fleet(*unpacked([], 0, widths))
         self._admitted = 0
         self._out = np.empty(0, kernel.DECIDED)
         self.tallies = np.zeros(len(kernel.TALLIES), np.int64)
@@ -66,7 +76,8 @@ class Engine:
         if len(out) <= 1 << 16:
             self._out = out
         batch = kernel.Batch(slots, numbers, times, trace)
-        decided = kernel.step(self._program, self.baselines, self._fleet, batch, self.tallies, self.seen, out)
+        models = self._program, self.baselines, self.adaptive
+        decided = kernel.step(*models, self._fleet, batch, self.tallies, self.seen, out)
         return Decisions(out[:decided].copy(), self.index, self.policy)
 
     def _grow(self) -> None:
@@ -82,7 +93,7 @@ class Engine:
         if first == end:
             return
         self._grow()
-        keys, history, _, states = (part[first:end] for part in self._fleet)
+        keys, history, _, states, trackers, _ = (part[first:end] for part in self._fleet)
         keys[:] = (
             0,
             0,
@@ -94,11 +105,13 @@ class Engine:
         )
         keys["salt"][:, 0] = self.index.salts(first)
         history[:] = encoding.history
+        rows = np.zeros(end - first, np.int32)
+        if self._fitted_rows:
+            rows[:] = [self._fitted_rows.get(name, 0) for name in self.index.names(np.arange(first, end))]
         if states.shape[1]:
-            rows = np.zeros(end - first, np.int32)
-            if self._baseline_rows:
-                rows[:] = [self._baseline_rows.get(name, 0) for name in self.index.names(np.arange(first, end))]
             states[:, 0] = baseline.first_states(self.baselines, rows)
+        if self.adaptive:
+            trackers[:, 0] = tracker_state.first_states(self.adaptive, rows)
 
     @property
     def fleet(self) -> kernel.Fleet:
@@ -124,6 +137,8 @@ class Engine:
             and _within(given.keys["state"], 0, len(self.policy.table.stop))
             and _within(given.keys["last"], -1, len(self.policy.hypotheses))
             and _within(given.baselines["row"], 0, len(self.baselines.fitted))
+            and _within(given.trackers["row"], 0, len(self.adaptive.fitted) if self.adaptive else 0)
+            and _within(given.trackers["lead"], 0, adaptive.SCALES)
         ):
             raise ValueError(f"the state of the keys does not fit policy {self.policy.hash}")
         for part, source in zip(self._fleet, given, strict=True):
@@ -137,7 +152,7 @@ class Engine:
         self._admitted = len(self.index)
 
     def status(self, slot: int) -> dict[str, Any]:
-        keys, _, _, states = (part[slot] for part in self._fleet)
+        keys, _, _, states, trackers, _ = (part[slot] for part in self._fleet)
         record, table, names = keys[0], self.policy.table, self.policy.hypotheses
         state = int(record["state"])
         status = {
@@ -154,7 +169,33 @@ class Engine:
         }
         if len(states) and not status["warm_up_left"]:
             status["baseline"] = {name: float(states[0][name]) for name in ("level", "scale", "correlation")}
+        if len(trackers):
+            status |= _tracker_status(trackers[0])
         return status
+
+    @property
+    def warming_up(self) -> int:
+        """How many keys cannot alarm yet."""
+        fleet = self.fleet
+        blind = fleet.trackers["settled"] < tracker.BLIND_ROWS
+        return int(np.count_nonzero(fleet.baselines["learning"]) + np.count_nonzero(blind))
+
+    def other_paces(self) -> Ints:
+        """The slots of the keys whose values come at another interval than in their history."""
+        if self.adaptive is None:
+            return np.zeros(0, np.int64)
+        fleet, fitted = self.fleet, self.adaptive.fitted
+        rows = fleet.trackers["row"][:, 0]
+        then, usual, last = fitted["interval"][rows], fleet.trackers["interval"][:, 0], fleet.keys["interval"][:, 0]
+        faster = np.maximum(usual, last) < then / _OTHER_PACE
+        slower = np.minimum(usual, last) > then * _OTHER_PACE
+        return np.flatnonzero(fitted["regular"][rows] & (faster | slower))
+
+    def pace(self, slot: int) -> tuple[str, float, float]:
+        """A key of an adaptive policy, with the interval of its history and its last one."""
+        assert self.adaptive
+        then = self.adaptive.fitted["interval"][self._fleet.trackers["row"][slot, 0]]
+        return self.index.names(np.array([slot]))[0], float(then), float(self._fleet.keys["interval"][slot, 0])
 
     def reset(self, slot: int) -> None:
         """Discard a key's evidence and last decision. Its position and memory of past values stay."""
@@ -163,7 +204,7 @@ class Engine:
         record["observations"], record["last"] = min(record["observations"], 0), -1
 
     def check_acceptable(self, level: float | None) -> None:
-        if not len(self.baselines.fitted):
+        if not len(self.baselines.fitted) and self.adaptive is None:
             raise InputError("only a policy with baselines can accept a new level. Make one with `stopwise fit`.")
         if level is not None and not np.isfinite(as_floats([level])[0]):
             raise InputError(f"the level must be a finite number, and is {repr(level)[:40]}.")
@@ -172,6 +213,9 @@ class Engine:
         """Reset a key and make `level` its normal level, or have it learn a baseline anew."""
         self.check_acceptable(level)
         self.reset(slot)
+        if self.adaptive:
+            tracker_state.restart_at(self._fleet.trackers[slot, 0], level)
+            return
         own = self._fleet.baselines[slot, 0]
         if level is None or own["learning"]:  # a key that is still learning has no scale to go with a level
             own["learning"] = self.baselines.warm_up
@@ -179,10 +223,24 @@ class Engine:
             own["level"], own["held"] = level, np.nan
 
 
+def _tracker_status(state: Any) -> dict[str, Any]:
+    status: dict[str, Any] = {"warm_up_left": max(tracker.BLIND_ROWS - int(state["settled"]), 0)}
+    if not status["warm_up_left"]:
+        status["baseline"] = {
+            "level": tracker_state.level_of(state),
+            "scale": float(state["noise"]),
+            "correlation": 0.0,
+            "trend_per_day": float(state["trend"]) * pattern.DAY,
+            "range": float(state["limits"][adaptive.SPIKE]) * float(state["wariness"]),
+            "counter": bool(state["counter"]),
+        }
+    return status
+
+
 def traced(engine: Engine, key: str, numbers: Floats, times: Floats | None) -> tuple[Decisions, Records]:
     """Feed one key's finite numbers, and also return what each did. During a warm-up the state is -1."""
     trace = np.zeros(len(numbers), kernel.TRACE)
-    trace[:] = (np.nan, np.nan, np.nan, -1)
+    trace[:] = (np.nan, np.nan, np.nan, np.nan, -1)
     slots = engine.index.add([key]).repeat(len(numbers))
     return engine.step(slots, numbers, NO_TIMES if times is None else times, trace), trace
 
@@ -195,11 +253,9 @@ def grown(array: NDArray[Any], used: int, needed: int) -> NDArray[Any]:
 
 
 def unpacked(rows: list[bytes], count: int, widths: list[int]) -> list[NDArray[Any]]:
-    """The parts of a fleet of `count` keys, from their bytes."""
-    kinds = kernel.KEY, np.dtype(np.float64), kernel.ONSET, baseline.STATE
-    return [
-        np.frombuffer(part, kind).reshape(count, width) for part, kind, width in zip(rows, kinds, widths, strict=True)
-    ]
+    """The parts of a fleet of `count` keys, from their bytes. Version 1 stored only the first four parts."""
+    parts = zip_longest(rows, widths, _PART_TYPES)
+    return [np.frombuffer(bytearray(part or b""), kind).reshape(count, width or 0) for part, width, kind in parts]
 
 
 def _within(array: NDArray[Any], low: int, end: int) -> bool:

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Floats, Ints, Records, compiled
-from stopwise.engine import baseline
+from stopwise.arrays import Floats, Ints, Records, compiled, inlined
+from stopwise.engine import baseline, tracker
+from stopwise.policy.adaptive import STUCK_SCORE, Adaptive
 from stopwise.policy.baselines import Baselines
 
 KEY = np.dtype(
@@ -35,12 +36,23 @@ DECIDED = np.dtype(
         ("slot", "<i4"),
         ("decision", "<i4"),
         ("previous", "<i4"),  # the key's decision before this one, or -1
+        ("accepted", "?"),  # whether an alarm ended because its level stayed
+    ],
+    align=True,
+)
+TRACE = np.dtype(
+    [
+        ("value", "<f8"),  # as watched: for a counter, its rate
+        ("expected", "<f8"),
+        ("scale", "<f8"),  # of a fixed baseline; under the adaptive model, half the width of the expected range
+        ("residual", "<f8"),  # what was binned
+        ("state", "<i4"),
     ]
 )
-TRACE = np.dtype([("expected", "<f8"), ("scale", "<f8"), ("residual", "<f8"), ("state", "<i4")])
 TALLIES = ("accepted", "not_finite", "outside_alphabet", "warming_up", "gaps", "repeated_times", "steps_back")
 ACCEPTED, NOT_FINITE, OUTSIDE_ALPHABET, WARMING_UP, GAPS, REPEATED_TIMES, STEPS_BACK = range(len(TALLIES))
 _CELLS = 4096
+_LEAP = 2.0  # a calm key's score of this size is a change of its own, whatever led up to it
 GAP_FACTOR = 1.75  # between a jittered step and one missing sample
 
 
@@ -67,6 +79,7 @@ class Program(NamedTuple):
     decay: float
     expected: float
     seed: int
+    normal: int  # the hypothesis that is no alarm
 
 
 class Fleet(NamedTuple):
@@ -76,6 +89,8 @@ class Fleet(NamedTuple):
     history: NDArray[Any]  # floats [slot, lag]
     onsets: NDArray[Any]  # ONSET [slot, 0 or 1]
     baselines: NDArray[Any]  # baseline.STATE [slot, 0 or 1]
+    trackers: NDArray[Any]  # tracker_state.TRACKER [slot, 0 or 1]
+    patterns: NDArray[Any]  # float32 [slot, 0 or pattern.LEARNT_SLOTS]
 
 
 class Batch(NamedTuple):
@@ -85,7 +100,7 @@ class Batch(NamedTuple):
     trace: Records  # TRACE, to be written for each row; empty if not wanted
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def _mix(bits: np.uint64) -> np.uint64:
     """The SplitMix64 finaliser (Steele, Lea and Flood, 2014)."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -93,7 +108,7 @@ def _mix(bits: np.uint64) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def draw(seed: int, salt: np.uint64, position: int) -> float:
     """A uniform number in [0, 1) that depends on seed, key and position alone, so that replays agree."""
     stream = _mix(salt ^ _mix(np.uint64(seed)))
@@ -108,14 +123,14 @@ def make_bins(edges: Floats) -> Bins:
     return bins._replace(below=np.searchsorted(cells, np.arange(_CELLS)).astype(np.uint32))
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def _cell(bins: Bins, value: float) -> np.uint32:
     place = (value - bins.low) * bins.density + 1
     place = place if place > 0 else 0.0
     return np.uint32(place if place < _CELLS - 1 else _CELLS - 1.0)
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def _bin(bins: Bins, value: float) -> np.uint64:
     """The number of edges that are at most `value`."""
     count = np.uint64(bins.below[_cell(bins, value)])
@@ -124,7 +139,7 @@ def _bin(bins: Bins, value: float) -> np.uint64:
     return count
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def _either(first: bool, one: float, other: float) -> float:
     """`one if first else other`, without a branch."""
     mask = -np.int64(first)
@@ -132,7 +147,7 @@ def _either(first: bool, one: float, other: float) -> float:
     return float(np.int64(bits).view(np.float64))
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def _note_time(key: Any, time: float, tallies: Ints) -> None:
     elapsed = time - key["time"]
     tallies[GAPS] += elapsed > GAP_FACTOR * key["interval"]
@@ -142,7 +157,7 @@ def _note_time(key: Any, time: float, tallies: Ints) -> None:
     key["time"] = time
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def _residual(program: Program, history: Floats, slot: np.uint32, value: float) -> float:
     order, residual = history.shape[1], value
     for lag in range(order):
@@ -154,10 +169,43 @@ def _residual(program: Program, history: Floats, slot: np.uint32, value: float) 
     return residual
 
 
+@inlined
+def _decide(key: Any, decision: int, record: Any) -> None:
+    record["decision"] = decision
+    record["previous"] = key["last"]
+    record["position"] = key["position"]
+    record["observations"] = key["observations"]
+    key["last"] = decision
+    key["observations"] = 0
+
+
+@inlined
+def _describe_onset(onset: Any, record: Any) -> None:
+    record["began_position"] = record["position"] - onset["count"] + 1
+    record["began_time"] = onset["time"]
+    record["level"] = onset["level"] / onset["count"]
+    record["expected"] = onset["expected"] / onset["count"]
+
+
+@inlined
+def _describe_stay(state: Any, record: Any) -> None:
+    """An accepted level, or a stuck one, began when the key came to rest there."""
+    hold = state["hold"]
+    if record["accepted"]:
+        rows = hold["stay_rows"] - 1
+        record["level"] = record["expected"] + hold["recent"]
+    else:
+        rows = state["run"]
+        record["level"] = state["last"]
+    record["began_position"] = record["position"] - rows
+    record["began_time"] = record["time"] - rows * float(state["interval"])
+
+
 @compiled(allocates=False)
 def step(
     program: Program,
     baselines: Baselines,
+    adaptive: Adaptive | None,
     fleet: Fleet,
     batch: Batch,
     tallies: Ints,
@@ -166,7 +214,8 @@ def step(
 ) -> int:
     """Feed a batch to its keys, and return how many decisions were written to `out`.
 
-    `tallies` counts by TALLIES, and `seen` by [theta, symbol].
+    `tallies` counts by TALLIES, and `seen` by [theta, symbol]. numba compiles the loop apart for an `adaptive` of
+    None, so other policies pay nothing for that model.
     """
     successor, stop, decision, theta, start = program[:5]
     slots, values, times, trace = batch
@@ -176,11 +225,18 @@ def step(
         key = fleet.keys[slot, 0]
         key["position"] += 1
         time = times[row] if len(times) and np.isfinite(times[row]) else np.nan
+        elapsed = time - key["time"]
         if not np.isnan(time):
             _note_time(key, time, tallies)
 
         residual, expected, scale, before = value, program.expected, np.nan, np.uint32(key["state"])
-        if fleet.baselines.shape[1]:
+        accepted = False
+        if adaptive is not None:
+            scored = tracker.observe(adaptive, fleet.trackers[slot, 0], fleet.patterns, slot, key, value, time, elapsed)
+            residual, value, expected, scale, accepted = scored
+            if np.isnan(residual):
+                continue
+        elif fleet.baselines.shape[1]:
             own = fleet.baselines[slot, 0]
             fitted = baselines.fitted[own["row"]]
             offset, spread = baseline.profile_at(baselines, own["row"], time, key["position"])
@@ -202,41 +258,37 @@ def step(
             continue
         seen[np.uint32(theta[before]), symbol] += 1
         if len(trace):
-            step_ = trace[row]
-            step_["expected"], step_["scale"], step_["residual"], step_["state"] = (
-                expected,
-                scale,
-                residual,
-                state,
-            )
+            traced = trace[row]
+            traced["value"] = value
+            traced["expected"] = expected
+            traced["scale"] = scale
+            traced["residual"] = residual
+            traced["state"] = state
         if fleet.onsets.shape[1]:
             onset = fleet.onsets[slot, 0]
             # Written without branches, since whether the leader has changed is a toss-up in quiet times.
             same = (decision[state] == decision[before]) & (onset["count"] < 2_000_000_000)
+            if adaptive is not None and not fleet.trackers[slot, 0]["standing"] and abs(residual) >= _LEAP:
+                same = False
             onset["count"] = onset["count"] * same + 1
             onset["time"] = _either(same, onset["time"], time)
             onset["level"] = _either(same, onset["level"], 0.0) + value
             onset["expected"] = _either(same, onset["expected"], 0.0) + expected
 
         chance = stop[state]
-        if chance > 0 and (chance >= 1 or draw(program.seed, key["salt"], key["position"]) < chance):
+        if accepted or (chance > 0 and (chance >= 1 or draw(program.seed, key["salt"], key["position"]) < chance)):
             record = out[decided]
             decided += 1
-            record["row"], record["slot"], record["time"] = row, slot, time
-            record["decision"], record["previous"] = decision[state], key["last"]
-            record["position"], record["observations"] = key["position"], key["observations"]
+            record["row"] = row
+            record["slot"] = slot
+            record["time"] = time
+            record["accepted"] = accepted
+            _decide(key, program.normal if accepted else decision[state], record)
             if fleet.onsets.shape[1]:
-                onset = fleet.onsets[slot, 0]
-                record["began_position"], record["began_time"] = (
-                    key["position"] - onset["count"] + 1,
-                    onset["time"],
-                )
-                record["level"], record["expected"] = (
-                    onset["level"] / onset["count"],
-                    onset["expected"] / onset["count"],
-                )
-            key["last"], key["observations"] = decision[state], 0
-            state = np.uint32(start[theta[state]])
+                _describe_onset(fleet.onsets[slot, 0], record)
+            if adaptive is not None and (accepted or residual == STUCK_SCORE):
+                _describe_stay(fleet.trackers[slot, 0], record)
+            state = np.uint32(start[0 if accepted else theta[state]])
         key["state"] = state
     tallies[ACCEPTED] += len(values)
     return decided

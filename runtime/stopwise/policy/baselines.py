@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Floats, Records
+from stopwise.arrays import Floats, Records, pack_names, unpack_names
 
 FITTED = np.dtype(
     [
@@ -40,13 +40,13 @@ NONE = Baselines(np.zeros(0, FITTED), np.zeros((0, 2)), 0, False, False, 0.0, 0.
 
 def to_arrays(baselines: Baselines, keys: list[str]) -> dict[str, NDArray[Any]]:
     """The arrays of a policy file. `keys` own the rows of `fitted` from 1 on."""
-    text = [key.encode() for key in keys]
+    text, ends = pack_names(keys)
     return {
         "baseline_fitted": baselines.fitted,
         "baseline_profiles": baselines.profiles,
         "baseline_settings": np.array(baselines[2:], np.float64),
-        "baseline_key_text": np.frombuffer(b"".join(text), np.uint8),
-        "baseline_key_ends": np.cumsum([0, *map(len, text)], dtype=np.int64),
+        "baseline_key_text": text,
+        "baseline_key_ends": ends,
     }
 
 
@@ -56,10 +56,10 @@ def from_arrays(arrays: Mapping[str, NDArray[Any]]) -> tuple[Baselines, dict[str
         return NONE, {}
     fitted, profiles = arrays["baseline_fitted"], arrays["baseline_profiles"]
     warm_up, learn, usual, origin, interval = map(float, arrays["baseline_settings"])
-    text, ends = arrays["baseline_key_text"].tobytes(), arrays["baseline_key_ends"].tolist()
+    keys = unpack_names(arrays["baseline_key_text"], arrays["baseline_key_ends"])
     if not (
         fitted.dtype == FITTED
-        and fitted.shape == (len(ends),) != (0,)
+        and fitted.shape == (len(keys) + 1,)
         and profiles.dtype == np.float64
         and profiles.shape[1:] == (2,)
         and all(np.isfinite(fitted[name]).all() for name in FITTED.names or ())
@@ -69,5 +69,5 @@ def from_arrays(arrays: Mapping[str, NDArray[Any]]) -> tuple[Baselines, dict[str
         and MIN_WARM_UP <= warm_up < 2**31
     ):
         raise ValueError("out of range")
-    rows = {text[ends[row - 1] : ends[row]].decode(): row for row in range(1, len(ends))}
+    rows = {key: row for row, key in enumerate(keys, 1)}
     return Baselines(fitted, profiles, int(warm_up), bool(learn), bool(usual), origin, interval), rows

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from stopwise.atomic import atomic_write
 from stopwise.errors import InputError
-from stopwise.policy import baselines
+from stopwise.policy import adaptive, baselines
 from stopwise.policy.table import Contents, Encoding, Table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds the adaptive model. Other policies are written as version 1, and keep their hash.
 MAX_BYTES = 4 << 30
 
 Arrays = dict[str, NDArray[Any]]
@@ -56,7 +56,8 @@ def to_arrays(policy: Contents) -> Arrays:
         arrays[name] = np.array(json.dumps(document))
     if encoding.edges is not None:
         arrays["edges"] = np.ascontiguousarray(encoding.edges, np.float64)
-    return {**policy.extras, **arrays, "format_version": np.array(FORMAT_VERSION, np.int64)}
+    version = FORMAT_VERSION if adaptive.is_adaptive(policy.extras) else 1
+    return {**policy.extras, **arrays, "format_version": np.array(version, np.int64)}
 
 
 def content_hash(arrays: Mapping[str, NDArray[Any]]) -> str:
@@ -94,7 +95,7 @@ def read_contents(path: str | os.PathLike[str]) -> tuple[Contents, str]:
                 f"{path}: format_version is {version}, and this Stopwise reads up to {FORMAT_VERSION}. "
                 "Upgrade Stopwise, or design the policy again with this version."
             )
-        _require(version == FORMAT_VERSION, "format_version", f"is {version}, which no Stopwise wrote")
+        _require(version >= 1, "format_version", f"is {version}, which no Stopwise wrote")
         stored = str(arrays.pop("hash", ""))
         policy = _assemble(arrays)
         _require(stored == content_hash(arrays), "hash", "does not match the content")
@@ -158,6 +159,11 @@ def _assemble(arrays: Arrays) -> Contents:
         baselines.from_arrays(extras)
     except (KeyError, TypeError, ValueError) as error:
         raise _Damage(f"'baseline_fitted' and its fellow arrays are not sound ({error})") from None
+    try:
+        adaptive.from_arrays(extras, len(names))
+    except (KeyError, TypeError, ValueError) as error:
+        raise _Damage(f"'adaptive_settings' and its fellow arrays are not sound ({error})") from None
+    _require(normal is not None or not adaptive.is_adaptive(extras), "model", "is adaptive, yet watches nothing")
     encoding = _encoding(model, arrays.get("edges"), table)
     return Contents(table, encoding, tuple(names), lower, upper, spec, certificate, normal, extras)
 

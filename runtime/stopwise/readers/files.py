@@ -13,8 +13,11 @@ from stopwise.readers.reading import Chunk, Options, Remarks
 from stopwise.readers.text import text_blocks, whole_lines
 
 
-def read(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
-    """The file's observations, as they become available. Raises `InputError` if it has none."""
+def read(path: str, options: Options, remarks: Remarks, any_order: bool = False) -> Iterator[Chunk]:
+    """The file's observations, as they become available. Raises `InputError` if it has none.
+
+    A caller that sorts them itself takes `any_order`.
+    """
     try:
         chunks: Iterator[Chunk] = (chunk for chunk in _chunks(path, options, remarks) if chunk.keys)
         first = next(chunks, None)
@@ -23,7 +26,8 @@ def read(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
         if options.sort:
             chunks = _sorted(joined(chain([first], chunks)))
         else:
-            _refuse_newest_first(first)
+            if not any_order:
+                _refuse_newest_first(first)
             chunks = chain([first], chunks)
         for chunk in chunks:
             yield _renamed(chunk, options.key, first.keys[0]) if options.key else chunk

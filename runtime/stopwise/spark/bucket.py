@@ -17,7 +17,7 @@ from stopwise.engine.values import Values
 from stopwise.errors import InputError
 from stopwise.wire import packb
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds the parts of the adaptive model to the rows
 
 
 @dataclass(frozen=True)

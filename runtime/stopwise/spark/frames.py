@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from stopwise.engine.engine import Engine
 from stopwise.errors import InputError
-from stopwise.policy import Policy
+from stopwise.policy import Policy, adaptive
 from stopwise.settings import seconds, suggestion
 from stopwise.spark.bucket import Bucket, Settings
 
@@ -54,6 +54,8 @@ def detect(
     settings = Settings(seed, buckets, publish == "changes", waiting or 0.0, expiry)
     rows = _rows(policy, frame, (key, time, value), buckets)
     columns = _COLUMNS | (_WATCH_COLUMNS if policy.normal is not None else {})
+    if adaptive.is_adaptive(policy.extras):
+        columns["by"] = "string"
     schema = ", ".join(f"{name} {kind}" for name, kind in columns.items())
     worker = _Worker(frame.sparkSession.sparkContext.broadcast(policy), policy.hash, settings, list(columns))
     if not frame.isStreaming:
@@ -116,7 +118,8 @@ class _Worker:
     def _frame(self, decisions: list[dict[str, Any]]) -> Any:
         import pandas
 
-        return pandas.DataFrame(decisions, columns=self._columns)
+        rows = [[decision.get(name) for name in self._columns] for decision in decisions]
+        return pandas.DataFrame(rows, columns=self._columns)
 
     def whole(self, group: Any) -> Any:
         return self._frame(self._bucket(None, [group]).release(math.inf))

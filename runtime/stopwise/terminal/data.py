@@ -16,6 +16,8 @@ _SKIPPED = {
     "outside_alphabet": "values outside the policy's alphabet were skipped",
     "unreadable_rows": "unreadable rows were skipped",
     "warming_up": "observations went into the warm-up of keys that had no baseline",
+    "out_of_order": "rows came before the one above them in time, and were sorted",
+    "excluded": "values in the excluded stretches were left out",
     "gaps": "gaps in time were stepped over",
     "repeated_times": "repeated times were taken in file order",
     "steps_back": "steps back in time were taken in file order",
@@ -55,7 +57,7 @@ _FLAGS = (
         "--timezone",
         metavar="ZONE",
         callback=_checked(ZoneInfo, "Use a name such as Europe/Paris."),
-        help="Of times that have none.  [default: UTC]",
+        help="Of times that have none, and for `fit` also of daily patterns.  [default: UTC]",
     ),
     click.option("--unit", help="Convert values that carry units to this one, such as ms or MiB."),
     click.option(

@@ -48,6 +48,12 @@ def moment(time: float | None) -> str:
         return f"{time:g}"
 
 
+def told_apart(*numbers: float) -> list[str]:
+    """The numbers with four digits, or with as many more as it takes to show that they differ."""
+    digits = next((n for n in range(4, 17) if len({f"{number:.{n}g}" for number in numbers}) == len(set(numbers))), 17)
+    return [f"{number:.{digits}g}" for number in numbers]
+
+
 def describe_decision(decision: Mapping[str, Any]) -> str:
     """One line for one decision, given as on the wire."""
     line = f"{plain(decision['key'])}  {plain(decision['decision'])}  at position {decision['position']}"
@@ -55,16 +61,32 @@ def describe_decision(decision: Mapping[str, Any]) -> str:
         line = f"{moment(decision['time'])}  {line}"
     if "id" in decision:
         line = f"#{decision['id']}  {line}"
-    if "by" in decision:
-        return f"{line}, by {plain(decision['by'])}"
     if "began_position" not in decision:
-        return f"{line}, after {decision['observations']} observations"
-    began = (
-        f"position {decision['began_position']}" if decision["began_time"] is None else moment(decision["began_time"])
+        cause = f"by {plain(decision['by'])}" if "by" in decision else f"after {decision['observations']} observations"
+        return f"{line}, {cause}"
+    began = decision["began_time"]
+    line += f", since position {decision['began_position']}" if began is None else f", since {moment(began)}"
+    known = {name: decision[name] for name in ("level", "expected") if decision[name] is not None}
+    shown = dict(zip(known, told_apart(*known.values()), strict=True))
+    if "by" in decision:
+        return (
+            f"{line}: no recovery; level {shown.get('level')} accepted as normal, in place of {shown.get('expected')}"
+        )
+    levels = ", ".join(f"{name} {text}" for name, text in shown.items())
+    return f"{line}: {levels}" if levels else line
+
+
+def describe_pace(key: str, fitted: float, seen: float) -> str:
+    """The warning about a key whose values come at another interval than in its history."""
+    return (
+        f"{key[:200]!r} was fitted on values {_seconds(fitted)} apart, and now they come {_seconds(seen)} apart. "
+        "Values over another interval scatter differently, so the false-alarm budget may not hold. Fit on history at "
+        "the new interval."
     )
-    levels = "" if decision["level"] is None else f": level {decision['level']:.4g}"
-    levels += "" if decision["expected"] is None else f", expected {decision['expected']:.4g}"
-    return f"{line}, since {began}{levels}"
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds:.4g} s" + (f" ({seconds / 60:.4g} min)" if seconds >= 120 else "")
 
 
 def print_decisions(decisions: Iterable[Mapping[str, Any]], as_json: bool) -> None:

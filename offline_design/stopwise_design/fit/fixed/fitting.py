@@ -10,16 +10,15 @@ import numpy as np
 from stopwise.engine.engine import Engine
 from stopwise.errors import InputError
 from stopwise.policy import Policy
-from stopwise.settings import seconds
 from stopwise.terminal.output import plain
 from stopwise_design.designer import design
+from stopwise_design.fit.budget import Budget
 from stopwise_design.fit.fixed.check import Checker
 from stopwise_design.fit.fixed.model import Wishes, build_model
 from stopwise_design.fit.fixed.spec_text import spec_text
-from stopwise_design.fit.history import Series
+from stopwise_design.fit.history import FEWEST, Series, long_enough
 from stopwise_design.model.spec import load_spec
 
-FEWEST = 50
 _FITTED_SHARE = 0.7
 _LISTED = 10
 
@@ -43,30 +42,9 @@ class Fit:
         return lines + ([f"Nor for {more:,} more keys, which --json lists."] if more > 0 else [])
 
 
-def _observations_in(false_alarm_every: str, interval: float | None) -> float:
-    try:
-        count = float(false_alarm_every.replace(",", ""))
-    except ValueError:
-        try:
-            duration = seconds(false_alarm_every)
-        except ValueError as error:
-            raise InputError(f"--false-alarm-every: {error}") from None
-        if interval is None:
-            raise InputError(
-                "--false-alarm-every: a duration needs times, and the data have none. Give a number of observations."
-            ) from None
-        count = duration / interval
-    if not 2 <= count <= 1e10:
-        raise InputError(f"--false-alarm-every: comes to {count:.3g} observations. Choose from 2 to 1e10.")
-    return count
-
-
-def fit(history: dict[str, Series], wishes: Wishes, false_alarm_every: str) -> Fit:
+def fit(history: dict[str, Series], wishes: Wishes, budget: Budget) -> Fit:
     fleet, notes = len(history) > 1, []
-    long = {key: series for key, series in history.items() if len(series.values) >= FEWEST}
-    if not long:
-        most = max(len(series.values) for series in history.values())
-        raise InputError(f"the longest series has {most} usable values, and a fit needs {FEWEST}. Export more history.")
+    long = long_enough(history)
     if max(np.abs(series.values).max() for series in long.values()) > 1e150:
         raise InputError("has values beyond 1e150. Remove them, or scale the series.")
     if len(long) < len(history):
@@ -75,7 +53,7 @@ def fit(history: dict[str, Series], wishes: Wishes, false_alarm_every: str) -> F
         )
     intervals = [interval for series in long.values() if (interval := series.interval)]
     # The fastest series sets the count, so that a duration holds for all of them.
-    count = _observations_in(false_alarm_every, min(intervals, default=None))
+    count = budget.observations(min(intervals, default=None))
     model = build_model(long, wishes)
     timing = {"interval": float(f"{min(intervals):.6g}")} if intervals else {}
     if any(estimate.profile for estimate in model.baselines.values()):

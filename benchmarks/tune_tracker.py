@@ -1,0 +1,114 @@
+"""Derives `TUNING` of `stopwise_design.model.tuning`, and shows how well tuning carries over to other series.
+
+The series are split in two by turns. CMA-ES tunes on each half, and the result is scored on the other. The constants
+printed last are the geometric mean of the two results, which overfits less than a fit to all series does.
+"""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict
+from functools import partial
+from pprint import pprint
+
+import cma
+import numpy as np
+from labelled import DAY, Labelled, figures, judge, load
+from measuring import table
+from monitors import Monitor
+
+from stopwise.arrays import Floats
+from stopwise.engine.scales import block_rows
+from stopwise_design.model.tuning import TAIL, Tuning
+
+# Round values, from which the search starts and toward which a small penalty draws it.
+START = Tuning(
+    level_rows=(7.0, 36.0, 150.0, 4500.0),
+    mean_rows=(1.0, 3.0, 15.0, 45.0),
+    mean_clips=(0.7, 4.0, 4.0, 10.0),
+    weights=(1.0, 1.2, 1.6, 1.9),
+    reach_powers=(1.0, 1.0, 0.8, 0.6),
+    wary_shares=(1.0, 0.7, 0.1, 0.0),
+    most_wariness=8.0,
+    youth=0.6,
+    peak_rise=2.0,
+    peak_clip=1.25,
+    unit_blocks=16.0,
+    slow_floor=0.2,
+    wary_power=0.25,
+    wary_blocks=3.0,
+    allowance_rows=50.0,
+    pattern_gain=0.1,
+    trend_rows=20000.0,
+)
+# What is not searched: the fields that serve needs which the labelled series hardly test, and units of the others.
+KEPT = {"reach_powers", "most_wariness", "pattern_gain", "trend_rows", "youth"}
+KEPT_ENTRIES = {("mean_rows", 0), ("weights", 0), ("wary_shares", 0), ("wary_shares", 3)}
+FREE = [
+    (name, index)
+    for name, value in asdict(START).items()
+    for index in range(np.size(value))
+    if name not in KEPT and (name, index) not in KEPT_ENTRIES
+]
+START_REACH, DAYS = 1.7, 14
+REACHES = (1.0, 0.88, 1.15, 2.0)  # F1 is averaged over these multiples, so that it is not tuned to one threshold
+LEAST_STEP, LEAST_RAMP, MOST_IN_ALARM = 0.9, 0.97, 0.01  # aims, with room for other series to do worse
+SHRINKAGE = 0.004
+
+
+def decoded(logs: Floats) -> tuple[Tuning, float]:
+    """The constants and the reach, from the logarithms of their ratios to the start."""
+    fields = {name: np.atleast_1d(value).copy() for name, value in asdict(START).items()}
+    for (name, index), log in zip(FREE, logs[1:], strict=True):
+        scaled = fields[name][index] * np.exp(log / 2 if name == "weights" else log)
+        fields[name][index] = float(f"{max(scaled, 1) if name.endswith('_rows') else scaled:.3g}")
+    plain = {name: tuple(value.tolist()) if len(value) > 1 else value.item() for name, value in fields.items()}
+    return Tuning(**plain), START_REACH * np.exp(logs[0] / 3)
+
+
+def scored(logs: Floats, series: list[Labelled], multiples: tuple[float, ...] = (1.0,)) -> list[dict[str, float]]:
+    tuning, reach = decoded(logs)
+    judged = {multiple: [] for multiple in multiples}
+    for each in series:
+        monitor = Monitor(each, tuning)
+        own = reach * (DAY / each.interval / block_rows(each.interval)) ** (1 / TAIL)
+        for multiple in multiples:
+            counts = judge(each, monitor.set_budget(DAYS, own * multiple), faults=multiple == 1)
+            judged[multiple].append((each, counts))
+    return [figures(pairs)["all"] for pairs in judged.values()]
+
+
+def loss(logs: Floats, series: list[Labelled]) -> float:
+    found = scored(logs, series, REACHES)
+    own = found[0]
+    shortfall = max(LEAST_STEP - own["step"], 0) + max(LEAST_RAMP - own["ramp"], 0)
+    excess = max(own["in alarm"] - MOST_IN_ALARM, 0)
+    return -np.mean([each["F1"] for each in found]) + shortfall / 2 + 4 * excess + SHRINKAGE * logs @ logs
+
+
+def tuned(series: list[Labelled], generations: int) -> Floats:
+    search = cma.CMAEvolutionStrategy(np.zeros(1 + len(FREE)), 0.3, {"verbose": -9, "seed": 1, "popsize": 16})
+    for _ in range(generations):
+        trials = search.ask()
+        search.tell(trials, [loss(trial, series) for trial in trials])
+    return np.asarray(search.mean)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--generations", type=int, default=40)
+    everything = load(__doc__, parser)
+    halves = [everything[0::2], everything[1::2]]
+    with ProcessPoolExecutor(2) as pool:
+        first, second = pool.map(partial(tuned, generations=parser.parse_args().generations), halves)
+    trials = {
+        "the start, on all": (0 * first, everything),
+        "first half, on itself": (first, halves[0]),
+        "first half, on the second": (first, halves[1]),
+        "second half, on itself": (second, halves[1]),
+        "second half, on the first": (second, halves[0]),
+        "their mean, on all": ((first + second) / 2, everything),
+    }
+    shown = ("F1", "recall", "step", "ramp", "in alarm")
+    rows = ((name, scored(*trial)[0]) for name, trial in trials.items())
+    table(("tuned on", *shown), ((name, *(f"{own[figure]:.3f}" for figure in shown)) for name, own in rows))
+    pprint(decoded((first + second) / 2))

@@ -1,0 +1,146 @@
+"""From the history of one series to its entry in the spec."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stopwise.arrays import Floats, Records
+from stopwise.engine import readings, scales
+from stopwise.engine.pattern import DAY
+from stopwise.engine.tracker import GAP_INTERVALS
+from stopwise.policy.adaptive import DRIFT, SPIKE, Calendar
+from stopwise_design.fit.adaptive import pattern
+from stopwise_design.fit.adaptive.units import Residuals, find_units
+from stopwise_design.fit.history import Series
+from stopwise_design.model.adaptive import NOMINAL_INTERVAL
+
+FEWEST_VALUES = 5  # a key with fewer starts from nothing
+FEWEST_RISES = 12  # of a counter that is not named as one
+RISES_TO_A_RESET = 10
+REGULAR_SHARE, REGULAR_JITTER = 0.8, 0.25  # so many of the steps in time are within so much of the interval
+RECENT_BLOCKS, SETTLED_BLOCKS = 2, 7  # from which a level is taken
+NEW_REGIME = 2.0  # units of drift between the two, at which the recent level is preferred
+_COUNTER_NAME = re.compile(r"[\w:]*_total\b")
+_DIGITS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """What can be found of a series without the tuned constants."""
+
+    fields: dict[str, Any]
+    rest: Residuals
+    pattern: pattern.Pattern | None
+    trend_over_history: float
+
+
+def is_counter(key: str, values: Floats) -> bool:
+    """Whether the values only rise, but for a few falls to near zero."""
+    changes = np.diff(values)
+    rises, falls = np.count_nonzero(changes > 0), np.flatnonzero(changes < 0)
+    resets = np.count_nonzero(values[falls + 1] < readings.RESET_SHARE * values[falls])
+    if values.min() < 0 or 2 * resets < len(falls) or RISES_TO_A_RESET * len(falls) > len(values):
+        return False
+    if _COUNTER_NAME.match(key):
+        return len(falls) <= max(rises // 2, 1)
+    return rises >= max(FEWEST_RISES, RISES_TO_A_RESET * len(falls))
+
+
+def _step(changes: Floats, interval: float, counter: bool) -> float:
+    """As `readings.note_change` finds it."""
+    moves = np.abs(changes[changes != 0])
+    if not len(moves):
+        return 0.0
+    whole = moves == np.floor(moves)
+    if counter:
+        return 1 / interval if whole.all() else scales.TINY
+    return max(float(np.where(whole, 1.0, moves).min()), scales.TINY)
+
+
+def _longest_run(changes: Floats) -> int:
+    """Of repeats. The very longest is left out where others come nowhere near it, since that may be an incident."""
+    runs = np.sort(np.diff(np.flatnonzero(np.r_[True, changes != 0, True])) - 1)
+    is_incident = len(runs) > runs[-1] > readings.STUCK_FACTOR * runs[-2]
+    return int(runs[-2] if is_incident else runs[-1])
+
+
+def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[Sequence[int]]) -> Shape:
+    """`series` is in the order of time, and has at least FEWEST_VALUES."""
+    timed = series.interval is not None
+    interval = max(series.interval or NOMINAL_INTERVAL, readings.LEAST_INTERVAL)
+    values = series.values
+    times = series.times if series.times is not None and timed else interval * np.arange(1.0 - len(values), 1)
+    changes, elapsed = np.diff(values), np.diff(times)
+    usable = (changes >= 0) & (elapsed > 0)
+    counter = is_counter(key, values) and np.count_nonzero(usable) >= FEWEST_VALUES - 1
+    step = _step(changes, interval if timed else 1.0, counter)
+    fields = {
+        "observations": len(values),
+        "interval": interval if timed else None,
+        "regular": timed and bool(np.mean(np.abs(elapsed / interval - 1) < REGULAR_JITTER) >= REGULAR_SHARE),
+        "counter": bool(counter),
+        "since": float(times[0]),
+        "until": float(times[-1]),
+        "step": step,
+        "longest_run": _longest_run(changes),
+    }
+    if counter:
+        values, times = (changes[usable] / elapsed[usable] if timed else changes[usable]), times[1:][usable]
+    latest = times >= times[-1] - max(pattern.MOST_DAYS * DAY, pattern.MOST_DAYS * interval)
+    values, times = values[latest], times[latest]
+
+    trend = pattern.find_trend(times, values)
+    fields["trend_per_day"] = trend * DAY
+    rest = values - trend * (times - fields["until"])
+    found, spreads = None, np.ones(len(rest))
+    if timed and interval <= DAY:
+        days = pattern.Days.of(times, calendar)
+        if found := pattern.find_pattern(days, rest, interval, weekends):
+            rest = rest - found.held_out + _centre(found)
+        least = max(step, scales.ROUNDING * abs(float(np.median(rest))))
+        if (by_hour := pattern.find_spreads(days, rest, max(least, scales.TINY))) is not None:
+            fields["spreads"] = _significant(by_hour)
+            spreads = pattern.spreads_at(days, by_hour)
+    level = float(np.median(rest))
+    gaps = np.diff(times, prepend=times[0]) > GAP_INTERVALS * interval
+    residuals = Residuals(rest - level, spreads, gaps, interval, step, level)
+    return Shape(fields, residuals, found, trend * (fields["until"] - fields["since"]))
+
+
+def _centre(found: pattern.Pattern) -> float:
+    """The mean over a week. It is moved into the level, which then reads as the series' own."""
+    return float(found.profiles[list(found.kinds[:-1])].mean())
+
+
+def _level(rest: Residuals, newest_first: Floats, units: Floats) -> float:
+    """The level at one end of the history, as the runtime's clipped mean would have it."""
+    rows = scales.block_rows(rest.interval)
+    recent, settled = (newest_first[: blocks * rows] for blocks in (RECENT_BLOCKS, SETTLED_BLOCKS))
+    own = recent if abs(np.median(recent) - np.median(settled)) > NEW_REGIME * units[DRIFT] else settled
+    middle = np.median(own)
+    return float(rest.level + middle + np.clip(own - middle, -units[SPIKE], units[SPIKE]).mean())
+
+
+def _significant(numbers: Any) -> Any:
+    return [float(f"{number:.{_DIGITS}g}") for number in numbers]
+
+
+def entry(shape: Shape, settings: Records) -> dict[str, Any]:
+    """The fields of `adaptive_spec.Fitted`, with the digits that matter, and without those at their defaults."""
+    rest, fields = shape.rest, dict(shape.fields)
+    units, noise = find_units(settings, rest)
+    places = _DIGITS - 1 - math.floor(math.log10(units.min()))
+    level = round(_level(rest, rest.values[::-1], units), places)
+    fields["first_level"] = round(_level(rest, rest.values, units) - shape.trend_over_history, places)
+    fields["trend_per_day"] = round(fields["trend_per_day"], places + 1)
+    if shape.pattern:
+        fields["phase"] = round(shape.pattern.phase, 1)
+        fields["days"] = list(shape.pattern.kinds[:-1]) if len(shape.pattern.profiles) > 1 else None
+        profiles = (shape.pattern.profiles - _centre(shape.pattern)).tolist()
+        fields["pattern"] = [[round(value, places - 1) for value in profile] for profile in profiles]
+    always = {"level": level, "noise": _significant([noise])[0], "units": _significant(units)}
+    return always | {name: value for name, value in fields.items() if value or name == "first_level"}

@@ -1,0 +1,63 @@
+"""The constants of the adaptive model that were learnt from real series.
+
+`benchmarks/tune_tracker.py` derives `TUNING`, and `benchmarks/derive_band.py` the normal hypothesis.
+docs/benchmarks.md names the series.
+"""
+
+from dataclasses import dataclass
+
+ByScale = tuple[float, float, float, float]  # spikes, bursts, steps, drift
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How a key is followed; `stopwise.engine.scales` has the equations."""
+
+    level_rows: ByScale  # the time constants of the levels
+    mean_rows: ByScale  # and of the means. A spike is its own mean.
+    mean_clips: ByScale  # the most that one value moves a mean, in noises; for spikes, the level, in units
+    weights: ByScale  # of the limits, against that for spikes
+    reach_powers: ByScale  # under 1 where a scale's tail is lighter, so that it need give way less to a strict budget
+    wary_shares: ByScale  # how much of the wariness after an alarm falls on each scale
+    most_wariness: float  # so that one vast spike does not blind a key
+    youth: float  # limits are wider by (1 + 1 / blocks seen) to this power
+    peak_rise: float  # a peak above the unit draws it this many times as hard as one below
+    peak_clip: float  # the greatest logarithm of peak over unit that counts
+    unit_blocks: float  # the units' time constant
+    slow_floor: float  # the least unit of the slow scales, against that of bursts
+    wary_power: float  # after an alarm, the fast limits grow by its greatest score to this power
+    wary_blocks: float  # and shrink back with this time constant
+    allowance_rows: float  # of an alarm, after which half of the slow scales' wander is allowed for
+    pattern_gain: float  # the share of an hour's deviation that is learnt in a day
+    trend_rows: float  # the trend's time constant
+
+
+TUNING = Tuning(
+    level_rows=(13.0, 37.5, 213.0, 4520.0),
+    mean_rows=(1.0, 2.23, 13.6, 50.4),
+    mean_clips=(0.491, 5.47, 2.46, 5.6),
+    weights=(1.0, 1.08, 2.04, 2.68),
+    reach_powers=(1.0, 1.0, 0.8, 0.6),
+    wary_shares=(1.0, 0.684, 0.08, 0.0),
+    most_wariness=8.0,
+    youth=0.6,
+    peak_rise=2.57,
+    peak_clip=0.69,
+    unit_blocks=35.1,
+    slow_floor=0.142,
+    wary_power=0.253,
+    wary_blocks=3.83,
+    allowance_rows=45.4,
+    pattern_gain=0.1,
+    trend_rows=20000.0,
+)
+
+# The normal hypothesis. A quiet key's deviation passes s units at most EXCURSIONS * s ** -TAIL times in a block.
+EXCURSIONS = 0.2
+TAIL = 2.5
+# After a score near its limit (first row) or beyond it (second), the greatest chance of each size from near upward.
+GOING_ON = (
+    (0.6, 0.01, 0.005, 0.003, 0.005),
+    (0.25, 0.3, 0.05, 0.03, 0.08),
+)
+STUCK_SHARE = 0.05  # of the false alarms, at most

@@ -1,0 +1,140 @@
+"""A key while an alarm stands: its levels are held, so that a fault is never learnt in silence.
+
+The score is then the distance from the level that the key left, over how far it might have wandered since:
+
+    score = excess / (allowance + (slowest limit - allowance) * rows / (rows + allowance_rows))
+
+The table ends the alarm when that stays small. A level that stays put for long enough is accepted instead.
+"""
+
+from typing import Any
+
+from stopwise.arrays import compiled, inlined
+from stopwise.engine import scales
+from stopwise.engine.scales import clipped
+from stopwise.engine.tracker_state import MOST_ROWS
+from stopwise.policy.adaptive import BURST, DRIFT, SCALES, SPIKE, STEP, STUCK
+
+EXCESS_ROWS = 2.5
+EXCESS_CLIP = 1.8  # in allowances, so that a large fault ends as promptly as a small one
+RECENT_ROWS = 12.0
+PEAK_ROWS = 10  # of an alarm, which count toward the unit of spikes
+GROWTH, GROWTH_MARGIN = 1.1, 0.25  # a fault that grows by this factor, and so many allowances, has not stayed put
+FROZEN_RUN = 3  # repeats before an alarm which show that the value froze, and did not jump
+MOST_RATIO = 1e9  # keeps squares within single precision
+
+
+@compiled(allocates=False)
+def begin(state: Any, standing: int, spread: float) -> None:
+    """An alarm has been raised. One that follows another keeps its anchor."""
+    hold, limits = state["hold"], state["limits"]
+    if not state["standing"]:
+        lead = state["lead"]
+        hold["anchor"] = state["levels"][lead]
+        hold["allowance"] = limits[lead] if lead != SPIKE else min(limits[SPIKE], limits[BURST])
+        hold["peak"] = max(hold["peak"], 1)
+        hold["spread"] = spread
+        hold["rows"] = 0
+    # One value beyond its limit says little of the mean, which is left to the next ones.
+    hold["excess"] = 0 if state["lead"] == SPIKE or standing == STUCK else standing * hold["allowance"]
+    hold["mark"] = 0
+    hold["unrest"] = 0
+    _begin_stay(hold)
+    if standing != STUCK and (state["run"] < FROZEN_RUN or state["last"] == 0):
+        state["run_explained"] = True
+    state["standing"] = standing
+
+
+@inlined
+def _begin_stay(hold: Any) -> None:
+    hold["stay_seconds"] = 0
+    hold["stay_rows"] = 0
+
+
+@inlined
+def _allowance(settings: Any, state: Any) -> float:
+    hold = state["hold"]
+    growth = max(max(state["limits"][STEP], state["limits"][DRIFT]) - hold["allowance"], 0.0)
+    return float(hold["allowance"] + growth * hold["rows"] / (hold["rows"] + settings["allowance_rows"]))
+
+
+@compiled(allocates=False)
+def score(settings: Any, state: Any, value: float, spread: float, least_change: float) -> float:
+    hold, side = state["hold"], state["standing"]
+    hold["rows"] = min(hold["rows"] + 1, MOST_ROWS)
+    if side == STUCK:
+        return 0.0
+    # Hours in which values stray widely must not make a standing fault look small.
+    hold["spread"] = min(hold["spread"], spread)
+    distance = (value - hold["anchor"]) / hold["spread"]
+    allowance = max(_allowance(settings, state), least_change / hold["spread"])
+    hold["excess"] += (clipped(distance, EXCESS_CLIP * allowance) - hold["excess"]) / EXCESS_ROWS
+    spike_limit = state["limits"][SPIKE] * state["wariness"]
+    hold["peak"] = min(max(hold["peak"], side * distance / spike_limit), MOST_RATIO)
+    if hold["rows"] < PEAK_ROWS:
+        state["peaks"][SPIKE] = max(state["peaks"][SPIKE], side * distance)
+    single = (value - hold["anchor"]) / (spread * spike_limit + allowance)
+    if state["run"] >= hold["rows"]:
+        return float(side)  # nothing has changed since the alarm, so nothing has recovered
+    if side * single < -1 and settings["direction"] == 0:
+        return float(single)
+    return float(side * max(side * hold["excess"] / allowance, side * single, 0.0))
+
+
+@compiled(allocates=False)
+def has_stayed(settings: Any, state: Any, value: float, pattern: float, elapsed: float) -> bool:
+    """Take a value into the stay, and say whether its level is now to be accepted."""
+    hold, side = state["hold"], state["standing"]
+    distance, scale = value - hold["anchor"], hold["allowance"]
+    hold["recent"] += (distance - hold["recent"]) / min(hold["rows"], RECENT_ROWS)
+    hold["unrest"] += (abs(distance - hold["recent"]) - hold["unrest"]) / min(hold["rows"], scales.NOISE_ROWS)
+    if side != STUCK and side * hold["recent"] > GROWTH * side * hold["mark"] + GROWTH_MARGIN * scale:
+        hold["mark"] = hold["recent"]
+        _begin_stay(hold)
+    hold["stay_seconds"] += elapsed
+    hold["stay_rows"] = min(hold["stay_rows"] + 1, MOST_ROWS)
+    # Welford's running moments, of the distance against the fitted pattern.
+    gain = 1 / hold["stay_rows"]
+    pattern_change = clipped((pattern - hold["pattern_mean"]) / scale, MOST_RATIO)
+    change = clipped((distance - hold["mean"]) / scale, MOST_RATIO)
+    hold["pattern_mean"] += gain * (pattern - hold["pattern_mean"])
+    hold["mean"] += gain * (distance - hold["mean"])
+    hold["pattern_variance"] = (1 - gain) * (hold["pattern_variance"] + gain * pattern_change * pattern_change)
+    hold["covariance"] = (1 - gain) * (hold["covariance"] + gain * pattern_change * change)
+    return bool(hold["stay_seconds"] >= settings["accept_seconds"] and hold["stay_rows"] >= settings["accept_rows"])
+
+
+@compiled(allocates=False)
+def accept(state: Any, pattern: float) -> None:
+    """Make the level of the stay the normal one. Traffic that doubles has twice the pattern and more noise too."""
+    hold = state["hold"]
+    # The small term keeps a stay in which the pattern hardly moved from saying much about it.
+    swing = max(hold["covariance"] / (hold["pattern_variance"] + 0.1), -state["swing"])
+    state["swing"] += swing
+    latest = hold["recent"] - swing * pattern
+    mean = hold["mean"] - swing * hold["pattern_mean"]
+    state["origin"] += hold["anchor"] + latest + clipped(mean - latest, hold["allowance"])
+    noisier = max(hold["unrest"] / (scales.usual_noise(state) + scales.TINY), 1.0)
+    state["noise"] = max(state["noise"], hold["unrest"])
+    for scale in range(SCALES):
+        state["units"][scale] = min(state["units"][scale] * noisier, MOST_RATIO * hold["allowance"])
+        state["levels"][scale] = 0
+    hold["peak"] = 1
+    state["standing"] = 0
+    state["run_explained"] = state["resuming"] = state["stale"] = True
+
+
+@compiled(allocates=False)
+def recover(settings: Any, state: Any) -> None:
+    """The alarm is over. Excursions come in clusters, so the key is wary for a while."""
+    hold, levels = state["hold"], state["levels"]
+    level = hold["anchor"] + hold["excess"]
+    for scale in range(SCALES):
+        if scale <= BURST:
+            scales.settle(state, scale, level)
+        elif abs(level - levels[scale]) < abs(state["means"][scale] - levels[scale]):
+            state["means"][scale] = level
+    state["wariness"] = min(state["wariness"] * hold["peak"] ** settings["wary_power"], settings["most_wariness"])
+    hold["peak"] = 1
+    state["resuming"] = state["standing"] == STUCK
+    state["standing"] = 0

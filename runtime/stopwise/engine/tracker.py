@@ -1,0 +1,236 @@
+"""The adaptive model's step: from a key's value to the score that the table sees.
+
+    value --readings--> a gauge's value or a counter's rate --less pattern and trend--> y
+    y --scales, or holding while an alarm stands--> score
+
+A score of 1 or -1 lies on the edge of the expected range. docs/adaptive.md describes the whole.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stopwise.arrays import compiled, inlined
+from stopwise.engine import holding, pattern, readings, scales
+from stopwise.engine.pattern import Learnt
+from stopwise.engine.scales import Deviations, clipped
+from stopwise.policy.adaptive import (
+    BURST,
+    DRIFT,
+    GREATEST_SCORE,
+    GREATEST_VALUE,
+    HIGH,
+    SCALES,
+    SPIKE,
+    STEP,
+    STUCK_SCORE,
+    Adaptive,
+)
+
+BLIND_ROWS = 4  # of a key without a level, which only show where it is
+RECHECK_ROWS = 12  # until then, a key whose first values turn out to be freaks starts again
+FREAK = 100.0  # times the next change
+GAP_INTERVALS = 12.0  # without a value, after which the fast levels are out of date
+LATEST_TIME = 1e13
+NOTABLE = 0.5  # from this score on, the expected value that is reported is that of the leading scale
+
+
+class Scored(NamedTuple):
+    score: float  # NaN if the value only served to start the key, or its counter
+    value: float  # as watched: for a counter, its rate
+    expected: float
+    width: float  # from the expected value to the edge of the range for single values
+    accepted: bool  # whether this value made the level of a standing alarm the normal one
+
+
+@inlined
+def _unscored(value: float) -> Scored:
+    return Scored(np.nan, value, np.nan, np.nan, False)
+
+
+@inlined
+def _place_level(fitted: Any, state: Any, time: float) -> None:
+    """Start a key from the nearer end of its history."""
+    early = time - fitted["since"] < fitted["until"] - time
+    level = fitted["first_level"] if early else fitted["level"]
+    state["origin"] = level + fitted["trend"] * (time - (fitted["since"] if early else fitted["until"]))
+
+
+@compiled(allocates=False)
+def _forget(state: Any) -> None:
+    for scale in range(SCALES):
+        state["units"][scale] = state["peaks"][scale] = 0
+    state["experience"] = state["settled"] = 0
+    state["noise"] = state["step"] = state["trend"] = 0
+
+
+@compiled(allocates=False)
+def _start(state: Any, value: float) -> None:
+    """The first value of a key without a level."""
+    state["origin"] = value
+    for scale in range(SCALES):
+        scales.settle(state, scale, 0.0)
+    state["resuming"] = False
+
+
+@inlined
+def _watched(settings: Any, fitted: Any, state: Any, value: float, elapsed: float) -> float:
+    """A gauge's value, or a counter's rate a second, or without times its rise.
+
+    That is NaN at its first value and at a reset.
+    """
+    change = value - state["last"]
+    state["last"] = value
+    if np.isnan(change):
+        return np.nan if state["counter"] else value
+    readings.note_interval(state, elapsed)
+    if fitted["observations"] == 0 and readings.changes_kind(state, value, change):
+        state["counter"] = not state["counter"]
+        _forget(state)
+    readings.note_change(state, change, state["interval"] if settings["timed"] else 1.0)
+    if state["counter"]:
+        has_rate = elapsed > 0 and not readings.is_reset(value, change)
+        return clipped(change / elapsed if settings["timed"] else change, GREATEST_VALUE) if has_rate else np.nan
+    if state["experience"] < RECHECK_ROWS and 0 < FREAK * abs(change) < state["noise"] and not state["standing"]:
+        _forget(state)
+    return value
+
+
+@inlined
+def _leading_score(settings: Any, state: Any, deviations: Deviations, least_change: float) -> float:
+    """The score of a calm key. Only deviations that matter to the user count."""
+    direction = settings["direction"]
+    best = 0.0
+    for scale in range(SCALES):
+        deviation = deviations[scale]
+        limit = state["limits"][scale] * (1 + settings["wary_shares"][scale] * (state["wariness"] - 1))
+        if direction * deviation < -limit:
+            state["muted"] = int(settings["level_rows"][STEP])
+        if state["muted"]:
+            # A return from the unwatched side is no change, so only what lies beyond the long-run level counts.
+            deviation -= direction * max(direction * (state["levels"][DRIFT] - state["levels"][scale]), 0.0)
+        score = deviation / limit
+        if abs(score) > abs(best) and abs(deviation) >= least_change and direction * deviation >= 0:
+            best = score
+            state["lead"] = scale
+    state["muted"] = max(state["muted"] - 1, 0)
+    return best
+
+
+@inlined
+def _calm_score(settings: Any, state: Any, value: float, least_change: float) -> float:
+    """Score a value, and learn from it unless it is out of range."""
+    blind = state["settled"] < BLIND_ROWS
+    young = state["experience"] < scales.block_rows(state["interval"])
+    if blind:
+        state["noise"] = max(state["noise"], abs(value - state["means"][BURST]) * young)
+    deviations = scales.deviate(settings, state, value)
+    scales.note_peaks(state, deviations)
+    score = 0.0 if blind else _leading_score(settings, state, deviations, least_change)
+    if abs(score) >= 1:
+        state["hold"]["peak"] = min(abs(score), GREATEST_SCORE)
+        return score
+    if young:
+        # Before a block is full, the unit is the greatest deviation so far.
+        for scale in range(SCALES):
+            state["units"][scale] = max(state["units"][scale], abs(deviations[scale]))
+        state["stale"] = True
+    scales.follow(settings, state, deviations)
+    state["block_left"] -= 1
+    if state["block_left"] == 0:
+        scales.end_block(settings, state)
+    fading = settings["wary_blocks"] * scales.block_rows(state["interval"])
+    state["wariness"] += (1 - state["wariness"]) / fading
+    return score
+
+
+@inlined
+def _pattern_change(settings: Any, state: Any, value: float) -> float:
+    """What one value teaches the hour it falls in. A day's values together close `pattern_gain` of the distance."""
+    share = min(state["interval"] / pattern.HOUR, 1.0)
+    distance = clipped(value - state["levels"][DRIFT], state["units"][SPIKE] + state["units"][DRIFT])
+    return float(settings["pattern_gain"] * share * distance)
+
+
+@inlined
+def observe(
+    model: Adaptive, state: Any, learnt: Learnt, slot: int, key: Any, value: float, time: float, elapsed: float
+) -> Scored:
+    """Score the next value of `key`, whose standing decision is `key["last"]`. `time` and `elapsed` may be NaN."""
+    settings, fitted = model.settings[0], model.fitted[state["row"]]
+    if not (settings["timed"] and abs(time) < LATEST_TIME):
+        time = fitted["until"] + key["position"] * state["interval"]
+    if not (settings["timed"] and abs(elapsed) < LATEST_TIME):
+        elapsed = state["interval"]
+    if np.isnan(state["last"]):
+        _place_level(fitted, state, time)
+    else:
+        state["origin"] += state["trend"] * elapsed
+    state["resuming"] |= abs(elapsed) > GAP_INTERVALS * state["interval"]
+
+    local = pattern.local_time(model.calendar, clipped(time, LATEST_TIME))
+    hour = pattern.hour_at(model.calendar, fitted, local)
+    spread = pattern.spread_at(model.profiles, fitted, hour)
+    fitted_pattern = pattern.fitted_at(model.calendar, model.profiles, fitted, local)
+    offset = state["swing"] * fitted_pattern + (pattern.learnt_at(learnt, slot, hour) if learnt.shape[1] else 0.0)
+
+    # The table's last decision, or a user's request, may have begun or ended an alarm.
+    standing = model.meanings[key["last"]] if key["last"] >= 0 else 0
+    if standing != state["standing"]:
+        if state["stale"]:
+            scales.set_limits(settings, state)
+        if standing:
+            holding.begin(state, standing, spread)
+        else:
+            holding.recover(settings, state)
+
+    value = _watched(settings, fitted, state, clipped(value, GREATEST_VALUE), elapsed)
+    if np.isnan(value):
+        return _unscored(value)
+    if state["settled"] == 0:
+        _start(state, value - offset)
+    if state["stale"]:
+        scales.set_limits(settings, state)
+    base = state["origin"] + offset
+    rest = clipped(value - base, GREATEST_VALUE)
+    width = state["limits"][SPIKE] * state["wariness"] * spread
+
+    accepted = False
+    if standing:
+        expected = base + state["hold"]["anchor"]
+        score = holding.score(settings, state, rest, spread, _least_change(settings, expected))
+        seconds = min(max(elapsed, 0.0), GAP_INTERVALS * state["interval"])
+        accepted = holding.has_stayed(settings, state, rest, fitted_pattern, seconds)
+        if accepted:
+            holding.accept(state, fitted_pattern)
+    else:
+        if state["resuming"]:
+            scales.resume(state, state["levels"][DRIFT] + (rest - state["levels"][DRIFT]) / spread)
+        evened = scales.evened(state, rest, spread)
+        expected = base + state["levels"][SPIKE]
+        change = _pattern_change(settings, state, evened)
+        score = _calm_score(settings, state, evened, _least_change(settings, base + state["levels"][BURST]) / spread)
+        if abs(score) >= NOTABLE:
+            expected = state["origin"] + offset + state["levels"][state["lead"]]
+        if abs(score) < 1 and learnt.shape[1] and not state["muted"]:
+            pattern.learn(learnt, slot, hour, change)
+    score = clipped(score, GREATEST_SCORE)
+    if readings.is_frozen(state):
+        score = _frozen_score(settings, state, value, base + state["levels"][DRIFT], score)
+    return Scored(score, value, expected, width, accepted)
+
+
+@inlined
+def _frozen_score(settings: Any, state: Any, value: float, expected: float, score: float) -> float:
+    """A value frozen at zero shows that something has stopped, and at any other level that a gauge is stuck."""
+    if value != 0 or expected <= 0:
+        return STUCK_SCORE if settings["stuck"] and not state["counter"] else score
+    if settings["direction"] == HIGH or expected < _least_change(settings, expected):
+        return score
+    state["lead"] = DRIFT
+    return min(score, -1.0)
+
+
+@inlined
+def _least_change(settings: Any, expected: float) -> float:
+    return float(max(settings["min_change"], settings["min_share"] * abs(expected)))

@@ -1,0 +1,160 @@
+"""The adaptive model of a policy, and its arrays in the policy file. docs/adaptive.md describes the model.
+
+The file carries every tuned constant, so that a policy goes on meaning the same when the constants are tuned again.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stopwise.arrays import Bools, Floats, Records, pack_names, unpack_names
+
+# The time scales at which a key is followed. At each, a recent mean is held against a level that moves more slowly.
+SCALES = 4
+SPIKE, BURST, STEP, DRIFT = range(SCALES)
+HOURS = 24
+WEEKDAYS = 7  # Monday is 0
+
+# Scores are cut off at GREATEST_SCORE, which leaves the number beyond it free to say that a gauge is stuck.
+GREATEST_SCORE = 1e6
+STUCK_SCORE = 1e9
+GREATEST_VALUE = 1e30  # a key's state is in single precision
+
+# What a hypothesis says of a key.
+CALM, HIGH, LOW, STUCK = 0, 1, -1, 2
+MEANINGS = {"normal": CALM, "high": HIGH, "low": LOW, "stuck": STUCK}
+
+# `stopwise_design.model.tuning.Tuning` explains each of these.
+TUNED = [
+    ("level_rows", "<f8", (SCALES,)),
+    ("mean_rows", "<f8", (SCALES,)),
+    ("mean_clips", "<f8", (SCALES,)),
+    ("weights", "<f8", (SCALES,)),
+    ("reach_powers", "<f8", (SCALES,)),
+    ("wary_shares", "<f8", (SCALES,)),
+    ("most_wariness", "<f8"),
+    ("youth", "<f8"),
+    ("peak_rise", "<f8"),
+    ("peak_clip", "<f8"),
+    ("unit_blocks", "<f8"),
+    ("slow_floor", "<f8"),
+    ("wary_power", "<f8"),
+    ("wary_blocks", "<f8"),
+    ("allowance_rows", "<f8"),
+    ("pattern_gain", "<f8"),
+    ("trend_rows", "<f8"),
+]
+SETTINGS = np.dtype(
+    [
+        *TUNED,
+        ("reach", "<f8"),  # how many units from the level the expected range ends, as the designer chose it
+        ("tail", "<f8"),  # the exponent of the normal hypothesis
+        ("budget", "<f8"),  # observations between false alarms, at `interval`
+        ("interval", "<f8"),
+        ("min_change", "<f8"),
+        ("min_share", "<f8"),  # of the expected value
+        ("accept_seconds", "<f8"),  # a level is accepted once it has stayed for this long and for
+        ("accept_rows", "<f8"),  # this many observations
+        ("direction", "<i8"),  # HIGH, LOW, or 0 for both
+        ("timed", "?"),  # whether the history had times. If not, those of observations are ignored too.
+        ("budget_in_time", "?"),  # whether keys at other intervals get the same duration, not the same count
+        ("stuck", "?"),  # whether to watch for a gauge that sticks
+    ]
+)
+FITTED = np.dtype(
+    [
+        ("observations", "<i8"),  # in the history; 0 for a key that starts from nothing
+        ("since", "<f8"),  # the history's first time, and the level then
+        ("first_level", "<f8"),
+        ("until", "<f8"),  # its last time, and the level then
+        ("level", "<f8"),
+        ("trend", "<f8"),  # for each second
+        ("noise", "<f8"),
+        ("units", "<f8", (SCALES,)),
+        ("step", "<f8"),  # the least change between values; 0 if they never changed
+        ("interval", "<f8"),
+        ("longest_run", "<i8"),  # of repeats
+        ("pattern_first", "<i8"),  # in `profiles`, where each kind of day has `slots` entries
+        ("slots", "<i8"),  # 0 without a pattern
+        ("phase", "<f8"),  # seconds after midnight at which the first slot is centred
+        ("kinds", "<i8", (WEEKDAYS + 1,)),  # of each weekday, and of a named day off
+        ("weekend", "i1", (WEEKDAYS + 1,)),  # likewise, 1 for a day off
+        ("spreads_first", "<i8"),  # in `profiles`, of one entry for each hour; -1 without spreads
+        ("counter", "?"),
+        ("regular", "?"),  # whether most steps in time were `interval`
+    ]
+)
+
+
+class Calendar(NamedTuple):
+    """A time zone and days off, spelt out so that every machine reads them alike."""
+
+    changes: Floats  # the Unix times at which the zone's offset changes
+    offsets: Floats  # in seconds: before the first change, and after each
+    days_off: Bools  # by local day since 1970; later days are not off
+
+
+class Adaptive(NamedTuple):
+    """Row 0 of `fitted` serves every key without a row of its own."""
+
+    settings: Records  # one SETTINGS
+    fitted: Records  # FITTED
+    profiles: Floats
+    calendar: Calendar
+    meanings: NDArray[np.int8]  # by hypothesis
+
+
+def to_arrays(model: Adaptive, keys: list[str]) -> dict[str, NDArray[Any]]:
+    """The arrays of a policy file. `keys` own the rows of `fitted` from 1 on."""
+    text, ends = pack_names(keys)
+    parts = {**model._asdict(), **model.calendar._asdict(), "key_text": text, "key_ends": ends}
+    del parts["calendar"]
+    return {f"adaptive_{name}": part for name, part in parts.items()}
+
+
+def is_adaptive(arrays: Mapping[str, NDArray[Any]]) -> bool:
+    return "adaptive_settings" in arrays
+
+
+def from_arrays(arrays: Mapping[str, NDArray[Any]], hypotheses: int) -> tuple[Adaptive | None, dict[str, int]]:
+    """The model and each named key's row. Raises `ValueError` or `KeyError` if they are not sound."""
+    if not is_adaptive(arrays):
+        return None, {}
+
+    def part(name: str, kind: Any, length: int | None = None) -> NDArray[Any]:
+        array = arrays[f"adaptive_{name}"]
+        if array.dtype != kind or array.ndim != 1 or length not in (None, len(array)):
+            raise ValueError(f"{name} has the wrong type or shape")
+        return array
+
+    keys = unpack_names(part("key_text", np.uint8), part("key_ends", np.int64))
+    changes = part("changes", np.float64)
+    model = Adaptive(
+        settings=part("settings", SETTINGS, 1),
+        fitted=part("fitted", FITTED, len(keys) + 1),
+        profiles=part("profiles", np.float64),
+        calendar=Calendar(changes, part("offsets", np.float64, len(changes) + 1), part("days_off", np.bool_)),
+        meanings=part("meanings", np.int8, hypotheses),
+    )
+    _check_ranges(model)
+    return model, {key: row for row, key in enumerate(keys, 1)}
+
+
+def _check_ranges(model: Adaptive) -> None:
+    """The kernel indexes without bounds checks."""
+    fitted, size = model.fitted, len(model.profiles)
+    fields = [records[name] for records in (model.settings, fitted) for name in records.dtype.names or ()]
+    pattern_ends = fitted["pattern_first"] + fitted["slots"] * (fitted["kinds"].max(axis=1) + 1.0)
+    checks = {
+        "a number is not finite": all(np.isfinite(array).all() for array in (*fields, model.profiles)),
+        "a pattern is out of range": min(fitted[name].min() for name in ("pattern_first", "slots", "kinds")) >= 0
+        and pattern_ends.max() <= size,
+        "a spread is out of range": ((fitted["spreads_first"] == -1) | (fitted["spreads_first"] <= size - HOURS)).all(),
+        "a time is out of range": (np.abs(np.r_[model.calendar.offsets, fitted["phase"]]) <= 86400).all(),
+        "an interval is not positive": min(fitted["interval"].min(), model.settings["interval"][0]) > 0,
+    }
+    for problem, sound in checks.items():
+        if not sound:
+            raise ValueError(problem)
