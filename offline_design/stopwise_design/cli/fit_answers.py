@@ -111,7 +111,7 @@ def _print_adaptive(found: "AdaptiveFit") -> None:
             f"{found.entries[key]['level']:.4g}",
             _traits(found.entries[key]),
             len(backtests[key].alarms),
-            *(at_most(size, 2, none="-") for size in backtests[key].smallest.values()),
+            *(at_most(size, 3, none="-") for size in backtests[key].smallest.values()),
         )
         for key in keys
     ]
@@ -123,9 +123,7 @@ def _print_adaptive(found: "AdaptiveFit") -> None:
         f"\nat once, a step within {longest['step']} values, and a ramp by the end of its {longest['ramp']}."
     )
     print(f"Expect a false alarm at most {how_often(found.policy.certificate, found.document)}.")
-    print(
-        f"\nOn the history this monitor raises {len(alarms):,} alarm{'s' * (len(alarms) != 1)}{':' if alarms else '.'}"
-    )
+    print(f"\nAlarms that this monitor raises on the history: {len(alarms):,}")
     for alarm in alarms[:SHOWN]:
         print(f"  {describe_decision(alarm.as_dict())}")
     _print_rest(len(alarms), "alarms")

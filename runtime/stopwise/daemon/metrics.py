@@ -114,9 +114,7 @@ class Metrics(Collector):
         warming = ((group.name, group.engine.warming_up) for group in groups)
         yield _gauge("keys_warming_up", "Keys that are learning their baseline.", "policy", warming)
         paced = ((group.name, len(group.engine.other_paces())) for group in groups)
-        yield _gauge(
-            "keys_at_other_interval", "Keys that come at another interval than they were fitted on.", "policy", paced
-        )
+        yield _gauge("keys_at_other_interval", "Keys whose interval is not that of their history.", "policy", paced)
         yield _counter("expired_keys", "Idle keys forgotten.", "", [(ledger.expired,)])
         if config.key_labels:
             yield _gauge("key_in_alarm", "Keys in alarm, up to key_labels of them.", "policy key decision", labelled)

@@ -69,9 +69,7 @@ def describe_decision(decision: Mapping[str, Any]) -> str:
     known = {name: decision[name] for name in ("level", "expected") if decision[name] is not None}
     shown = dict(zip(known, told_apart(*known.values()), strict=True))
     if "by" in decision:
-        return (
-            f"{line}: no recovery; level {shown.get('level')} accepted as normal, in place of {shown.get('expected')}"
-        )
+        return f"{line}: level {shown.get('level')} accepted as normal, in place of {shown.get('expected')}"
     levels = ", ".join(f"{name} {text}" for name, text in shown.items())
     return f"{line}: {levels}" if levels else line
 

@@ -1,4 +1,4 @@
-"""What to tell a user whose history alarms more often than the budget allows. Each remedy is tried before it is given."""
+"""What to tell a user whose history alarms more often than the budget allows. Each remedy is tried first."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -59,7 +59,7 @@ class Fit:
             lines.append(f"So it is with {len(self.objections) - _WARNED:,} more series, which --json lists.")
         if self.objections:
             lines.append(
-                " ".join(["If those were incidents, all is well. If not, expect as many again.", *self.advice])
+                " ".join(["If those were incidents, all is well. If not, expect more like them.", *self.advice])
             )
         return lines
 
