@@ -15,11 +15,13 @@ from scipy import signal
 from stopwise import Detector
 from stopwise.arrays import Floats
 from stopwise_design import design, load_spec
+from stopwise_design.fit.budget import Budget
 from stopwise_design.fit.fixed.fitting import fit
 from stopwise_design.fit.fixed.model import Wishes
 from stopwise_design.fit.history import Series
 
 INTERVAL, CALM, BEFORE, AFTER, TRIALS = 2000, 150_000, 300, 1500, 300
+CUSUM_CLIP = 1.5
 FirstAlarm = Callable[[Floats], int]  # the number of values up to and including the first alarm, or 0
 Noise = Callable[[int], Floats]
 random = np.random.default_rng(0)
@@ -62,9 +64,22 @@ def of_focus(threshold: float) -> FirstAlarm:
     return first
 
 
+def of_cusum(threshold: float) -> FirstAlarm:
+    """Page's CUSUM on each side, told the size of the shift, on values clipped as in Huber's robust test."""
+
+    def first(values: Floats) -> int:
+        alarmed = np.zeros(len(values), bool)
+        for side in (values, -values):
+            sums = np.cumsum(np.clip(side - 0.5, -CUSUM_CLIP, CUSUM_CLIP))
+            alarmed |= sums - np.minimum(np.minimum.accumulate(sums), 0) > threshold
+        return int(alarmed.argmax()) + 1 if alarmed.any() else 0
+
+    return first
+
+
 def of_stopwise(history: Floats) -> Callable[[float], FirstAlarm]:
     """As `stopwise fit --shift 1 --tolerance 0` makes it; the knob is the promised interval."""
-    spec = fit({"x": Series(history, None)}, Wishes(shift=1, tolerance=0), str(INTERVAL)).document
+    spec = fit({"x": Series(history, None)}, Wishes(shift=1, tolerance=0), Budget(INTERVAL, in_seconds=False)).document
 
     def make(promise: float) -> FirstAlarm:
         policy = design(load_spec(spec | {"watch": {"normal": "normal", "false_alarm_every": promise}}))
@@ -102,7 +117,8 @@ def scenario(noises: dict[str, Noise]) -> None:
         for noise in noises.values()
     ]
     knobs = {
-        "Stopwise": (of_stopwise(next(iter(noises.values()))(20_000)), 20, 20_000),
+        "Stopwise, fixed model": (of_stopwise(next(iter(noises.values()))(20_000)), 20, 20_000),
+        "clipped CUSUM": (of_cusum, 2, 100),
         "river PageHinkley": (lambda knob: of_river(lambda: drift.PageHinkley(threshold=knob)), 20, 1000),
         "river ADWIN": (lambda knob: of_river(lambda: drift.ADWIN(delta=float(np.exp(-knob)))), 0.001, 200),
         "changepoint_online Focus": (of_focus, 5, 300),

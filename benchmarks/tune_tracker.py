@@ -6,7 +6,7 @@ printed last are the geometric mean of the two results, which overfits less than
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pprint import pprint
 
@@ -22,26 +22,25 @@ from stopwise_design.model.tuning import TAIL, Tuning
 
 # Round values, from which the search starts and toward which a small penalty draws it.
 START = Tuning(
-    level_rows=(7.0, 36.0, 150.0, 4500.0),
-    mean_rows=(1.0, 3.0, 15.0, 45.0),
-    mean_clips=(0.7, 4.0, 4.0, 10.0),
-    weights=(1.0, 1.2, 1.6, 1.9),
-    reach_powers=(1.0, 1.0, 0.8, 0.6),
+    level_rows=(12.0, 40.0, 200.0, 4500.0),
+    mean_rows=(1.0, 2.5, 14.0, 50.0),
+    mean_clips=(0.5, 5.0, 2.5, 6.0),
+    weights=(1.0, 1.1, 2.2, 2.8),
+    reach_powers=(1.0, 1.0, 0.6, 0.5),
     wary_shares=(1.0, 0.7, 0.1, 0.0),
-    most_wariness=8.0,
     youth=0.6,
-    peak_rise=2.0,
-    peak_clip=1.25,
-    unit_blocks=16.0,
-    slow_floor=0.2,
+    peak_rise=2.5,
+    peak_clip=0.7,
+    unit_blocks=30.0,
+    slow_floor=0.15,
     wary_power=0.25,
-    wary_blocks=3.0,
+    wary_budgets=0.3,
     allowance_rows=50.0,
     pattern_gain=0.1,
     trend_rows=20000.0,
 )
 # What is not searched: the fields that serve needs which the labelled series hardly test, and units of the others.
-KEPT = {"reach_powers", "most_wariness", "pattern_gain", "trend_rows", "youth"}
+KEPT = {"reach_powers", "pattern_gain", "trend_rows", "youth"}
 KEPT_ENTRIES = {("mean_rows", 0), ("weights", 0), ("wary_shares", 0), ("wary_shares", 3)}
 FREE = [
     (name, index)
@@ -49,9 +48,9 @@ FREE = [
     for index in range(np.size(value))
     if name not in KEPT and (name, index) not in KEPT_ENTRIES
 ]
-START_REACH, DAYS = 1.7, 14
-REACHES = (1.0, 0.88, 1.15, 2.0)  # F1 is averaged over these multiples, so that it is not tuned to one threshold
-LEAST_STEP, LEAST_RAMP, MOST_IN_ALARM = 0.9, 0.97, 0.01  # aims, with room for other series to do worse
+START_REACH, DAYS = 1.55, 14
+REACHES = (1.0, 0.9, 1.15, 1.75)  # F1 is averaged over these multiples, so that it is not tuned to one threshold
+LEAST_STEP, LEAST_RAMP, MOST_IN_ALARM = 0.88, 0.97, 0.01  # aims, with room for other series to do worse
 SHRINKAGE = 0.004
 
 
@@ -72,7 +71,7 @@ def scored(logs: Floats, series: list[Labelled], multiples: tuple[float, ...] = 
         monitor = Monitor(each, tuning)
         own = reach * (DAY / each.interval / block_rows(each.interval)) ** (1 / TAIL)
         for multiple in multiples:
-            counts = judge(each, monitor.set_budget(DAYS, own * multiple), faults=multiple == 1)
+            counts = judge(each, monitor.set_budget(DAYS * multiple**TAIL, own * multiple), faults=multiple == 1)
             judged[multiple].append((each, counts))
     return [figures(pairs)["all"] for pairs in judged.values()]
 
@@ -85,7 +84,14 @@ def loss(logs: Floats, series: list[Labelled]) -> float:
     return -np.mean([each["F1"] for each in found]) + shortfall / 2 + 4 * excess + SHRINKAGE * logs @ logs
 
 
+def begun_later(series: Labelled) -> Labelled:
+    """The series without the first half of its history, which gives it another history and other places for faults."""
+    rows = slice(series.cut // 2, None)
+    return replace(series, times=series.times[rows], values=series.values[rows], labels=series.labels[rows])
+
+
 def tuned(series: list[Labelled], generations: int) -> Floats:
+    series = [*series, *map(begun_later, series)]
     search = cma.CMAEvolutionStrategy(np.zeros(1 + len(FREE)), 0.3, {"verbose": -9, "seed": 1, "popsize": 16})
     for _ in range(generations):
         trials = search.ask()
@@ -95,7 +101,7 @@ def tuned(series: list[Labelled], generations: int) -> Floats:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--generations", type=int, default=40)
+    parser.add_argument("--generations", type=int, default=30)
     everything = load(__doc__, parser)
     halves = [everything[0::2], everything[1::2]]
     with ProcessPoolExecutor(2) as pool:
@@ -111,4 +117,4 @@ if __name__ == "__main__":
     shown = ("F1", "recall", "step", "ramp", "in alarm")
     rows = ((name, scored(*trial)[0]) for name, trial in trials.items())
     table(("tuned on", *shown), ((name, *(f"{own[figure]:.3f}" for figure in shown)) for name, own in rows))
-    pprint(decoded((first + second) / 2))
+    pprint(decoded((first + second) / 2)[0])

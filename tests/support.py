@@ -14,6 +14,8 @@ from scipy import signal
 
 from stopwise.policy import Encoding, Policy, Table
 from stopwise_design import design, load_spec
+from stopwise_design.fit.adaptive import fitting as adaptive_fitting
+from stopwise_design.fit.adaptive.wishes import Wishes as AdaptiveWishes
 from stopwise_design.fit.budget import Budget
 from stopwise_design.fit.fixed.fitting import fit
 from stopwise_design.fit.fixed.model import Wishes
@@ -22,6 +24,7 @@ from stopwise_design.fit.history import Series
 ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 PROBLEMS = ROOT / "tests" / "problems"
+DATA = Path(os.environ.get("STOPWISE_DATA", ROOT.parent / "shared" / "data"))
 STOPWISE = [sys.executable, "-m", "stopwise"]
 
 
@@ -33,7 +36,7 @@ def run(*arguments, timeout=240, **options):
 
 def series(name):
     """The path of a Numenta Anomaly Benchmark series. Skips the test where the data are absent."""
-    path = Path(os.environ.get("STOPWISE_DATA", ROOT.parent / "shared" / "data")) / "nab" / f"{name}.csv"
+    path = DATA / "nab" / f"{name}.csv"
     if not path.exists():
         pytest.skip(f"{path.name} not found: set STOPWISE_DATA to a folder with the NAB series in nab/")
     return path
@@ -97,3 +100,37 @@ def fitted(history, false_alarm_every="100000", **wishes):
 def autoregression(random, coefficient, size):
     """AR(1) with unit variance, along the last axis."""
     return signal.lfilter([1], [1, -coefficient], random.normal(0, np.sqrt(1 - coefficient**2), size))
+
+
+MONDAY = 1772409600.0  # 2 March 2026, 00:00 UTC
+DAY = 86400.0
+
+
+def clock(days, interval=300, start=MONDAY):
+    return start + interval * np.arange(round(days * DAY / interval))
+
+
+def adapted(values, times=None, **wishes):
+    """The adaptive fit of one array of values, or of a dictionary of `Series`."""
+    history = values if isinstance(values, dict) else {"value": Series(np.asarray(values, float), times)}
+    if isinstance(wishes.get("budget"), str):
+        wishes["budget"] = Budget.parse(wishes["budget"])
+    return adaptive_fitting.fit(history, AdaptiveWishes(**wishes))
+
+
+def moving_fleet(keys, steps, interval=300, start=MONDAY):
+    """An adaptive policy for most of the keys k0, k1, ..., and values [step, key] that follow their history.
+
+    There are daily patterns, counters with resets, passing faults, gauges that stick and levels that stay.
+    """
+    random, past = np.random.default_rng(0), 3 * 288
+    times = start + interval * np.arange(-past, steps)
+    values = 100 + 20 * np.sin(times[:, None] / DAY * 2 * np.pi + np.arange(keys))
+    values += random.normal(size=values.shape)
+    live = values[past:]
+    live[steps // 6 : steps // 4] += 30
+    live[steps // 2 :, 1::4] -= 40
+    live[steps // 2 :, 2::4] = live[steps // 2, 2::4]
+    values[:, 3::4] = np.cumsum(values[:, 3::4].round(), axis=0) % 50_000
+    history = {f"k{key}": Series(values[:past, key].copy(), times[:past]) for key in range(min(keys - 2, 50))}
+    return adapted(history, accept_after=30, timezone="Europe/Berlin").policy, times[past:], live

@@ -11,7 +11,7 @@ import pytest
 
 from running import wait_for
 from stopwise_design import design, load_spec
-from support import ROOT, designed, json_lines, run
+from support import ROOT, designed, json_lines, moving_fleet, run
 
 pytestmark = pytest.mark.spark
 KEYS, STEPS, FILES, ORIGIN = 1000, 120, 4, 1.8e9
@@ -52,10 +52,14 @@ class Case:
 
     def __init__(self, name, folder):
         self.folder, self.policy = folder, folder / "policy.npz"
-        (design(load_spec(MARKOV)) if name == "markov" else designed(name)).save(self.policy)
         random = np.random.default_rng(0)
         values = random.normal(size=(STEPS, KEYS)) + 2 * np.sin(np.arange(STEPS)[:, None] / 15 + np.arange(KEYS))
-        values = values if name == "watch_shift" else (values > 0) * 1.0
+        if name == "adaptive":
+            policy, _, values = moving_fleet(KEYS, STEPS, interval=1, start=ORIGIN)
+        else:
+            policy = design(load_spec(MARKOV)) if name == "markov" else designed(name)
+            values = values if name == "watch_shift" else (values > 0) * 1.0
+        policy.save(self.policy)
         values[random.random(values.shape) < 0.01] = np.nan
         lines = np.array([f"k{key},{ORIGIN + step},{value}\n" for (step, key), value in np.ndenumerate(values)])
         (folder / "ordered.csv").write_text("key,time,value\n" + "".join(lines))
@@ -114,7 +118,9 @@ def ordered(decisions):
 
 
 def collected(frame):
-    return ordered(row.asDict() for row in frame.collect())
+    """`by` is null in a frame where JSON leaves it out."""
+    rows = (row.asDict() for row in frame.collect())
+    return ordered({name: value for name, value in row.items() if name != "by" or value} for row in rows)
 
 
 @pytest.fixture(scope="module")
@@ -126,7 +132,7 @@ def spark(environment):
     session.stop()
 
 
-@pytest.mark.parametrize("name", ["watch_shift", "markov", "bernoulli_any_process"])
+@pytest.mark.parametrize("name", ["watch_shift", "markov", "bernoulli_any_process", "adaptive"])
 def test_batch_and_stream_and_a_sigkill_in_mid_batch(environment, spark, tmp_path, name):
     from stopwise import Policy
     from stopwise.spark import detect

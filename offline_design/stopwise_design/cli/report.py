@@ -6,7 +6,9 @@ from pathlib import Path
 import click
 
 from stopwise.atomic import atomic_write, check_writable
+from stopwise.errors import InputError
 from stopwise.readers.reading import Options
+from stopwise.settings import suggestion
 from stopwise.terminal.data import reading_flags, remarks_on, summarise
 from stopwise.terminal.output import json_option, plain, print_json
 from stopwise_design.cli.flags import output_option, refuse_overwriting
@@ -17,10 +19,24 @@ from stopwise_design.cli.showing import progress
 @click.argument("policy_path", metavar="POLICY")
 @click.argument("data", required=False)
 @output_option("FILE.html")
+@click.option("--draw", metavar="KEY", multiple=True, help="A series to draw.  [default: the 12 with the most alarms]")
+@click.option(
+    "--geometry/--no-geometry",
+    default=None,
+    help="Also draw the table: its regions, worst cases and laws.  [default: unless an adaptive policy is given DATA]",
+)
 @json_option
 @reading_flags
-def command(policy_path: str, data: str | None, output: str, as_json: bool, options: Options) -> None:
-    """Write one self-contained page of pictures of a policy, and of what it makes of DATA."""
+def command(
+    policy_path: str,
+    data: str | None,
+    output: str,
+    draw: tuple[str, ...],
+    geometry: bool | None,
+    as_json: bool,
+    options: Options,
+) -> None:
+    """Write one self-contained page of the alarms that a policy raises on DATA, and of the policy."""
     from stopwise.engine.engine import Engine
     from stopwise.engine.kernel import TALLIES
     from stopwise.policy import Policy
@@ -35,8 +51,15 @@ def command(policy_path: str, data: str | None, output: str, as_json: bool, opti
     if data:
         chunks = read(data, replace(options, categories=engine.policy.encoding.categories), remarks)
         history = gather(chunk._replace(values=engine.numbers(chunk.values)) for chunk in chunks)[0]
+    for key in draw:
+        if key not in history:
+            raise InputError(f"--draw: the data have no series {key[:200]!r}. {suggestion(key, history)}")
+    if geometry is None:
+        geometry = not (engine.adaptive and data)
     with progress("drawing"):
-        text = page(engine, " on ".join(Path(path).name for path in (policy_path, data) if path), history)
+        text = page(
+            engine, " on ".join(Path(path).name for path in (policy_path, data) if path), history, draw, geometry
+        )
     with atomic_write(output) as file:
         file.write(text.encode())
     summarise({**dict(zip(TALLIES, engine.tallies.tolist(), strict=True)), **remarks.counts})

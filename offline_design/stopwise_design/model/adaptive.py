@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import date, datetime
 from functools import cache
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -69,7 +70,7 @@ def _acceptance(given: str | int | None, timed: bool) -> tuple[float, float]:
     return _FOR_EVER if given == NEVER else seconds(given), 0
 
 
-def _fill(row: Records, series: Fitted, profiles: list[float]) -> None:
+def _fill(row: Any, series: Fitted, profiles: list[float]) -> None:
     """Write one series into its row, and its pattern and spreads at the end of `profiles`."""
     for name in ("observations", "since", "until", "level", "noise", "units", "step", "longest_run", "phase"):
         row[name] = getattr(series, name)

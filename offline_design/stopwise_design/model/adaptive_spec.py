@@ -61,7 +61,7 @@ class Adaptive(Section):
     timezone: str = "UTC"
     weekend: list[str] = ["sat", "sun"]
     days_off: list[str] = []
-    excursions: Annotated[float, Field(ge=1e-3, le=10)] = EXCURSIONS
+    excursions: Annotated[float, Field(ge=1e-3, le=1000)] = EXCURSIONS
     tail: Annotated[float, Field(ge=1, le=20)] = TAIL
     series: Fitted | None = None
     keys: dict[str, Fitted] = {}

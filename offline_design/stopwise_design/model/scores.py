@@ -5,7 +5,7 @@ sign, or says that the gauge is stuck. Theta is whether the last score was quiet
 
 Normal is a Markov band on sizes, with either sign. A key's limit is `reach` of its units, and a block has B rows:
 
-    P(|score| >= s | last quiet)  <=  excursions / B * (reach * s) ** -tail
+    P(size | last quiet)          <=  excursions / B * reach ** -tail * FIRST_SIZES[size]
     P(size | last near or beyond) <=  GOING_ON[last, size]
 
 Under a fault, a score is beyond the limit on its side, but for lapses into quiet at a rate of at most 10%.
@@ -19,11 +19,11 @@ from stopwise.policy import Encoding
 from stopwise.policy.adaptive import CALM, GREATEST_SCORE, HIGH, LOW, MEANINGS, STUCK
 from stopwise_design.model.adaptive import NOMINAL_INTERVAL
 from stopwise_design.model.adaptive_spec import Adaptive
-from stopwise_design.model.tuning import GOING_ON, STUCK_SHARE
+from stopwise_design.model.tuning import FIRST_SIZES, GOING_ON, STUCK_SHARE
 from stopwise_design.problem import LawSet, Problem
 
 NEAR_SCORE = 0.6
-SUDDEN_SCORE = 1.4  # one score of this size raises an alarm
+SUDDEN_SCORE = 1.3  # one score of this size raises an alarm
 RUNGS = 4
 FAULT_LAPSES = 0.1
 
@@ -72,8 +72,8 @@ def score_problem(given: Adaptive, budget: float, reach: float) -> Problem:
 
 def _normal(given: Adaptive, budget: float, reach: float) -> LawSet:
     """One member for each sign. The adversary chooses anew at every step, so any mixture of signs is covered."""
-    passing = given.excursions / rows_in_block(given) * (reach * SIZE_EDGES) ** -given.tail
-    by_size = np.array([-np.diff(passing, append=0), *GOING_ON])
+    leaving = given.excursions / rows_in_block(given) * reach**-given.tail
+    by_size = np.array([leaving * np.array(FIRST_SIZES), *GOING_ON])
     upper = np.zeros((2, *NEXT_THETA.shape))
     for member, side in zip(upper, (HIGH, LOW), strict=True):
         member[:, side == SIDES] = by_size[:, SIZES[side == SIDES] - 1]

@@ -19,14 +19,13 @@ class Tuning:
     weights: ByScale  # of the limits, against that for spikes
     reach_powers: ByScale  # under 1 where a scale's tail is lighter, so that it need give way less to a strict budget
     wary_shares: ByScale  # how much of the wariness after an alarm falls on each scale
-    most_wariness: float  # so that one vast spike does not blind a key
     youth: float  # limits are wider by (1 + 1 / blocks seen) to this power
     peak_rise: float  # a peak above the unit draws it this many times as hard as one below
     peak_clip: float  # the greatest logarithm of peak over unit that counts
     unit_blocks: float  # the units' time constant
     slow_floor: float  # the least unit of the slow scales, against that of bursts
     wary_power: float  # after an alarm, the fast limits grow by its greatest score to this power
-    wary_blocks: float  # and shrink back with this time constant
+    wary_budgets: float  # and shrink back with this time constant, as a share of the time between false alarms
     allowance_rows: float  # of an alarm, after which half of the slow scales' wander is allowed for
     pattern_gain: float  # the share of an hour's deviation that is learnt in a day
     trend_rows: float  # the trend's time constant
@@ -39,25 +38,25 @@ TUNING = Tuning(
     weights=(1.0, 1.08, 2.04, 2.68),
     reach_powers=(1.0, 1.0, 0.8, 0.6),
     wary_shares=(1.0, 0.684, 0.08, 0.0),
-    most_wariness=8.0,
     youth=0.6,
     peak_rise=2.57,
     peak_clip=0.69,
     unit_blocks=35.1,
     slow_floor=0.142,
     wary_power=0.253,
-    wary_blocks=3.83,
+    wary_budgets=0.27,
     allowance_rows=45.4,
     pattern_gain=0.1,
     trend_rows=20000.0,
 )
 
-# The normal hypothesis. A quiet key's deviation passes s units at most EXCURSIONS * s ** -TAIL times in a block.
-EXCURSIONS = 0.2
-TAIL = 2.5
-# After a score near its limit (first row) or beyond it (second), the greatest chance of each size from near upward.
+# The normal hypothesis. A quiet key whose limits are r units stops being quiet at most EXCURSIONS * r ** -TAIL times
+# in a block. Each row below gives chances by the size of the next score: near, and then the four rungs.
+EXCURSIONS = 2.0
+TAIL = 3.3
+FIRST_SIZES = (0.9, 0.02, 0.02, 0.01, 0.05)  # as it does so
 GOING_ON = (
-    (0.6, 0.01, 0.005, 0.003, 0.005),
-    (0.25, 0.3, 0.05, 0.03, 0.08),
+    (0.6, 0.01, 0.005, 0.003, 0.005),  # after a score near the limit
+    (0.25, 0.3, 0.05, 0.03, 0.08),  # after one beyond it
 )
 STUCK_SHARE = 0.05  # of the false alarms, at most

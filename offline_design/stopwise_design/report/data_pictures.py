@@ -1,5 +1,6 @@
 """What a policy makes of some data: each series with its expected range, the evidence, and the alarms."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,69 +10,106 @@ from matplotlib.figure import Figure
 
 from stopwise.arrays import Floats, Records
 from stopwise.engine import baseline
-from stopwise.engine.decisions import Decision
 from stopwise.engine.engine import Engine, traced
 from stopwise.policy import Policy
+from stopwise.policy.adaptive import STUCK_SCORE
 from stopwise_design.fit.history import Series
 from stopwise_design.model.laws import Law, make_law
 from stopwise_design.report.drawing import Picture, colour, finish, label, legend
+from stopwise_design.report.runs import Run
 
-DRAWN = 12
+_MOST_SPANS = 2000  # alarms drawn of one series
+_MOST_NAMES = 25
+_SCORES_SHOWN = 3.0
 _RANGE = 3.0
 _TAILS = (0.00135, 0.99865)  # beyond that range of a normal law
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
-    key: str
-    series: Series
-    changes: list[Decision]
+class _Traced:
+    """A run, with what each value did."""
+
+    run: Run
     trace: Records
     skew: float
+    adaptive: bool
+    counter: bool
 
 
-def run_series(engine: Engine, history: dict[str, Series]) -> list[Run]:
-    """Those with the most changes of decision come first."""
-    runs = []
-    for key, series in history.items():
-        if len(series.values):
-            decisions, trace = traced(engine, key, series.values, series.times)
-            rows = engine.fleet.baselines["row"][engine.index.find(key)]
-            runs.append(
-                Run(
-                    key,
-                    series,
-                    list(decisions.changes()),
-                    trace,
-                    float(engine.baselines.fitted["skew"][rows].sum()),
-                )
-            )
-    return sorted(runs, key=lambda run: -len(run.changes))
+def _traced(policy: Policy, run: Run) -> _Traced:
+    engine = Engine(policy)
+    trace = traced(engine, run.key, run.series.values, run.series.times)[1]
+    skew = float(engine.baselines.fitted["skew"][engine.fleet.baselines["row"][0]].sum())
+    return _Traced(run, trace, skew, engine.adaptive is not None, bool(engine.fleet.trackers["counter"].any()))
 
 
 def data_pictures(policy: Policy, runs: list[Run]) -> Iterator[Picture]:
-    for run in runs[:DRAWN]:
-        figure = Figure((10.5, 4.6), layout="constrained")
-        top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    for run in runs:
+        figure = Figure((10.5, 4.2), layout="constrained")
+        top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
         x = _axis(bottom, run.series)
-        _values(top, x, policy, run)
-        _evidence(bottom, x, policy, run)
-        yield finish(figure, run.key, f"{len(x):,} observations, {len(run.changes):,} changes of decision.")
+        own = _traced(policy, run)
+        _values(top, x, policy, own)
+        caption = f"Values: {len(x):,}. Alarms: {len(run.alarms):,}."
+        if own.adaptive:
+            _scores(bottom, x, own.trace)
+            caption += " The range is that for single values; a smaller change alarms if it lasts, as the score shows."
+            caption += " This is a counter, so its rate is shown." * own.counter
+        else:
+            _evidence(bottom, x, policy, own.trace)
+        yield finish(figure, run.key, caption)
 
 
-def _axis(axes: Any, series: Series) -> Any:
-    if series.times is None or not 1e8 < series.times.min() <= series.times.max() < 1e11:
-        axes.set_xlabel("position")
-        return np.arange(1, len(series.values) + 1)
-    axes.set_xlabel("time (UTC)")
+def fleet_picture(policy: Policy, runs: list[Run]) -> Picture:
+    """Alarms that line up have a common cause."""
+    alarmed = [run for run in runs if run.alarms]
+    dated = all(_has_dates(run.series) for run in runs)
+    figure = Figure((10.5, min(1.2 + 0.18 * len(alarmed), 5)), layout="constrained")
+    axes = figure.subplots()
+    spans = defaultdict(list)
+    for place, run in enumerate(alarmed):
+        x = _dates(run.series) if dated else np.arange(1, len(run.series.values) + 1)
+        for alarm in run.alarms[:_MOST_SPANS]:
+            spans[alarm.start.decision].append((place, *x[list(run.rows(alarm))]))
+    marks = []
+    for decision, own in spans.items():
+        places, firsts, lasts = map(np.array, zip(*own, strict=True))
+        shade = colour(policy.hypotheses.index(decision))
+        axes.hlines(places, firsts, lasts, color=shade, linewidth=3)
+        marks.append(axes.plot(firsts, places, "|", color=shade, markeredgewidth=2)[0])
+    if len(alarmed) <= _MOST_NAMES:
+        axes.set_yticks(range(len(alarmed)), [label(run.key) for run in alarmed])
+    else:
+        axes.set_ylabel("series with alarms")
+    axes.set(xlabel="time (UTC)" if dated else "position", ylim=(len(alarmed), -1))
+    legend(axes, marks, list(spans))
+    return finish(figure, "When alarms stood", "One line for each series that had any.")
+
+
+def _has_dates(series: Series) -> bool:
+    return series.times is not None and 1e8 < series.times.min() <= series.times.max() < 1e11
+
+
+def _dates(series: Series) -> Any:
+    assert series.times is not None
     return (series.times * 1000).astype("datetime64[ms]")
 
 
-def _expected_range(policy: Policy, run: Run) -> tuple[Floats, Floats] | None:
-    trace, edges = run.trace, policy.encoding.edges
+def _axis(axes: Any, series: Series) -> Any:
+    if not _has_dates(series):
+        axes.set_xlabel("position")
+        return np.arange(1, len(series.values) + 1)
+    axes.set_xlabel("time (UTC)")
+    return _dates(series)
+
+
+def _expected_range(policy: Policy, own: _Traced) -> tuple[Floats, Floats] | None:
+    trace, edges = own.trace, policy.encoding.edges
+    if own.adaptive:
+        return trace["expected"] - trace["scale"], trace["expected"] + trace["scale"]
     if np.isfinite(trace["scale"]).any():
         grid = np.sinh(np.linspace(-8, 8, 801))
-        low, high = np.interp([-_RANGE, _RANGE], [baseline.symmetric(u, run.skew) for u in grid], grid)
+        low, high = np.interp([-_RANGE, _RANGE], [baseline.symmetric(u, own.skew) for u in grid], grid)
         return trace["expected"] + low * trace["scale"], trace["expected"] + high * trace["scale"]
     nominal = policy.extras.get(f"set{policy.quiet}_nominal")
     if edges is None or nominal is None or len(nominal) > 1:
@@ -79,34 +117,39 @@ def _expected_range(policy: Policy, run: Run) -> tuple[Floats, Floats] | None:
     given = policy.spec["hypotheses"][policy.hypotheses[policy.quiet]].get("law")
     law = make_law(given) if isinstance(given, dict) and "family" in given else None
     low, high = law.frozen.ppf(_TAILS) if isinstance(law, Law) else np.interp(_TAILS, nominal[0].cumsum()[:-1], edges)
-    predicted = run.series.values - trace["residual"]
+    predicted = own.run.series.values - trace["residual"]
     return predicted + low, predicted + high
 
 
-def _values(axes: Any, x: Any, policy: Policy, run: Run) -> None:
-    values = np.clip(run.series.values, -1e300, 1e300)
+def _values(axes: Any, x: Any, policy: Policy, own: _Traced) -> None:
+    run = own.run
+    values = np.clip(own.trace["value"] if own.counter else run.series.values, -1e300, 1e300)
     shown = {"values": axes.plot(x, values, color="#333", linewidth=0.6)[0]}
-    if bounds := _expected_range(policy, run):
+    if bounds := _expected_range(policy, own):
         shown["expected range"] = axes.fill_between(x, *bounds, color=colour(policy.quiet), alpha=0.25, linewidth=0)
-    ends = [decision.position - 1 for decision in run.changes[1:]] + [len(x) - 1]
-    for decision, end in list(zip(run.changes, ends, strict=False))[:2000]:
-        if (k := policy.hypotheses.index(decision.decision)) != policy.quiet:
-            shown[f"alarm: {decision.decision}"] = axes.axvspan(
-                x[decision.position - 1], x[end], color=colour(k), alpha=0.25
-            )
-    # A few spikes must not flatten the rest.
-    low, high = np.quantile(values, [0.002, 0.998])
-    if high > low and np.ptp(values) > 3 * (high - low):
-        axes.set_ylim(
-            max(low - (high - low), values.min() - 0.1 * (high - low)), min(high + (high - low), values.max())
-        )
+    for alarm in run.alarms[:_MOST_SPANS]:
+        shade = colour(policy.hypotheses.index(alarm.start.decision))
+        shown[f"alarm: {alarm.start.decision}"] = axes.axvspan(*x[list(run.rows(alarm))], color=shade, alpha=0.25)
+    # Neither a few spikes nor the wide range of a new key must flatten the rest.
+    if len(known := values[np.isfinite(values)]):
+        low, high = np.quantile(known, [0.002, 0.998])
+        if high > low:
+            bottom, top = axes.get_ylim()
+            axes.set_ylim(max(bottom, low - (high - low)), min(top, high + (high - low)))
     if categories := policy.encoding.categories:
         axes.set_yticks(range(len(categories[:30])), [label(name) for name in categories[:30]])
     legend(axes, list(shown.values()), list(shown))
 
 
-def _evidence(axes: Any, x: Any, policy: Policy, run: Run) -> None:
-    states = run.trace["state"]
+def _scores(axes: Any, x: Any, trace: Records) -> None:
+    scores = np.where(trace["residual"] == STUCK_SCORE, np.nan, trace["residual"])
+    (line,) = axes.plot(x, np.clip(scores, -_SCORES_SHOWN, _SCORES_SHOWN), color="#333", linewidth=0.6)
+    limits = [axes.axhline(limit, color="#777", linestyle=":") for limit in (-1, 1)]
+    legend(axes, [line, limits[0]], ["score", "limit"])
+
+
+def _evidence(axes: Any, x: Any, policy: Policy, trace: Records) -> None:
+    states = trace["state"]
     evidence = np.where(states[:, None] >= 0, policy.table.log_z[states], np.nan)
     if policy.normal is None:
         evidence = np.clip(evidence - evidence[:, [policy.quiet]], -50, 50)

@@ -31,7 +31,7 @@ class _State(NamedTuple):
     mode: int  # what the last decision means
     theta: int
     side: int = CALM  # while calm: where the scores lean
-    count: int = 0  # while calm, the rungs of evidence; else the quiet scores in a row
+    tally: int = 0  # while calm, the rungs of evidence; else the quiet scores in a row
     stops: bool = False  # to decide for `mode`
 
 
@@ -41,11 +41,11 @@ def _after(state: _State, symbol: int, watched: list[int]) -> _State:
     if counts and (side == STUCK or (state.mode != CALM and size > NEAR)):
         return _State(side, theta, stops=True)
     if state.mode != CALM:
-        quiet = state.count + 1 if side == CALM else 0
-        return _State(CALM, theta, stops=True) if quiet == QUIET_ROWS else _State(state.mode, theta, count=quiet)
+        quiet = state.tally + 1 if side == CALM else 0
+        return _State(CALM, theta, stops=True) if quiet == QUIET_ROWS else _State(state.mode, theta, tally=quiet)
     if not counts:
         return _State(CALM, theta)
-    evidence = state.count if side == state.side else 0
+    evidence = state.tally if side == state.side else 0
     evidence = max(evidence + (-NEAR_COST if size == NEAR else size - 1), 0)
     return _State(side, theta, stops=True) if evidence >= RUNGS else _State(CALM, theta, side, evidence)
 
@@ -79,14 +79,14 @@ def score_table(names: tuple[str, ...]) -> Table:
 def _leader(state: _State) -> int:
     if state.mode == CALM:
         return state.side if state.side in (HIGH, LOW) else CALM
-    return CALM if state.count else state.mode
+    return CALM if state.tally else state.mode
 
 
 def _evidence(state: _State) -> float:
     """For the leader, in rungs."""
     if state.stops:
         return RUNGS
-    return state.count if state.mode == CALM else state.count * RUNGS / QUIET_ROWS
+    return state.tally if state.mode == CALM else state.tally * RUNGS / QUIET_ROWS
 
 
 def least_reach(given: Adaptive, table: Table, budget: float) -> float:

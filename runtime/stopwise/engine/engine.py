@@ -20,7 +20,7 @@ from stopwise.policy import Policy, adaptive, baselines
 
 NO_TIMES = np.empty(0)
 _NO_TRACE = np.empty(0, kernel.TRACE)
-_PART_TYPES = (kernel.KEY, np.float64, kernel.ONSET, baseline.STATE, tracker_state.TRACKER, np.float32)  # of a fleet
+_FLEET_TYPES: list[Any] = [kernel.KEY, np.float64, kernel.ONSET, baseline.STATE, tracker_state.TRACKER, np.float32]
 _OTHER_PACE = 1.5  # the factor between two intervals at which they are told apart
 
 
@@ -254,7 +254,7 @@ def grown(array: NDArray[Any], used: int, needed: int) -> NDArray[Any]:
 
 def unpacked(rows: list[bytes], count: int, widths: list[int]) -> list[NDArray[Any]]:
     """The parts of a fleet of `count` keys, from their bytes. Version 1 stored only the first four parts."""
-    parts = zip_longest(rows, widths, _PART_TYPES)
+    parts = zip_longest(rows, widths, _FLEET_TYPES)
     return [np.frombuffer(bytearray(part or b""), kind).reshape(count, width or 0) for part, width, kind in parts]
 
 

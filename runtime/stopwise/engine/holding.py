@@ -19,6 +19,7 @@ EXCESS_ROWS = 2.5
 EXCESS_CLIP = 1.8  # in allowances, so that a large fault ends as promptly as a small one
 RECENT_ROWS = 12.0
 PEAK_ROWS = 10  # of an alarm, which count toward the unit of spikes
+MOST_WARY_GROWTH = 4.0  # from one alarm, so that one vast spike does not blind a key
 GROWTH, GROWTH_MARGIN = 1.1, 0.25  # a fault that grows by this factor, and so many allowances, has not stayed put
 FROZEN_RUN = 3  # repeats before an alarm which show that the value froze, and did not jump
 MOST_RATIO = 1e9  # keeps squares within single precision
@@ -134,7 +135,8 @@ def recover(settings: Any, state: Any) -> None:
             scales.settle(state, scale, level)
         elif abs(level - levels[scale]) < abs(state["means"][scale] - levels[scale]):
             state["means"][scale] = level
-    state["wariness"] = min(state["wariness"] * hold["peak"] ** settings["wary_power"], settings["most_wariness"])
+    growth = min(hold["peak"] ** settings["wary_power"], MOST_WARY_GROWTH)
+    state["wariness"] = min(state["wariness"] * growth, MOST_RATIO)
     hold["peak"] = 1
     state["resuming"] = state["standing"] == STUCK
     state["standing"] = 0

@@ -88,7 +88,7 @@ def spread_at(profiles: Floats, fitted: Any, hour: Hour) -> float:
 
 
 @inlined
-def learnt_at(learnt: Learnt, slot: int, hour: Hour) -> float:
+def learnt_at(learnt: Learnt, slot: np.uint32, hour: Hour) -> float:
     before = float(learnt[slot, hour.before])
     after = float(learnt[slot, hour.after])
     if hour.weekend:
@@ -98,7 +98,7 @@ def learnt_at(learnt: Learnt, slot: int, hour: Hour) -> float:
 
 
 @inlined
-def learn(learnt: Learnt, slot: int, hour: Hour, change: float) -> None:
+def learn(learnt: Learnt, slot: np.uint32, hour: Hour, change: float) -> None:
     first = HOURS if hour.weekend else 0
     learnt[slot, first + hour.before] += change * (1 - hour.share)
     learnt[slot, first + hour.after] += change * hour.share

@@ -161,15 +161,22 @@ def move_origin(state: Any, offset: float) -> None:
 
 
 @inlined
-def budget_blocks(budget: float, interval: float) -> float:
-    return max(budget / block_rows(interval), FEWEST_BUDGET_BLOCKS)
+def budget_rows(settings: Any, interval: float) -> float:
+    """The observations between false alarms, for a key at this interval."""
+    rows = settings["budget"] * (settings["interval"] / interval if settings["budget_in_time"] else 1.0)
+    return float(max(rows, FEWEST_BUDGET_BLOCKS * block_rows(interval)))
+
+
+@inlined
+def _budget_blocks(settings: Any, interval: float) -> float:
+    return budget_rows(settings, interval) / block_rows(interval)
 
 
 @compiled(allocates=False)
 def set_limits(settings: Any, state: Any) -> None:
-    interval, units = float(state["interval"]), state["units"]
-    budget = settings["budget"] * (settings["interval"] / interval if settings["budget_in_time"] else 1.0)
-    pace = budget_blocks(budget, interval) / budget_blocks(settings["budget"], settings["interval"])
+    interval, units = state["interval"], state["units"]
+    # The designer chose the reach for one interval. By the tail law, this gives other keys their budgets too.
+    pace = _budget_blocks(settings, interval) / _budget_blocks(settings, settings["interval"])
     reach = settings["reach"] * pace ** (1 / settings["tail"])
     blocks = max(state["experience"], 1) / block_rows(interval)
     youth = (1 + 1 / blocks) ** settings["youth"]

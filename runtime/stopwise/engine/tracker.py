@@ -139,8 +139,9 @@ def _calm_score(settings: Any, state: Any, value: float, least_change: float) ->
     state["block_left"] -= 1
     if state["block_left"] == 0:
         scales.end_block(settings, state)
-    fading = settings["wary_blocks"] * scales.block_rows(state["interval"])
-    state["wariness"] += (1 - state["wariness"]) / fading
+    if state["wariness"] > 1:
+        fading = settings["wary_budgets"] * scales.budget_rows(settings, state["interval"])
+        state["wariness"] += (1 - state["wariness"]) / fading
     return score
 
 
@@ -154,7 +155,7 @@ def _pattern_change(settings: Any, state: Any, value: float) -> float:
 
 @inlined
 def observe(
-    model: Adaptive, state: Any, learnt: Learnt, slot: int, key: Any, value: float, time: float, elapsed: float
+    model: Adaptive, state: Any, learnt: Learnt, slot: np.uint32, key: Any, value: float, time: float, elapsed: float
 ) -> Scored:
     """Score the next value of `key`, whose standing decision is `key["last"]`. `time` and `elapsed` may be NaN."""
     settings, fitted = model.settings[0], model.fitted[state["row"]]

@@ -34,14 +34,13 @@ TUNED = [
     ("weights", "<f8", (SCALES,)),
     ("reach_powers", "<f8", (SCALES,)),
     ("wary_shares", "<f8", (SCALES,)),
-    ("most_wariness", "<f8"),
     ("youth", "<f8"),
     ("peak_rise", "<f8"),
     ("peak_clip", "<f8"),
     ("unit_blocks", "<f8"),
     ("slow_floor", "<f8"),
     ("wary_power", "<f8"),
-    ("wary_blocks", "<f8"),
+    ("wary_budgets", "<f8"),
     ("allowance_rows", "<f8"),
     ("pattern_gain", "<f8"),
     ("trend_rows", "<f8"),
@@ -151,7 +150,8 @@ def _check_ranges(model: Adaptive) -> None:
         "a number is not finite": all(np.isfinite(array).all() for array in (*fields, model.profiles)),
         "a pattern is out of range": min(fitted[name].min() for name in ("pattern_first", "slots", "kinds")) >= 0
         and pattern_ends.max() <= size,
-        "a spread is out of range": ((fitted["spreads_first"] == -1) | (fitted["spreads_first"] <= size - HOURS)).all(),
+        "a spread is out of range": fitted["spreads_first"].min() >= -1
+        and fitted["spreads_first"].max() <= max(size - HOURS, -1),
         "a time is out of range": (np.abs(np.r_[model.calendar.offsets, fitted["phase"]]) <= 86400).all(),
         "an interval is not positive": min(fitted["interval"].min(), model.settings["interval"][0]) > 0,
     }

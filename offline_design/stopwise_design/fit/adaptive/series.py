@@ -41,7 +41,7 @@ class Shape:
 def is_counter(key: str, values: Floats) -> bool:
     """Whether the values only rise, but for a few falls to near zero."""
     changes = np.diff(values)
-    rises, falls = np.count_nonzero(changes > 0), np.flatnonzero(changes < 0)
+    rises, falls = int(np.count_nonzero(changes > 0)), np.flatnonzero(changes < 0)
     resets = np.count_nonzero(values[falls + 1] < readings.RESET_SHARE * values[falls])
     if values.min() < 0 or 2 * resets < len(falls) or RISES_TO_A_RESET * len(falls) > len(values):
         return False
@@ -76,13 +76,13 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
     times = series.times if series.times is not None and timed else interval * np.arange(1.0 - len(values), 1)
     changes, elapsed = np.diff(values), np.diff(times)
     usable = (changes >= 0) & (elapsed > 0)
-    counter = is_counter(key, values) and np.count_nonzero(usable) >= FEWEST_VALUES - 1
+    counter = is_counter(key, values) and int(usable.sum()) >= FEWEST_VALUES - 1
     step = _step(changes, interval if timed else 1.0, counter)
-    fields = {
+    fields: dict[str, Any] = {
         "observations": len(values),
         "interval": interval if timed else None,
         "regular": timed and bool(np.mean(np.abs(elapsed / interval - 1) < REGULAR_JITTER) >= REGULAR_SHARE),
-        "counter": bool(counter),
+        "counter": counter,
         "since": float(times[0]),
         "until": float(times[-1]),
         "step": step,
