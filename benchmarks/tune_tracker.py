@@ -1,13 +1,12 @@
 """Derives `TUNING` of `stopwise_design.model.tuning`, and shows how well tuning carries over to other series.
 
-The series are split in two by turns. CMA-ES tunes on each half, and the result is scored on the other. The constants
-printed last are the geometric mean of the two results, which overfits less than a fit to all series does.
+CMA-ES first tunes on each half of the series, taken by turns, and the result is scored on the other half. The
+constants printed last come from a search on all of them.
 """
 
 import argparse
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, replace
-from functools import partial
+from multiprocessing import get_context
 from pprint import pprint
 
 import cma
@@ -25,11 +24,11 @@ START = Tuning(
     level_rows=(12.0, 40.0, 200.0, 4500.0),
     mean_rows=(1.0, 2.5, 14.0, 50.0),
     mean_clips=(0.5, 5.0, 2.5, 6.0),
-    weights=(1.0, 1.1, 2.2, 2.8),
+    weights=(1.0, 1.1, 2.1, 2.9),
     reach_powers=(1.0, 1.0, 0.6, 0.5),
     wary_shares=(1.0, 0.7, 0.1, 0.0),
     youth=0.6,
-    peak_rise=2.5,
+    peak_rise=2.8,
     peak_clip=0.7,
     unit_blocks=30.0,
     slow_floor=0.15,
@@ -48,10 +47,11 @@ FREE = [
     for index in range(np.size(value))
     if name not in KEPT and (name, index) not in KEPT_ENTRIES
 ]
-START_REACH, DAYS = 1.55, 14
+START_REACH, DAYS = 1.6, 14
 REACHES = (1.0, 0.9, 1.15, 1.75)  # F1 is averaged over these multiples, so that it is not tuned to one threshold
-LEAST_STEP, LEAST_RAMP, MOST_IN_ALARM = 0.88, 0.97, 0.01  # aims, with room for other series to do worse
-SHRINKAGE = 0.004
+LEAST_STEP, LEAST_RAMP, MOST_IN_ALARM = 0.86, 0.96, 0.01  # aims, with room for other series to do worse
+SHRINKAGE = 0.008
+_STUDIED: list[Labelled] = []  # which the workers inherit
 
 
 def decoded(logs: Floats) -> tuple[Tuning, float]:
@@ -76,8 +76,8 @@ def scored(logs: Floats, series: list[Labelled], multiples: tuple[float, ...] = 
     return [figures(pairs)["all"] for pairs in judged.values()]
 
 
-def loss(logs: Floats, series: list[Labelled]) -> float:
-    found = scored(logs, series, REACHES)
+def loss(logs: Floats) -> float:
+    found = scored(logs, _STUDIED, REACHES)
     own = found[0]
     shortfall = max(LEAST_STEP - own["step"], 0) + max(LEAST_RAMP - own["ramp"], 0)
     excess = max(own["in alarm"] - MOST_IN_ALARM, 0)
@@ -91,30 +91,30 @@ def begun_later(series: Labelled) -> Labelled:
 
 
 def tuned(series: list[Labelled], generations: int) -> Floats:
-    series = [*series, *map(begun_later, series)]
-    search = cma.CMAEvolutionStrategy(np.zeros(1 + len(FREE)), 0.3, {"verbose": -9, "seed": 1, "popsize": 16})
-    for _ in range(generations):
-        trials = search.ask()
-        search.tell(trials, [loss(trial, series) for trial in trials])
+    _STUDIED[:] = [*series, *map(begun_later, series)]
+    search = cma.CMAEvolutionStrategy(np.zeros(1 + len(FREE)), 0.2, {"verbose": -9, "seed": 1, "popsize": 16})
+    with get_context("fork").Pool() as pool:
+        for _ in range(generations):
+            trials = search.ask()
+            search.tell(trials, pool.map(loss, trials))
     return np.asarray(search.mean)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--generations", type=int, default=30)
+    parser.add_argument("--generations", type=int, default=20)
     everything = load(__doc__, parser)
     halves = [everything[0::2], everything[1::2]]
-    with ProcessPoolExecutor(2) as pool:
-        first, second = pool.map(partial(tuned, generations=parser.parse_args().generations), halves)
+    first, second, whole = (tuned(series, parser.parse_args().generations) for series in (*halves, everything))
     trials = {
-        "the start, on all": (0 * first, everything),
-        "first half, on itself": (first, halves[0]),
-        "first half, on the second": (first, halves[1]),
-        "second half, on itself": (second, halves[1]),
-        "second half, on the first": (second, halves[0]),
-        "their mean, on all": ((first + second) / 2, everything),
+        "nothing (the start), on all": (0 * whole, everything),
+        "the first half, on itself": (first, halves[0]),
+        "the first half, on the second": (first, halves[1]),
+        "the second half, on itself": (second, halves[1]),
+        "the second half, on the first": (second, halves[0]),
+        "all, on all": (whole, everything),
     }
     shown = ("F1", "recall", "step", "ramp", "in alarm")
     rows = ((name, scored(*trial)[0]) for name, trial in trials.items())
     table(("tuned on", *shown), ((name, *(f"{own[figure]:.3f}" for figure in shown)) for name, own in rows))
-    pprint(decoded((first + second) / 2)[0])
+    pprint(decoded(whole)[0])

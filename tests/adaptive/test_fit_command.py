@@ -12,7 +12,7 @@ from stopwise import Detector, InputError
 from stopwise_design import design, load_spec
 from stopwise_design.cli import fit, report
 from stopwise_design.fit.history import Series
-from support import DAY, MONDAY, adapted, clock
+from support import DAY, adapted, clock
 
 TIMES = clock(14)
 
@@ -80,10 +80,8 @@ def test_wishes_reach_the_spec(fitting):
 
 def test_stretches_are_left_out_by_time(fitting):
     values = noise()
-    values[288:576], values[1000:1012] = 500, 0
-    assert [alarm["time"] for alarm in fitting({"a": values})[0]["alarms"] if alarm["decision"] == "high"][
-        0
-    ] == MONDAY + DAY
+    values[288:500], values[1000:1012] = 500, 0
+    assert [alarm["time"] for alarm in fitting({"a": values})[0]["alarms"]] == [TIMES[288], TIMES[1000]]
     answer, _ = fitting({"a": values}, "--exclude", "2026-03-03", "--exclude", "2026-03-05 11:20..2026-03-05T12:15")
     assert answer["alarms"] == [] and answer["counts"]["excluded"] == 300
 
@@ -135,11 +133,9 @@ def test_the_smallest_faults_hold_on_fresh_data(fault, shape, counter):
 
 def test_the_advice_helps_when_followed(fitting):
     values = noise()
-    for first in range(100, len(values), 576):
-        values[first : first + 3] += np.random.default_rng(first).uniform(14, 20)
+    for first in range(1000, 1800, 100):
+        values[first : first + 30] += 13
     values[2500:2520] += 100
-    values[:2000:2] = noise(1)[:2000:2]
-    values[[3100, 3110, 3130, 3170, 3250, 3300]] += [18, 22, 26, 30, 33, 36]
     before, _ = fitting({"a": values}, "--false-alarm-every", "14d")
     assert not before["trusted"] and len(before["advice"]) == 2
     for sentence in before["advice"]:

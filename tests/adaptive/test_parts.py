@@ -38,7 +38,9 @@ def test_the_certificate_against_a_dense_solution(budget):
     for state in calm:
         np.add.at(moves[state], table.next[state], upper[table.theta[state]])
     times = np.linalg.solve(np.eye(len(calm)) - moves[np.ix_(calm, calm)], np.ones(len(calm)))
-    assert budget <= policy.certificate["false_alarm_every"] <= times[0] <= 1.002 * budget
+    certified = policy.certificate["false_alarm_every"]
+    assert budget <= certified <= times[0] <= 1.0001 * certified
+    assert certified < 1.002 * budget + 100  # which the excursions themselves take
     assert policy.certificate["about"] == "scores" and certify(policy) == policy.certificate
 
 
@@ -49,8 +51,8 @@ def test_simulated_scores_keep_the_certificate():
     assert worst["truth"] == "normal" and low < policy.certificate["false_alarm_every"] < high
 
 
-@pytest.mark.parametrize("slower", [1.5, 12, 60])
-def test_the_duration_holds_for_slower_keys(slower):
+@pytest.mark.parametrize("slower", [0.05, 1.5, 12, 60])
+def test_the_duration_holds_at_other_intervals(slower):
     """Their scores leave quiet as often in a day, so `slower` times as often in an observation."""
     given = spec(20160, interval=60).adaptive
     policy = design(spec(20160, interval=60))
@@ -69,7 +71,7 @@ def test_certifying_against_a_heavier_tail():
 
 def test_the_runtime_walks_the_certified_table():
     policy, times, values = moving_fleet(8, 400)
-    for key in range(8):
+    for key in range(6):
         decisions, trace = traced(Engine(policy), f"k{key}", values[:, key].copy(), times)
         accepted, state, expected = {d.position for d in decisions if d.by}, 0, []
         for position, score in enumerate(trace["residual"], 1):

@@ -16,13 +16,12 @@ import numpy as np
 from stopwise.arrays import Floats
 from stopwise.engine.scales import FEWEST_BUDGET_BLOCKS, block_rows
 from stopwise.policy import Encoding
-from stopwise.policy.adaptive import CALM, GREATEST_SCORE, HIGH, LOW, MEANINGS, STUCK
+from stopwise.policy.adaptive import CALM, GREATEST_SCORE, HIGH, LOW, MEANINGS, NEAR_SCORE, STUCK
 from stopwise_design.model.adaptive import NOMINAL_INTERVAL
 from stopwise_design.model.adaptive_spec import Adaptive
 from stopwise_design.model.tuning import FIRST_SIZES, GOING_ON, STUCK_SHARE
 from stopwise_design.problem import LawSet, Problem
 
-NEAR_SCORE = 0.6
 SUDDEN_SCORE = 1.3  # one score of this size raises an alarm
 RUNGS = 4
 FAULT_LAPSES = 0.1

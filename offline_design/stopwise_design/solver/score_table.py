@@ -15,16 +15,16 @@ import numpy as np
 
 from stopwise.errors import InputError
 from stopwise.policy import Table
-from stopwise.policy.adaptive import CALM, HIGH, LOW, MEANINGS, STUCK
+from stopwise.policy.adaptive import CALM, HIGH, LOW, MEANINGS, QUIET_ROWS, STUCK
 from stopwise_design.certificate.watch import mode_of, quiet_time
 from stopwise_design.model import scores
 from stopwise_design.model.adaptive_spec import Adaptive
 from stopwise_design.model.scores import NEAR, NEXT_THETA, QUIET, RUNGS, SIDES, SIZES, THETAS
 
-QUIET_ROWS = 6
 NEAR_COST = 2  # in rungs
 _PRECISION = 1e-3  # of the time to a false alarm
 _ROUNDS = 60
+_FAST_BUDGET = 1e6  # observations
 
 
 class _State(NamedTuple):
@@ -90,15 +90,20 @@ def _evidence(state: _State) -> float:
 
 
 def least_reach(given: Adaptive, table: Table, budget: float) -> float:
-    """The least reach that is certified to keep the budget. The time to a false alarm grows as `reach ** tail`."""
+    """The least reach that keeps the budget at any interval. The time to a false alarm grows as `reach ** tail`.
+
+    That time is the wait for excursions and their own length. Only the wait is the same in days for a key at another
+    interval, so the reach is found for one so fast that the length is nothing beside it.
+    """
     target = max(budget, scores.least_budget(given))
-    aim = target * (1 + _PRECISION / 2)
+    faster = max(_FAST_BUDGET / target, 1)
+    aim = target * faster * (1 + _PRECISION)
     reach = (given.excursions * aim / scores.rows_in_block(given)) ** (1 / given.tail)
     for _ in range(_ROUNDS):
-        problem = scores.score_problem(given, budget, reach)
+        problem = scores.score_problem(given, target * faster, reach)
         start = mode_of(problem, table, 0)[1][QUIET]
         time = float(quiet_time(problem, table, 0, problem.sets[0]).values[start])
         if abs(math.log(time / aim)) < _PRECISION / 4:
-            return float(reach)
+            return float(reach * faster ** (-1 / given.tail))
         reach *= (aim / time) ** (1 / given.tail)
     raise InputError("adaptive: no limits keep that budget under this tail. Lower watch.false_alarm_every.")

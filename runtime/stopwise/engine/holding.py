@@ -5,6 +5,9 @@ The score is then the distance from the level that the key left, over how far it
     score = excess / (allowance + (slowest limit - allowance) * rows / (rows + allowance_rows))
 
 The table ends the alarm when that stays small. A level that stays put for long enough is accepted instead.
+
+A change in the direction that is not watched is held too, silently. Otherwise the levels would follow it, and the
+return from it would be a change in the direction that is.
 """
 
 from typing import Any
@@ -13,7 +16,7 @@ from stopwise.arrays import compiled, inlined
 from stopwise.engine import scales
 from stopwise.engine.scales import clipped
 from stopwise.engine.tracker_state import MOST_ROWS
-from stopwise.policy.adaptive import BURST, DRIFT, SCALES, SPIKE, STEP, STUCK
+from stopwise.policy.adaptive import BURST, CALM, DRIFT, NEAR_SCORE, QUIET_ROWS, SCALES, SPIKE, STEP, STUCK
 
 EXCESS_ROWS = 2.5
 EXCESS_CLIP = 1.8  # in allowances, so that a large fault ends as promptly as a small one
@@ -26,7 +29,35 @@ MOST_RATIO = 1e9  # keeps squares within single precision
 
 
 @compiled(allocates=False)
-def begin(state: Any, standing: int, spread: float) -> None:
+def change(settings: Any, state: Any, decided: int, spread: float) -> None:
+    """Follow a decision that differs from the last."""
+    if state["stale"]:
+        scales.set_limits(settings, state)
+    if decided == CALM:
+        _recover(settings, state)
+    else:
+        _begin(state, decided, spread)
+
+
+@compiled(allocates=False)
+def begin_silently(state: Any, side: int, spread: float) -> None:
+    _begin(state, side, spread)
+    state["hold"]["silent"] = True
+    state["hold"]["quiet_rows"] = 0
+
+
+@compiled(allocates=False)
+def count_quiet(settings: Any, state: Any, score: float) -> None:
+    """End a silent hold as the table ends an alarm."""
+    hold = state["hold"]
+    hold["quiet_rows"] = hold["quiet_rows"] + 1 if abs(score) < NEAR_SCORE else 0
+    if hold["quiet_rows"] == QUIET_ROWS:
+        hold["peak"] = 1  # it was no alarm, so it is no reason to be wary
+        _recover(settings, state)
+
+
+@compiled(allocates=False)
+def _begin(state: Any, standing: int, spread: float) -> None:
     """An alarm has been raised. One that follows another keeps its anchor."""
     hold, limits = state["hold"], state["limits"]
     if not state["standing"]:
@@ -40,6 +71,7 @@ def begin(state: Any, standing: int, spread: float) -> None:
     hold["excess"] = 0 if state["lead"] == SPIKE or standing == STUCK else standing * hold["allowance"]
     hold["mark"] = 0
     hold["unrest"] = 0
+    hold["silent"] = False
     _begin_stay(hold)
     if standing != STUCK and (state["run"] < FROZEN_RUN or state["last"] == 0):
         state["run_explained"] = True
@@ -77,7 +109,7 @@ def score(settings: Any, state: Any, value: float, spread: float, least_change: 
     single = (value - hold["anchor"]) / (spread * spike_limit + allowance)
     if state["run"] >= hold["rows"]:
         return float(side)  # nothing has changed since the alarm, so nothing has recovered
-    if side * single < -1 and settings["direction"] == 0:
+    if side * single < -1 and settings["direction"] != side:
         return float(single)
     return float(side * max(side * hold["excess"] / allowance, side * single, 0.0))
 
@@ -120,13 +152,12 @@ def accept(state: Any, pattern: float) -> None:
     for scale in range(SCALES):
         state["units"][scale] = min(state["units"][scale] * noisier, MOST_RATIO * hold["allowance"])
         state["levels"][scale] = 0
-    hold["peak"] = 1
-    state["standing"] = 0
+    _end(state)
     state["run_explained"] = state["resuming"] = state["stale"] = True
 
 
 @compiled(allocates=False)
-def recover(settings: Any, state: Any) -> None:
+def _recover(settings: Any, state: Any) -> None:
     """The alarm is over. Excursions come in clusters, so the key is wary for a while."""
     hold, levels = state["hold"], state["levels"]
     level = hold["anchor"] + hold["excess"]
@@ -137,6 +168,12 @@ def recover(settings: Any, state: Any) -> None:
             state["means"][scale] = level
     growth = min(hold["peak"] ** settings["wary_power"], MOST_WARY_GROWTH)
     state["wariness"] = min(state["wariness"] * growth, MOST_RATIO)
-    hold["peak"] = 1
     state["resuming"] = state["standing"] == STUCK
-    state["standing"] = 0
+    _end(state)
+
+
+@inlined
+def _end(state: Any) -> None:
+    state["hold"]["peak"] = 1
+    state["hold"]["silent"] = False
+    state["standing"] = CALM

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Floats, Ints, Records, compiled, inlined
-from stopwise.engine import baseline, tracker
-from stopwise.policy.adaptive import STUCK_SCORE, Adaptive
+from stopwise.engine import baseline, readings, tracker
+from stopwise.policy.adaptive import Adaptive
 from stopwise.policy.baselines import Baselines
 
 KEY = np.dtype(
@@ -196,7 +196,7 @@ def _describe_stay(state: Any, record: Any) -> None:
         record["level"] = record["expected"] + hold["recent"]
     else:
         rows = state["run"]
-        record["level"] = state["last"]
+        record["level"] = 0.0 if state["counter"] else state["last"]
     record["began_position"] = record["position"] - rows
     record["began_time"] = record["time"] - rows * float(state["interval"])
 
@@ -286,7 +286,7 @@ def step(
             _decide(key, program.normal if accepted else decision[state], record)
             if fleet.onsets.shape[1]:
                 _describe_onset(fleet.onsets[slot, 0], record)
-            if adaptive is not None and (accepted or residual == STUCK_SCORE):
+            if adaptive is not None and (accepted or readings.is_frozen(fleet.trackers[slot, 0])):
                 _describe_stay(fleet.trackers[slot, 0], record)
             state = np.uint32(start[0 if accepted else theta[state]])
         key["state"] = state

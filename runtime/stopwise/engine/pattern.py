@@ -2,7 +2,8 @@
 
     pattern(t) = swing * fitted[kind of day, time of day] + learnt[hour] + (on a weekend) learnt[24 + hour]
 
-Each part is interpolated linearly. The fitted part is the policy's; `swing` and `learnt` are the key's own state.
+Each part is interpolated linearly, within its own kind of day. The fitted part is the policy's;
+`swing` and `learnt` are the key's own state.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ LEARNT_SLOTS = 2 * HOURS
 DAY_OFF = WEEKDAYS  # the eighth day of the week
 THURSDAY = 3  # 1 January 1970
 
-Learnt = NDArray[np.float32]  # [key, LEARNT_SLOTS]
+Learnt = NDArray[np.float32]  # [key, LEARNT_SLOTS], or no columns where the data have no times
 
 
 class Hour(NamedTuple):
@@ -28,7 +29,7 @@ class Hour(NamedTuple):
     before: int
     after: int
     share: float  # of the way from one to the other
-    weekend: bool
+    weekday: int  # or DAY_OFF
 
 
 @inlined
@@ -45,36 +46,27 @@ def local_time(calendar: Calendar, time: float) -> float:
 
 
 @inlined
-def weekday(calendar: Calendar, day: int) -> int:
-    if 0 <= day < len(calendar.days_off) and calendar.days_off[day]:
-        return DAY_OFF
-    return (day + THURSDAY) % WEEKDAYS
-
-
-@inlined
-def hour_at(calendar: Calendar, fitted: Any, local: float) -> Hour:
-    day = np.floor(local * (1 / DAY))
+def hour_at(calendar: Calendar, local: float) -> Hour:
+    day = int(np.floor(local * (1 / DAY)))
     hours = (local - day * DAY) * (1 / HOUR)
     before = min(max(int(hours), 0), HOURS - 1)
     after = before + 1 if before < HOURS - 1 else 0
-    return Hour(before, after, hours - before, fitted["weekend"][weekday(calendar, int(day))] != 0)
+    is_off = 0 <= day < len(calendar.days_off) and calendar.days_off[day]
+    return Hour(before, after, hours - before, DAY_OFF if is_off else (day + THURSDAY) % WEEKDAYS)
 
 
 @inlined
-def fitted_at(calendar: Calendar, profiles: Floats, fitted: Any, local: float) -> float:
+def fitted_at(profiles: Floats, fitted: Any, hour: Hour) -> float:
     slots = fitted["slots"]
     if slots == 0:
         return 0.0
-    days = (local - fitted["phase"]) * (1 / DAY)
-    day = int(np.floor(days))
-    place = (days - day) * slots
+    turn = (hour.before + hour.share) * (1 / HOURS) - fitted["phase"] * (1 / DAY)
+    place = (turn - np.floor(turn)) * slots
     slot = min(int(place), slots - 1)
-    today = fitted["pattern_first"] + slots * fitted["kinds"][weekday(calendar, day)]
-    following = today + slot + 1
-    if slot == slots - 1:
-        following = fitted["pattern_first"] + slots * fitted["kinds"][weekday(calendar, day + 1)]
-    before = profiles[today + slot]
-    return float(before + (place - slot) * (profiles[following] - before))
+    first = fitted["pattern_first"] + slots * fitted["kinds"][hour.weekday]
+    before = profiles[first + slot]
+    after = profiles[first + (slot + 1 if slot < slots - 1 else 0)]
+    return float(before + (place - slot) * (after - before))
 
 
 @inlined
@@ -88,17 +80,26 @@ def spread_at(profiles: Floats, fitted: Any, hour: Hour) -> float:
 
 
 @inlined
-def learnt_at(learnt: Learnt, slot: np.uint32, hour: Hour) -> float:
-    before = float(learnt[slot, hour.before])
-    after = float(learnt[slot, hour.after])
-    if hour.weekend:
+def learnt_at(learnt: Learnt, slot: np.uint32, fitted: Any, hour: Hour) -> float:
+    if learnt.shape[1] == 0:
+        return 0.0
+    before = learnt[slot, hour.before]
+    after = learnt[slot, hour.after]
+    if fitted["weekend"][hour.weekday]:
         before += learnt[slot, HOURS + hour.before]
         after += learnt[slot, HOURS + hour.after]
-    return before + hour.share * (after - before)
+    return float(before + hour.share * (after - before))
 
 
 @inlined
-def learn(learnt: Learnt, slot: np.uint32, hour: Hour, change: float) -> None:
-    first = HOURS if hour.weekend else 0
-    learnt[slot, first + hour.before] += change * (1 - hour.share)
-    learnt[slot, first + hour.after] += change * hour.share
+def learn(learnt: Learnt, slot: np.uint32, fitted: Any, hour: Hour, change: float) -> None:
+    if learnt.shape[1]:
+        first = HOURS if fitted["weekend"][hour.weekday] else 0
+        learnt[slot, first + hour.before] += change * (1 - hour.share)
+        learnt[slot, first + hour.after] += change * hour.share
+
+
+@inlined
+def forget(learnt: Learnt, slot: np.uint32) -> None:
+    for column in range(learnt.shape[1]):
+        learnt[slot, column] = 0

@@ -106,14 +106,14 @@ def settle(state: Any, scale: int, level: float) -> None:
 
 
 @compiled(allocates=False)
-def resume(state: Any, value: float) -> None:
+def resume(state: Any, value: float, spread: float) -> None:
     """Place the faster levels after a time without values, by one value and the long-run level.
 
     The value counts for much where the key wanders far against its noise, and for little where it does not.
     """
     long_run, wander = state["levels"][DRIFT], float(state["units"][DRIFT]) + TINY
     trust = 1 / (1 + (state["units"][SPIKE] / (2 * wander)) ** 2)
-    level = long_run + trust * clipped(value - long_run, state["limits"][DRIFT])
+    level = long_run + trust * clipped((value - long_run) / spread, state["limits"][DRIFT])
     for scale in range(DRIFT):
         settle(state, scale, level)
     state["means"][DRIFT] = level

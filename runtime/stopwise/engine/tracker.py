@@ -16,13 +16,13 @@ from stopwise.engine.pattern import Learnt
 from stopwise.engine.scales import Deviations, clipped
 from stopwise.policy.adaptive import (
     BURST,
+    CALM,
     DRIFT,
     GREATEST_SCORE,
     GREATEST_VALUE,
     HIGH,
     SCALES,
     SPIKE,
-    STEP,
     STUCK_SCORE,
     Adaptive,
 )
@@ -32,6 +32,7 @@ RECHECK_ROWS = 12  # until then, a key whose first values turn out to be freaks 
 FREAK = 100.0  # times the next change
 GAP_INTERVALS = 12.0  # without a value, after which the fast levels are out of date
 LATEST_TIME = 1e13
+STOPPED_SCORE = 2.0  # large enough to raise an alarm by itself
 NOTABLE = 0.5  # from this score on, the expected value that is reported is that of the leading scale
 
 
@@ -41,11 +42,6 @@ class Scored(NamedTuple):
     expected: float
     width: float  # from the expected value to the edge of the range for single values
     accepted: bool  # whether this value made the level of a standing alarm the normal one
-
-
-@inlined
-def _unscored(value: float) -> Scored:
-    return Scored(np.nan, value, np.nan, np.nan, False)
 
 
 @inlined
@@ -98,22 +94,14 @@ def _watched(settings: Any, fitted: Any, state: Any, value: float, elapsed: floa
 
 @inlined
 def _leading_score(settings: Any, state: Any, deviations: Deviations, least_change: float) -> float:
-    """The score of a calm key. Only deviations that matter to the user count."""
-    direction = settings["direction"]
+    """The score of a calm key. Deviations under `least_change` do not count."""
     best = 0.0
     for scale in range(SCALES):
-        deviation = deviations[scale]
         limit = state["limits"][scale] * (1 + settings["wary_shares"][scale] * (state["wariness"] - 1))
-        if direction * deviation < -limit:
-            state["muted"] = int(settings["level_rows"][STEP])
-        if state["muted"]:
-            # A return from the unwatched side is no change, so only what lies beyond the long-run level counts.
-            deviation -= direction * max(direction * (state["levels"][DRIFT] - state["levels"][scale]), 0.0)
-        score = deviation / limit
-        if abs(score) > abs(best) and abs(deviation) >= least_change and direction * deviation >= 0:
+        score = deviations[scale] / limit
+        if abs(score) > abs(best) and abs(deviations[scale]) >= least_change:
             best = score
             state["lead"] = scale
-    state["muted"] = max(state["muted"] - 1, 0)
     return best
 
 
@@ -154,13 +142,10 @@ def _pattern_change(settings: Any, state: Any, value: float) -> float:
 
 
 @inlined
-def observe(
-    model: Adaptive, state: Any, learnt: Learnt, slot: np.uint32, key: Any, value: float, time: float, elapsed: float
-) -> Scored:
-    """Score the next value of `key`, whose standing decision is `key["last"]`. `time` and `elapsed` may be NaN."""
-    settings, fitted = model.settings[0], model.fitted[state["row"]]
+def _advance(settings: Any, fitted: Any, state: Any, position: int, time: float, elapsed: float) -> tuple[float, float]:
+    """Move the level along its trend. Returns the time and that since the last value, as the model takes them."""
     if not (settings["timed"] and abs(time) < LATEST_TIME):
-        time = fitted["until"] + key["position"] * state["interval"]
+        time = fitted["until"] + position * state["interval"]
     if not (settings["timed"] and abs(elapsed) < LATEST_TIME):
         elapsed = state["interval"]
     if np.isnan(state["last"]):
@@ -168,26 +153,32 @@ def observe(
     else:
         state["origin"] += state["trend"] * elapsed
     state["resuming"] |= abs(elapsed) > GAP_INTERVALS * state["interval"]
+    return clipped(time, LATEST_TIME), elapsed
 
-    local = pattern.local_time(model.calendar, clipped(time, LATEST_TIME))
-    hour = pattern.hour_at(model.calendar, fitted, local)
+
+@inlined
+def observe(
+    model: Adaptive, state: Any, learnt: Learnt, slot: np.uint32, key: Any, value: float, time: float, elapsed: float
+) -> Scored:
+    """Score the next value of `key`, whose standing decision is `key["last"]`. `time` and `elapsed` may be NaN."""
+    settings, fitted = model.settings[0], model.fitted[state["row"]]
+    time, elapsed = _advance(settings, fitted, state, key["position"], time, elapsed)
+    local = pattern.local_time(model.calendar, time)
+    hour = pattern.hour_at(model.calendar, local)
     spread = pattern.spread_at(model.profiles, fitted, hour)
-    fitted_pattern = pattern.fitted_at(model.calendar, model.profiles, fitted, local)
-    offset = state["swing"] * fitted_pattern + (pattern.learnt_at(learnt, slot, hour) if learnt.shape[1] else 0.0)
 
     # The table's last decision, or a user's request, may have begun or ended an alarm.
-    standing = model.meanings[key["last"]] if key["last"] >= 0 else 0
-    if standing != state["standing"]:
-        if state["stale"]:
-            scales.set_limits(settings, state)
-        if standing:
-            holding.begin(state, standing, spread)
-        else:
-            holding.recover(settings, state)
+    decided = model.meanings[key["last"]] if key["last"] >= 0 else CALM
+    if decided != (CALM if state["hold"]["silent"] else state["standing"]):
+        holding.change(settings, state, decided, spread)
 
     value = _watched(settings, fitted, state, clipped(value, GREATEST_VALUE), elapsed)
     if np.isnan(value):
-        return _unscored(value)
+        return Scored(np.nan, value, np.nan, np.nan, False)
+    if state["experience"] == 0:
+        pattern.forget(learnt, slot)
+    fitted_pattern = pattern.fitted_at(model.profiles, fitted, hour)
+    offset = state["swing"] * fitted_pattern + pattern.learnt_at(learnt, slot, fitted, hour)
     if state["settled"] == 0:
         _start(state, value - offset)
     if state["stale"]:
@@ -195,29 +186,35 @@ def observe(
     base = state["origin"] + offset
     rest = clipped(value - base, GREATEST_VALUE)
     width = state["limits"][SPIKE] * state["wariness"] * spread
+    long_run = base + state["levels"][DRIFT]
 
     accepted = False
-    if standing:
+    if state["standing"]:
         expected = base + state["hold"]["anchor"]
         score = holding.score(settings, state, rest, spread, _least_change(settings, expected))
         seconds = min(max(elapsed, 0.0), GAP_INTERVALS * state["interval"])
-        accepted = holding.has_stayed(settings, state, rest, fitted_pattern, seconds)
-        if accepted:
+        if holding.has_stayed(settings, state, rest, fitted_pattern, seconds):
+            accepted = not state["hold"]["silent"]
             holding.accept(state, fitted_pattern)
+        elif state["hold"]["silent"]:
+            holding.count_quiet(settings, state, score)
     else:
         if state["resuming"]:
-            scales.resume(state, state["levels"][DRIFT] + (rest - state["levels"][DRIFT]) / spread)
+            scales.resume(state, rest, spread)
         evened = scales.evened(state, rest, spread)
         expected = base + state["levels"][SPIKE]
         change = _pattern_change(settings, state, evened)
         score = _calm_score(settings, state, evened, _least_change(settings, base + state["levels"][BURST]) / spread)
         if abs(score) >= NOTABLE:
             expected = state["origin"] + offset + state["levels"][state["lead"]]
-        if abs(score) < 1 and learnt.shape[1] and not state["muted"]:
-            pattern.learn(learnt, slot, hour, change)
-    score = clipped(score, GREATEST_SCORE)
+        if abs(score) < 1:
+            pattern.learn(learnt, slot, fitted, hour, change)
+        elif settings["direction"] * score < 0:
+            holding.begin_silently(state, -settings["direction"], spread)
+
+    score = clipped(score, GREATEST_SCORE) if settings["direction"] * score >= 0 else 0.0
     if readings.is_frozen(state):
-        score = _frozen_score(settings, state, value, base + state["levels"][DRIFT], score)
+        score = _frozen_score(settings, state, value, long_run, score)
     return Scored(score, value, expected, width, accepted)
 
 
@@ -229,7 +226,7 @@ def _frozen_score(settings: Any, state: Any, value: float, expected: float, scor
     if settings["direction"] == HIGH or expected < _least_change(settings, expected):
         return score
     state["lead"] = DRIFT
-    return min(score, -1.0)
+    return min(score, -STOPPED_SCORE)
 
 
 @inlined

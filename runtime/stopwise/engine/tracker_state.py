@@ -19,6 +19,8 @@ HOLD = np.dtype(
         ("unrest", "<f4"),  # the mean distance of values from `recent`
         ("peak", "<f4"),  # the greatest score at the scale of spikes
         ("rows", "<i4"),
+        ("silent", "?"),  # whether the change is in the direction that is not watched, so that no alarm stands
+        ("quiet_rows", "i1"),  # in a row, of a silent hold
         # The rest describe the stay: the time since the fault last grew.
         ("mark", "<f4"),  # `recent`, as it began
         ("stay_seconds", "<f4"),
@@ -50,7 +52,6 @@ TRACKER = np.dtype(
         ("row", "<i4"),  # in the policy's `fitted`
         ("block_left", "<i2"),  # observations until the block ends
         ("longest_run", "<i2"),
-        ("muted", "<i2"),  # observations for which a return from the unwatched side may still come
         ("rises", "i1"),  # in a row, of a key that may turn out to be a counter
         ("lead", "i1"),  # the scale of the last score
         ("standing", "i1"),  # CALM, HIGH, LOW or STUCK
@@ -106,6 +107,7 @@ def restart_at(state: Any, level: float | None) -> None:
     """End any alarm, and go on from `level`, or from the level that the next values show."""
     for name in ("levels", "means", "standing", "peaks"):
         state[name] = 0
+    state["hold"]["silent"] = False
     state["run_explained"] = True
     if level is None:
         state["settled"] = 0

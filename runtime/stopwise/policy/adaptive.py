@@ -17,6 +17,8 @@ SPIKE, BURST, STEP, DRIFT = range(SCALES)
 HOURS = 24
 WEEKDAYS = 7  # Monday is 0
 
+NEAR_SCORE = 0.6  # under which a score is quiet
+QUIET_ROWS = 6  # in a row, which end an alarm
 # Scores are cut off at GREATEST_SCORE, which leaves the number beyond it free to say that a gauge is stuck.
 GREATEST_SCORE = 1e6
 STUCK_SCORE = 1e9

@@ -118,8 +118,10 @@ def _candidate(days: Days, values: Floats, slots: int, kinds: tuple[int, ...]) -
         profile, others = medians.of_columns(table[own])
         profiles[kind] = medians.filled(profile)
         expected[own] = others if np.isfinite(others).all() else [medians.filled(day) for day in others]
-    places = days.day * slots + (days.second - phase) / width
-    held_out = np.interp(places, np.arange(expected.size), expected.ravel())
+    # As in the runtime, each day wraps round to its own start.
+    wrapped = np.column_stack([expected[:, -1], expected, expected[:, 0]])
+    places = days.day * (slots + 2) + 1 + (days.second - phase) / width
+    held_out = np.interp(places, np.arange(wrapped.size), wrapped.ravel())
     return Pattern(profiles, kinds, phase, held_out, _error(values - held_out))
 
 
@@ -136,14 +138,13 @@ def find_pattern(days: Days, values: Floats, interval: float, weekends: Sequence
     coarsest, *finer = sorted({min(slots, max(round(DAY / interval), 1)) for slots in SLOT_COUNTS})
     if (best := _candidate(days, values, coarsest, alike)) is None:
         return None
-    for slots in finer:
-        best = _better(best, [_candidate(days, values, slots, alike)], FINER_GAIN)
-    slots = best.profiles.shape[1]
     splits = [(*(int(day in weekend) for day in range(WEEKDAYS)), 1) for weekend in weekends]
-    best = _better(best, [_candidate(days, values, slots, kinds) for kinds in splits], WEEKEND_GAIN)
+    best = _better(best, [_candidate(days, values, coarsest, kinds) for kinds in splits], WEEKEND_GAIN)
     if days.span >= FEWEST_WEEKS * WEEKDAYS:
         each_its_own = (*range(WEEKDAYS), max(weekends[0]))
-        best = _better(best, [_candidate(days, values, slots, each_its_own)], WEEKEND_GAIN)
+        best = _better(best, [_candidate(days, values, coarsest, each_its_own)], WEEKEND_GAIN)
+    for slots in finer:
+        best = _better(best, [_candidate(days, values, slots, best.kinds)], FINER_GAIN)
     return best if best.error < PATTERN_GAIN * _error(values) else None
 
 

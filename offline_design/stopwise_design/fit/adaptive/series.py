@@ -13,8 +13,9 @@ from stopwise.engine import readings, scales
 from stopwise.engine.pattern import DAY
 from stopwise.engine.tracker import GAP_INTERVALS
 from stopwise.policy.adaptive import DRIFT, SPIKE, Calendar
-from stopwise_design.fit.adaptive import pattern
-from stopwise_design.fit.adaptive.units import Residuals, find_units
+from stopwise_design.fit.adaptive import medians, pattern
+from stopwise_design.fit.adaptive.incidents import in_incidents
+from stopwise_design.fit.adaptive.units import Residuals, clipped_mean, find_units
 from stopwise_design.fit.history import Series
 from stopwise_design.model.adaptive import NOMINAL_INTERVAL
 
@@ -22,7 +23,7 @@ FEWEST_VALUES = 5  # a key with fewer starts from nothing
 FEWEST_RISES = 12  # of a counter that is not named as one
 RISES_TO_A_RESET = 10
 REGULAR_SHARE, REGULAR_JITTER = 0.8, 0.25  # so many of the steps in time are within so much of the interval
-RECENT_BLOCKS, SETTLED_BLOCKS = 2, 7  # from which a level is taken
+RECENT_HALVES, SETTLED_HALVES = 3, 14  # of blocks, from which a level is taken
 NEW_REGIME = 2.0  # units of drift between the two, at which the recent level is preferred
 _COUNTER_NAME = re.compile(r"[\w:]*_total\b")
 _DIGITS = 3
@@ -106,8 +107,9 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
             fields["spreads"] = _significant(by_hour)
             spreads = pattern.spreads_at(days, by_hour)
     level = float(np.median(rest))
-    gaps = np.diff(times, prepend=times[0]) > GAP_INTERVALS * interval
-    residuals = Residuals(rest - level, spreads, gaps, interval, step, level)
+    calm = ~in_incidents(rest, spreads, scales.block_rows(interval), max(step, scales.ROUNDING * abs(level)))
+    gaps = np.diff(times[calm], prepend=times[0]) > GAP_INTERVALS * interval
+    residuals = Residuals(rest[calm] - level, spreads[calm], gaps, interval, step, level)
     return Shape(fields, residuals, found, trend * (fields["until"] - fields["since"]))
 
 
@@ -116,13 +118,18 @@ def _centre(found: pattern.Pattern) -> float:
     return float(found.profiles[list(found.kinds[:-1])].mean())
 
 
-def _level(rest: Residuals, newest_first: Floats, units: Floats) -> float:
-    """The level at one end of the history, as the runtime's clipped mean would have it."""
-    rows = scales.block_rows(rest.interval)
-    recent, settled = (newest_first[: blocks * rows] for blocks in (RECENT_BLOCKS, SETTLED_BLOCKS))
-    own = recent if abs(np.median(recent) - np.median(settled)) > NEW_REGIME * units[DRIFT] else settled
-    middle = np.median(own)
-    return float(rest.level + middle + np.clip(own - middle, -units[SPIKE], units[SPIKE]).mean())
+def _level(rest: Residuals, end_first: Floats, drift: float, bound: float) -> float:
+    """The level at one end of the history: that of the week there, or of a regime that has lasted into that end."""
+    half_block = scales.block_rows(rest.interval) // 2
+    week = end_first[: SETTLED_HALVES * half_block]
+    halves = np.arange(len(week)) // half_block
+    levels = medians.by_group(halves, np.ascontiguousarray(week), halves[-1] + 1)
+    usual = np.quantile(levels, 0.5, method="nearest")
+    latest = levels[:RECENT_HALVES] - usual
+    if latest.min() > NEW_REGIME * drift or latest.max() < -NEW_REGIME * drift:
+        usual = levels[0]
+    alike = np.abs(levels - usual) <= NEW_REGIME * drift
+    return rest.level + clipped_mean(week[alike[halves]], bound)
 
 
 def _significant(numbers: Any) -> Any:
@@ -134,8 +141,9 @@ def entry(shape: Shape, settings: Records) -> dict[str, Any]:
     rest, fields = shape.rest, dict(shape.fields)
     units, noise = find_units(settings, rest)
     places = _DIGITS - 1 - math.floor(math.log10(units.min()))
-    level = round(_level(rest, rest.values[::-1], units), places)
-    fields["first_level"] = round(_level(rest, rest.values, units) - shape.trend_over_history, places)
+    bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step, scales.LEAST_NOISE * units[SPIKE])
+    level = round(_level(rest, rest.values[::-1], units[DRIFT], bound), places)
+    fields["first_level"] = round(_level(rest, rest.values, units[DRIFT], bound) - shape.trend_over_history, places)
     fields["trend_per_day"] = round(fields["trend_per_day"], places + 1)
     if shape.pattern:
         fields["phase"] = round(shape.pattern.phase, 1)

@@ -13,6 +13,7 @@ from stopwise.policy.adaptive import DRIFT, SCALES, SPIKE, STEP
 MOST_DRIFT = 3.0  # in units of STEP
 FIRST_SPIKE, FIRST_NOISE = 0.995, 0.6  # the quantiles of the changes between values that serve as first guesses
 _HALVINGS = 20
+_MEAN_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ def _survey(settings: Records, states: Records, values: Floats, spreads: Floats,
     state = states[0]
     for row in range(len(values)):
         if gaps[row]:
-            scales.resume(state, values[row])
+            scales.resume(state, values[row], spreads[row])
         deviations = scales.deviate(settings[0], state, scales.evened(state, values[row], spreads[row]))
         block = row * len(peaks) // len(values)
         for scale in range(SCALES):
@@ -53,17 +54,27 @@ def _balance(settings: Records, logs: Floats) -> float:
     return float((low + high) / 2)
 
 
+def clipped_mean(values: Floats, bound: float) -> float:
+    """Where a moving average settles that no value can move by more than `bound`."""
+    mean = float(np.median(values))
+    for _ in range(_MEAN_ROUNDS):
+        mean += float(np.clip(values - mean, -bound, bound).mean())
+    return mean
+
+
 def find_units(settings: Records, rest: Residuals) -> tuple[Floats, float]:
     """The unit at each scale, and the noise."""
     rows = scales.block_rows(rest.interval)
     noise, spike = np.quantile(np.abs(np.diff(rest.values)), [FIRST_NOISE, FIRST_SPIKE])
     least = np.maximum(np.array(scales.STEP_FLOORS) * rest.step, max(scales.ROUNDING * abs(rest.level), scales.TINY))
     units = np.maximum(spike, least)
-    start = np.median(rest.values[:rows])
+    bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step)
+    start, long_run = clipped_mean(rest.values[:rows], bound), clipped_mean(rest.values, bound)
     # The averages are clipped by the units, so a second pass uses what the first has found.
     for _ in range(2):
         states = np.zeros(1, TRACKER)
         states["levels"][0, :DRIFT] = states["means"] = start
+        states["levels"][0, DRIFT] = long_run
         states["units"] = units
         states["limits"] = np.inf
         states["noise"] = noise
