@@ -83,13 +83,16 @@ def _fill(row: Any, series: Fitted, profiles: list[float]) -> None:
         row["weekend"][:-1] = np.array(series.days) == 1
     last_day_off = max(np.flatnonzero(row["weekend"][:-1]), default=-1)
     row["kinds"] = [*series.days, series.days[last_day_off]]
+    row["variance"] = np.mean(np.square(series.pattern)[series.days]) if series.pattern else 0
     row["pattern_first"] = len(profiles)
     for day in series.pattern:
         row["slots"] = len(day)
         profiles += day
     if series.spreads:
         row["spreads_first"] = len(profiles)
-        profiles += series.spreads
+        row["spreads_weekly"] = len(series.spreads) > 1
+        for day in [*series.spreads, series.spreads[last_day_off]] if row["spreads_weekly"] else series.spreads:
+            profiles += day
 
 
 def calendar(timezone: str, days_off: Sequence[str]) -> adaptive.Calendar:

@@ -38,13 +38,15 @@ class Fitted(Section):
     longest_run: Annotated[int, Field(ge=0, le=10**12)] = 0
     phase: Annotated[float, Field(ge=0, le=86400)] = 0.0
     days: Annotated[list[int], Field(min_length=WEEKDAYS, max_length=WEEKDAYS)] = [0] * WEEKDAYS
-    spreads: Annotated[list[Annotated[float, Field(ge=1)]], Field(min_length=HOURS, max_length=HOURS)] | None = None
+    spreads: list[Annotated[list[Annotated[float, Field(ge=1)]], Field(min_length=HOURS, max_length=HOURS)]] = []
     pattern: list[Annotated[list[Value], Field(min_length=1)]] = []
 
     @model_validator(mode="after")
     def _check_pattern(self) -> Self:
         if len({len(day) for day in self.pattern}) > 1:
             raise ValueError("the rows of pattern differ in length. Give each kind of day the same number of slots.")
+        if len(self.spreads) not in (0, 1, WEEKDAYS):
+            raise ValueError("spreads needs one row, or one for each weekday. Correct it.")
         if min(self.days) < 0 or max(self.days) >= max(len(self.pattern), 1):
             raise ValueError("days must give, for Monday to Sunday, a row of pattern, counting from 0. Correct it.")
         return self

@@ -17,6 +17,7 @@ from stopwise.policy.adaptive import HOURS, WEEKDAYS, Calendar
 HOUR = 3600.0
 DAY = HOURS * HOUR
 LEARNT_SLOTS = 2 * HOURS
+SWING_PACE = 3.0  # against that of an hour's correction: every hour of the day has something to say of the swing
 DAY_OFF = WEEKDAYS  # the eighth day of the week
 THURSDAY = 3  # 1 January 1970
 
@@ -75,6 +76,8 @@ def spread_at(profiles: Floats, fitted: Any, hour: Hour) -> float:
     first = fitted["spreads_first"]
     if first < 0:
         return 1.0
+    if fitted["spreads_weekly"]:
+        first += HOURS * hour.weekday
     before = profiles[first + hour.before]
     return float(before + hour.share * (profiles[first + hour.after] - before))
 
@@ -97,6 +100,14 @@ def learn(learnt: Learnt, slot: np.uint32, fitted: Any, hour: Hour, change: floa
         first = HOURS if fitted["weekend"][hour.weekday] else 0
         learnt[slot, first + hour.before] += change * (1 - hour.share)
         learnt[slot, first + hour.after] += change * hour.share
+
+
+@inlined
+def learnt_swing(fitted: Any, swing: float, fitted_pattern: float, change: float) -> float:
+    """A step of least mean squares. `change` is what the value teaches its own hour."""
+    if fitted["variance"] == 0:
+        return swing
+    return float(max(swing + SWING_PACE / HOURS * change * fitted_pattern / fitted["variance"], 0.0))
 
 
 @inlined

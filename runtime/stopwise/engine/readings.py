@@ -12,9 +12,11 @@ INTERVAL_GAIN = 0.03  # the most that one step moves the interval, which therefo
 LEAST_INTERVAL = 1e-3
 COUNTER_RISES = 24  # with no fall since its first value, after which a key without history is taken for a counter
 RESET_SHARE = 0.5  # a counter that falls starts again from less than this share of its value
-# A key is frozen once a value repeats STUCK_FACTOR times as often as in its longest run, and FEWEST_STUCK times.
-# One whose runs are longer than MOST_USUAL_RUN rests by nature.
-STUCK_FACTOR, FEWEST_STUCK, MOST_USUAL_RUN = 3, 18, 30
+# A key is frozen once a value repeats STUCK_FACTOR times as often as in its longest run, and FEWEST_STUCK times,
+# or FEWEST_STOPPED for a zero. One whose runs are longer than MOST_USUAL_RUN rests by nature.
+STUCK_FACTOR = 3
+FEWEST_STUCK, FEWEST_STOPPED = 18, 9
+MOST_USUAL_RUN = 30
 STUCK_EXPERIENCE = 200  # observations that must have shown the key's usual runs
 
 
@@ -66,8 +68,9 @@ def changes_kind(state: Any, value: float, change: float) -> bool:
 @inlined
 def is_frozen(state: Any) -> bool:
     """Whether the value has repeated for far longer than is usual for the key."""
+    is_zero = state["counter"] or state["last"] == 0
     return bool(
-        state["run"] >= max(STUCK_FACTOR * state["longest_run"], FEWEST_STUCK)
+        state["run"] >= max(STUCK_FACTOR * state["longest_run"], FEWEST_STOPPED if is_zero else FEWEST_STUCK)
         and state["longest_run"] <= MOST_USUAL_RUN
         and state["experience"] - state["run"] >= STUCK_EXPERIENCE
         and not state["run_explained"]

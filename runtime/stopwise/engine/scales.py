@@ -29,6 +29,10 @@ ROUNDING = 1e-6  # relative changes below this may be those of single precision
 TINY = 1e-30
 # The least unit at each scale, in steps between values: one stray count is no alarm, and steady ones are.
 STEP_FLOORS = (1.0, 0.3, 0.08, 0.08)
+# No growth is exactly linear. A key whose history has a trend learns its changes within TRENDING_BLOCKS, and has
+# these least units, in the growth of one block.
+TRENDING_BLOCKS = 3.0
+TREND_FLOORS = (0.0, 0.1, 0.3, 1.0)
 
 Deviations = tuple[float, float, float, float]
 
@@ -132,6 +136,13 @@ def pull(settings: Any, log_ratio: float) -> float:
     return float(bounded * settings["peak_rise"] if bounded > 0 else bounded)
 
 
+@inlined
+def _trend_floor(state: Any, scale: int) -> float:
+    if not state["trending"]:
+        return 0.0
+    return float(TREND_FLOORS[scale] * abs(state["trend"]) * state["interval"] * block_rows(state["interval"]))
+
+
 @compiled(allocates=False)
 def end_block(settings: Any, state: Any) -> None:
     """Learn the units and the trend from the block that is over, and begin the next."""
@@ -145,8 +156,10 @@ def end_block(settings: Any, state: Any) -> None:
         state["peaks"][scale] = 0
     # A level that trails the next faster one shows a trend, of that distance in the time by which it lags.
     lag = settings["level_rows"][STEP] * state["interval"]
-    slope = clipped(state["means"][STEP] - state["levels"][STEP], state["units"][STEP]) / lag
-    state["trend"] += slope * rows / settings["trend_rows"]
+    bound = max(state["units"][STEP], _trend_floor(state, STEP))
+    slope = clipped(state["means"][STEP] - state["levels"][STEP], bound) / lag
+    quick = max(TRENDING_BLOCKS * rows, 2 * settings["level_rows"][STEP])  # any quicker, and it would overshoot
+    state["trend"] += slope * rows / (quick if state["trending"] else settings["trend_rows"])
     move_origin(state, state["levels"][DRIFT])
     state["block_left"] = rows
     state["stale"] = True
@@ -183,7 +196,7 @@ def set_limits(settings: Any, state: Any) -> None:
     # Until a key has been seen for a day or so, it may turn out to wander as far as its spikes go.
     unknown_wander = units[SPIKE] * min(1.0, 1 / (blocks * blocks) / 4)
     for scale in range(SCALES):
-        unit = max(units[scale], least_unit(state, scale), unknown_wander)
+        unit = max(units[scale], least_unit(state, scale), _trend_floor(state, scale), unknown_wander)
         if scale >= STEP:
             unit = max(unit, settings["slow_floor"] * units[BURST])
         state["limits"][scale] = unit * settings["weights"][scale] * youth * reach ** settings["reach_powers"][scale]

@@ -209,6 +209,7 @@ def observe(
             expected = state["origin"] + offset + state["levels"][state["lead"]]
         if abs(score) < 1:
             pattern.learn(learnt, slot, fitted, hour, change)
+            state["swing"] = pattern.learnt_swing(fitted, state["swing"], fitted_pattern, change)
         elif settings["direction"] * score < 0:
             holding.begin_silently(state, -settings["direction"], spread)
 

@@ -56,6 +56,7 @@ TRACKER = np.dtype(
         ("lead", "i1"),  # the scale of the last score
         ("standing", "i1"),  # CALM, HIGH, LOW or STUCK
         ("counter", "?"),
+        ("trending", "?"),  # whether its history had a trend
         ("run_explained", "?"),  # by an alarm or an acceptance, so that it does not also count as stuck
         ("resuming", "?"),  # whether the next value must first show where the fast levels are
         ("stale", "?"),  # whether `limits` must be worked out again
@@ -72,6 +73,7 @@ def first_states(model: Adaptive, rows: NDArray[np.int32]) -> Records:
     for name in ("trend", "noise", "units", "step", "interval", "counter"):
         states[name] = fitted[name]
     states["origin"] = fitted["level"]
+    states["trending"] = fitted["trend"] != 0
     states["last"] = np.nan
     states["swing"] = states["wariness"] = 1
     states["experience"] = states["settled"] = np.minimum(fitted["observations"], MOST_ROWS)

@@ -79,10 +79,12 @@ FITTED = np.dtype(
         ("longest_run", "<i8"),  # of repeats
         ("pattern_first", "<i8"),  # in `profiles`, where each kind of day has `slots` entries
         ("slots", "<i8"),  # 0 without a pattern
+        ("variance", "<f8"),  # of the pattern over a week
         ("phase", "<f8"),  # seconds after midnight at which the first slot is centred
         ("kinds", "<i8", (WEEKDAYS + 1,)),  # of each weekday, and of a named day off
         ("weekend", "i1", (WEEKDAYS + 1,)),  # likewise, 1 for a day off
-        ("spreads_first", "<i8"),  # in `profiles`, of one entry for each hour; -1 without spreads
+        ("spreads_first", "<i8"),  # in `profiles`, where each hour has an entry; -1 without spreads
+        ("spreads_weekly", "?"),  # whether those are for each weekday and then a day off, or the same for all
         ("counter", "?"),
         ("regular", "?"),  # whether most steps in time were `interval`
     ]
@@ -148,12 +150,12 @@ def _check_ranges(model: Adaptive) -> None:
     fitted, size = model.fitted, len(model.profiles)
     fields = [records[name] for records in (model.settings, fitted) for name in records.dtype.names or ()]
     pattern_ends = fitted["pattern_first"] + fitted["slots"] * (fitted["kinds"].max(axis=1) + 1.0)
+    firsts, spread_counts = fitted["spreads_first"], HOURS * (1 + WEEKDAYS * fitted["spreads_weekly"])
     checks = {
         "a number is not finite": all(np.isfinite(array).all() for array in (*fields, model.profiles)),
         "a pattern is out of range": min(fitted[name].min() for name in ("pattern_first", "slots", "kinds")) >= 0
         and pattern_ends.max() <= size,
-        "a spread is out of range": fitted["spreads_first"].min() >= -1
-        and fitted["spreads_first"].max() <= max(size - HOURS, -1),
+        "a spread is out of range": ((firsts == -1) | ((firsts >= 0) & (firsts <= size - spread_counts))).all(),
         "a time is out of range": (np.abs(np.r_[model.calendar.offsets, fitted["phase"]]) <= 86400).all(),
         "an interval is not positive": min(fitted["interval"].min(), model.settings["interval"][0]) > 0,
     }

@@ -32,4 +32,4 @@ def in_incidents(values: Floats, spreads: Floats, block_rows: int, least: float)
     marked = np.convolve(far, np.ones(2 * MARGIN_ROWS + 1), "same") > 0
     episodes = np.cumsum(np.diff(marked, prepend=False) & marked) * marked  # 0 outside them
     grave = (np.bincount(episodes, far) >= FEWEST_ROWS) | (np.bincount(episodes, distances > VAST * usual) > 0)
-    return grave[episodes] & (grave.sum() <= MOST_EPISODES * count)
+    return np.asarray(grave[episodes] & (grave.sum() <= MOST_EPISODES * count))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopwise.arrays import Floats, Ints, compiled
+from stopwise.arrays import Bools, Floats, Ints, compiled
 from stopwise.engine.pattern import DAY, DAY_OFF, HOUR, THURSDAY
 from stopwise.policy.adaptive import HOURS, WEEKDAYS, Calendar
 from stopwise_design.fit.adaptive import medians
@@ -25,12 +25,15 @@ MOST_DAYS = 364  # the latest of a history, from which the pattern is taken
 ERROR_CLIP = 0.98  # the quantile at which errors are clipped
 WANDER_ROWS = 7.0
 
-FEWEST_TREND_DAYS = 4
-TREND_SIZE = 12.0  # over the history, in median distances of the days from the line
+FEWEST_TREND_PAIRS = 6  # of days
+TREND_SIZE = 8.0  # over the history, in the median error with which it predicts one day from another
 TREND_AGREEMENT = 0.85  # the share of pairs of days that must lie in the trend's direction
 
 FEWEST_SPREAD_DAYS = 2.9
-SPREAD_SLACK = 2.0  # an hour has a spread only if it strays this many times as far as the calmer hours
+SPREAD_SLACK = 2.5  # an hour has a spread only if it strays this many times as far as the calmer hours
+SPREAD_RISE = 2.5  # from there its spread rises as this power,
+SPREAD_MARGIN = 1.5  # to this many times what it strays, since a job lasts and noise does not
+WEEKLY_SLACK = 3.0  # likewise for an hour of one weekday, against that hour of all days
 CALMER_HOURS = 0.3  # their quantile
 JOB_DRIFT = 2  # hours by which a job may start earlier or later
 MOST_SPREAD = 1e4
@@ -66,20 +69,23 @@ class Pattern:
     error: float
 
 
-def find_trend(times: Floats, values: Floats) -> float:
-    """For each second: the Theil-Sen slope of the days' medians, if they follow it closely, and else 0."""
+def find_trend(times: Floats, values: Floats, off: Bools) -> float:
+    """For each second: the Theil-Sen slope of the days' medians, if they follow it closely, and else 0.
+
+    Days are compared only with their like. `off` marks the values of those that may go like a weekend.
+    """
     days = ((times - times[0]) // max(DAY, np.ptp(times) / MOST_DAYS)).astype(np.int64)
-    levels, moments = (medians.by_group(days, each, days[-1] + 1) for each in (values, times))
     counts = np.bincount(days)
     whole = counts >= 0.9 * np.median(counts[counts > 0])  # part of a day would show the daily pattern
-    levels, moments = levels[whole], moments[whole] - times[0]
-    if len(levels) < FEWEST_TREND_DAYS:
+    levels, moments = (medians.by_group(days, each, len(counts))[whole] for each in (values, times - times[0]))
+    kinds = np.round(np.bincount(days, off)[whole] / counts[whole], 1)
+    earlier, later = np.nonzero(np.triu(kinds[:, None] == kinds, 1))
+    if len(earlier) < FEWEST_TREND_PAIRS:
         return 0.0
-    earlier, later = np.triu_indices(len(levels), 1)
-    slopes = (levels[later] - levels[earlier]) / (moments[later] - moments[earlier])
+    spans = moments[later] - moments[earlier]
+    slopes = (levels[later] - levels[earlier]) / spans
     slope = float(np.median(slopes))
-    rest = levels - slope * moments
-    large = abs(slope) * np.ptp(moments) > TREND_SIZE * np.median(np.abs(rest - np.median(rest)))
+    large = abs(slope) * np.ptp(moments) > TREND_SIZE * np.median(np.abs(slopes - slope) * spans)
     return slope if large and np.mean(np.sign(slopes) == np.sign(slope)) > TREND_AGREEMENT else 0.0
 
 
@@ -149,9 +155,10 @@ def find_pattern(days: Days, values: Floats, interval: float, weekends: Sequence
 
 
 def find_spreads(days: Days, rest: Floats, least: float) -> Floats | None:
-    """By hour, how many times further values stray than in the calmer hours, where that happens on most days.
+    """[day, hour]: how many times further values stray than in the calmer hours, where that happens on most days.
 
     This is what covers a job whose start varies, and the nights of a ratio. Distances under `least` do not count.
+    There is one row, or one for each weekday if some job comes weekly.
     """
     if days.span < FEWEST_SPREAD_DAYS:
         return None
@@ -165,13 +172,26 @@ def find_spreads(days: Days, rest: Floats, least: float) -> Floats | None:
         """[day, hour]: the greatest peak within so many hours."""
         return np.asarray(np.fmax.reduce([np.roll(peaks, by) for by in range(-reach, reach + 1)]).reshape(-1, HOURS))
 
-    usual = medians.of_columns(nearby(JOB_DRIFT))[0]
-    ever = np.fmax.reduce(nearby(1), axis=0)
-    envelope = medians.filled(np.minimum(usual, ever))
-    calmer = max(float(np.quantile(envelope, CALMER_HOURS)), least, envelope.max() / MOST_SPREAD)
-    spreads = np.maximum(envelope / (SPREAD_SLACK * calmer), 1)
+    wide, narrow = nearby(JOB_DRIFT), nearby(1)
+
+    def envelope(chosen: Bools) -> Floats:
+        """What the median day reaches near each hour, but no more than any day has reached right there."""
+        usual = medians.of_columns(wide[chosen])[0]
+        return medians.filled(np.minimum(usual, np.fmax.reduce(narrow[chosen], axis=0, initial=np.nan)))
+
+    daily = envelope(np.ones(len(wide), bool))
+    weekly = np.array([daily])
+    if days.span >= FEWEST_WEEKS * WEEKDAYS:
+        own = np.array([envelope(np.append(days.weekday == weekday, False)) for weekday in range(WEEKDAYS)])
+        jobs = own > WEEKLY_SLACK * np.maximum(daily, least)
+        weekly = np.where(jobs, own, daily) if jobs.any() else weekly
+    calmer = max(float(np.quantile(daily, CALMER_HOURS)), least, weekly.max() / MOST_SPREAD)
+    ratios = weekly / calmer
+    spreads = np.maximum(np.minimum((ratios / SPREAD_SLACK) ** SPREAD_RISE, SPREAD_MARGIN * ratios), 1)
     return spreads if spreads.max() > 1 else None
 
 
 def spreads_at(days: Days, spreads: Floats) -> Floats:
-    return np.asarray(np.interp(days.second / HOUR, np.arange(HOURS + 1), np.append(spreads, spreads[0])))
+    rows = np.minimum(days.weekday[days.day], len(spreads) - 1)
+    wrapped = np.column_stack([spreads, spreads[:, 0]])
+    return np.asarray(np.interp(rows * (HOURS + 1) + days.second / HOUR, np.arange(wrapped.size), wrapped.ravel()))

@@ -10,7 +10,7 @@ import numpy as np
 
 from stopwise.arrays import Floats, Records
 from stopwise.engine import readings, scales
-from stopwise.engine.pattern import DAY
+from stopwise.engine.pattern import DAY, DAY_OFF
 from stopwise.engine.tracker import GAP_INTERVALS
 from stopwise.policy.adaptive import DRIFT, SPIKE, Calendar
 from stopwise_design.fit.adaptive import medians, pattern
@@ -94,17 +94,18 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
     latest = times >= times[-1] - max(pattern.MOST_DAYS * DAY, pattern.MOST_DAYS * interval)
     values, times = values[latest], times[latest]
 
-    trend = pattern.find_trend(times, values)
+    days = pattern.Days.of(times, calendar)
+    off = np.isin(days.weekday, [*weekends[0], DAY_OFF])[days.day]
+    trend = pattern.find_trend(times, values, off & timed)
     fields["trend_per_day"] = trend * DAY
     rest = values - trend * (times - fields["until"])
     found, spreads = None, np.ones(len(rest))
     if timed and interval <= DAY:
-        days = pattern.Days.of(times, calendar)
         if found := pattern.find_pattern(days, rest, interval, weekends):
             rest = rest - found.held_out + _centre(found)
         least = max(step, scales.ROUNDING * abs(float(np.median(rest))))
         if (by_hour := pattern.find_spreads(days, rest, max(least, scales.TINY))) is not None:
-            fields["spreads"] = _significant(by_hour)
+            fields["spreads"] = [_significant(day) for day in by_hour]
             spreads = pattern.spreads_at(days, by_hour)
     level = float(np.median(rest))
     calm = ~in_incidents(rest, spreads, scales.block_rows(interval), max(step, scales.ROUNDING * abs(level)))
