@@ -10,7 +10,7 @@ import math
 from unittest import mock
 
 import numpy as np
-from labelled import DAY, Labelled, figures, judge, load
+from labelled import DAY, Labelled, begun_later, figures, judge, load
 from measuring import table
 from monitors import Monitor, designed
 
@@ -19,8 +19,8 @@ from stopwise.engine.scales import block_rows
 from stopwise_design.model import scores
 from stopwise_design.model.tuning import EXCURSIONS, TAIL
 
-BUDGETS = (7, 14, 30, 60, 90, 180)  # days
-MARGIN = 1.3  # for series other than these
+BUDGETS = (7, 10, 14, 21, 30, 45, 60, 90, 130, 180)  # days
+MARGIN = 1.35  # for series other than these
 REACHES = np.geomspace(0.9, 5, 36)
 DAILY_BLOCKS = 300.0  # an interval at which a block is a day
 
@@ -59,7 +59,8 @@ def rounded(numbers: Floats) -> tuple[float, ...]:
 
 
 if __name__ == "__main__":
-    monitors = {series: Monitor(series) for series in load(__doc__)}
+    everything = load(__doc__)
+    monitors = {series: Monitor(series) for series in [*everything, *map(begun_later, everything)]}
     reaches, counts = [], []
     for days in BUDGETS:
         reaches.append(needed_reach(monitors, days))

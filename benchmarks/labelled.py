@@ -7,7 +7,7 @@ import argparse
 import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -69,6 +69,12 @@ class Labelled:
                 found[kind] = self.values[self.cut : free[0] + len(shape)].copy()
                 found[kind][-len(shape) :] += (high - low) * shape
         return found
+
+
+def begun_later(series: Labelled) -> Labelled:
+    """The series without the first half of its history, which gives it another history and other places for faults."""
+    rows = slice(series.cut // 2, None)
+    return replace(series, times=series.times[rows], values=series.values[rows], labels=series.labels[rows])
 
 
 def load(description: str | None, parser: argparse.ArgumentParser | None = None) -> list[Labelled]:

@@ -11,7 +11,7 @@ from pprint import pprint
 
 import cma
 import numpy as np
-from labelled import DAY, Labelled, figures, judge, load
+from labelled import DAY, Labelled, begun_later, figures, judge, load
 from measuring import table
 from monitors import Monitor
 
@@ -82,12 +82,6 @@ def loss(logs: Floats) -> float:
     shortfall = max(LEAST_STEP - own["step"], 0) + max(LEAST_RAMP - own["ramp"], 0)
     excess = max(own["in alarm"] - MOST_IN_ALARM, 0)
     return -np.mean([each["F1"] for each in found]) + shortfall / 2 + 4 * excess + SHRINKAGE * logs @ logs
-
-
-def begun_later(series: Labelled) -> Labelled:
-    """The series without the first half of its history, which gives it another history and other places for faults."""
-    rows = slice(series.cut // 2, None)
-    return replace(series, times=series.times[rows], values=series.values[rows], labels=series.labels[rows])
 
 
 def tuned(series: list[Labelled], generations: int) -> Floats:

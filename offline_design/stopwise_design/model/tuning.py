@@ -52,11 +52,11 @@ TUNING = Tuning(
 
 # The normal hypothesis. A quiet key whose limits are r units stops being quiet at most EXCURSIONS * r ** -TAIL times
 # in a block. Each row below gives chances by the size of the next score: near, and then the four rungs.
-EXCURSIONS = 2.77
-TAIL = 3.14
-FIRST_SIZES = (0.866, 0.033, 0.034, 0.0276, 0.0392)  # as it does so
+EXCURSIONS = 2.93
+TAIL = 3.29
+FIRST_SIZES = (0.912, 0.0244, 0.0172, 0.0116, 0.0348)  # as it does so
 GOING_ON = (
-    (0.879, 0.00637, 0.00209, 0.000918, 0.000945),  # after a score near the limit
-    (0.169, 0.214, 0.116, 0.0505, 0.0641),  # after one beyond it
+    (0.907, 0.00546, 0.00181, 0.00084, 0.000868),  # after a score near the limit
+    (0.26, 0.263, 0.121, 0.0684, 0.0834),  # after one beyond it
 )
 STUCK_SHARE = 0.05  # of the false alarms, at most

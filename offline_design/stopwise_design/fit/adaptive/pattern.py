@@ -30,10 +30,12 @@ TREND_SIZE = 8.0  # over the history, in the median error with which it predicts
 TREND_AGREEMENT = 0.85  # the share of pairs of days that must lie in the trend's direction
 
 FEWEST_SPREAD_DAYS = 2.9
-SPREAD_SLACK = 2.5  # an hour has a spread only if it strays this many times as far as the calmer hours
+SPREAD_SLACK = 2.0  # an hour has a spread only if it strays this many times as far as the calmer hours
 SPREAD_RISE = 2.5  # from there its spread rises as this power,
 SPREAD_MARGIN = 1.5  # to this many times what it strays, since a job lasts and noise does not
 WEEKLY_SLACK = 3.0  # likewise for an hour of one weekday, against that hour of all days
+RESTING_DAYS = 0.3  # the share of days on which a job may be missing, such as weekends
+ELSEWHERE_DAYS = 0.8  # the quantile over days of the peak in the other hours
 CALMER_HOURS = 0.3  # their quantile
 JOB_DRIFT = 2  # hours by which a job may start earlier or later
 MOST_SPREAD = 1e4
@@ -175,8 +177,10 @@ def find_spreads(days: Days, rest: Floats, least: float) -> Floats | None:
     wide, narrow = nearby(JOB_DRIFT), nearby(1)
 
     def envelope(chosen: Bools) -> Floats:
-        """What the median day reaches near each hour, but no more than any day has reached right there."""
-        usual = medians.of_columns(wide[chosen])[0]
+        """What most days reach near each hour, but no more than any day has reached right there."""
+        ordered = np.sort(np.vstack([wide[chosen], np.full(HOURS, np.nan)]), axis=0)
+        seen = np.isfinite(ordered).sum(axis=0)
+        usual = ordered[np.floor(RESTING_DAYS * seen).astype(np.int64), np.arange(HOURS)]
         return medians.filled(np.minimum(usual, np.fmax.reduce(narrow[chosen], axis=0, initial=np.nan)))
 
     daily = envelope(np.ones(len(wide), bool))
@@ -186,7 +190,9 @@ def find_spreads(days: Days, rest: Floats, least: float) -> Floats | None:
         jobs = own > WEEKLY_SLACK * np.maximum(daily, least)
         weekly = np.where(jobs, own, daily) if jobs.any() else weekly
     calmer = max(float(np.quantile(daily, CALMER_HOURS)), least, weekly.max() / MOST_SPREAD)
-    ratios = weekly / calmer
+    # A series that spikes at any hour has restless ones by chance, so the other hours' peaks count as well.
+    elsewhere = np.fmax.reduce(peaks.reshape(-1, HOURS)[:, daily <= SPREAD_SLACK * calmer], axis=1)
+    ratios = weekly / max(calmer, float(np.nanquantile(elsewhere, ELSEWHERE_DAYS)) / SPREAD_SLACK)
     spreads = np.maximum(np.minimum((ratios / SPREAD_SLACK) ** SPREAD_RISE, SPREAD_MARGIN * ratios), 1)
     return spreads if spreads.max() > 1 else None
 
