@@ -5,7 +5,7 @@ constants printed last come from a search on all of them.
 """
 
 import argparse
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from multiprocessing import get_context
 from pprint import pprint
 
@@ -19,21 +19,22 @@ from stopwise.arrays import Floats
 from stopwise.engine.scales import block_rows
 from stopwise_design.model.tuning import TAIL, Tuning
 
-# Round values, from which the search starts and toward which a small penalty draws it.
+# The search starts here, and a small penalty draws it back. These round values were themselves chosen with all the
+# series in view, so the halves' scores on each other are somewhat too kind.
 START = Tuning(
-    level_rows=(12.0, 40.0, 200.0, 4500.0),
-    mean_rows=(1.0, 2.5, 14.0, 50.0),
-    mean_clips=(0.5, 5.0, 2.5, 6.0),
-    weights=(1.0, 1.1, 2.1, 2.9),
+    level_rows=(16.0, 45.0, 250.0, 7000.0),
+    mean_rows=(1.0, 2.2, 16.0, 50.0),
+    mean_clips=(0.5, 7.0, 2.5, 5.0),
+    weights=(1.0, 1.0, 2.3, 2.6),
     reach_powers=(1.0, 1.0, 0.6, 0.5),
     wary_shares=(1.0, 0.7, 0.1, 0.0),
     youth=0.6,
-    peak_rise=2.8,
+    peak_rise=3.0,
     peak_clip=0.7,
     unit_blocks=30.0,
     slow_floor=0.15,
     wary_power=0.25,
-    wary_budgets=0.3,
+    wary_budgets=0.4,
     allowance_rows=50.0,
     pattern_gain=0.1,
     trend_rows=20000.0,
@@ -47,9 +48,9 @@ FREE = [
     for index in range(np.size(value))
     if name not in KEPT and (name, index) not in KEPT_ENTRIES
 ]
-START_REACH, DAYS = 1.6, 14
+START_REACH, DAYS = 1.55, 14
 REACHES = (1.0, 0.9, 1.15, 1.75)  # F1 is averaged over these multiples, so that it is not tuned to one threshold
-LEAST_STEP, LEAST_RAMP, MOST_IN_ALARM = 0.86, 0.96, 0.01  # aims, with room for other series to do worse
+LEAST_STEP, LEAST_RAMP, MOST_IN_ALARM = 0.85, 0.96, 0.012  # aims, with room for other series to do worse
 SHRINKAGE = 0.008
 _STUDIED: list[Labelled] = []  # which the workers inherit
 

@@ -111,6 +111,17 @@ def learnt_swing(fitted: Any, swing: float, fitted_pattern: float, change: float
 
 
 @inlined
+def centre(learnt: Learnt, slot: np.uint32) -> None:
+    """Take the mean off what has been learnt. It belongs to the level, and would hide ramps if it stayed."""
+    if learnt.shape[1]:
+        total = 0.0
+        for hour in range(HOURS):
+            total += learnt[slot, hour]
+        for hour in range(HOURS):
+            learnt[slot, hour] -= total / HOURS
+
+
+@inlined
 def forget(learnt: Learnt, slot: np.uint32) -> None:
     for column in range(learnt.shape[1]):
         learnt[slot, column] = 0

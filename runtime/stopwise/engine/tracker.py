@@ -177,6 +177,8 @@ def observe(
         return Scored(np.nan, value, np.nan, np.nan, False)
     if state["experience"] == 0:
         pattern.forget(learnt, slot)
+    elif state["block_left"] == 1:
+        pattern.centre(learnt, slot)
     fitted_pattern = pattern.fitted_at(model.profiles, fitted, hour)
     offset = state["swing"] * fitted_pattern + pattern.learnt_at(learnt, slot, fitted, hour)
     if state["settled"] == 0:
