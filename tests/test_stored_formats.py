@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 
 import numpy as np
 import pytest
@@ -12,9 +13,10 @@ from stopwise.spark.bucket import Bucket, Settings
 from stopwise_design import certify, design, load_spec
 from support import FIXTURES
 
-FOLDER = FIXTURES / "version1"
-STREAM = json.loads((FOLDER / "stream.json").read_text())  # its first half has been fed to the stored states
-POLICIES = ["watch", "randomised"]
+POLICIES = {"version1": ["watch", "randomised"], "version2": ["adaptive"]}
+FOLDERS = {name: FIXTURES / version for version, names in POLICIES.items() for name in names}
+# The first half of each stream has been fed to the stored states.
+STREAM = {name: json.loads((folder / "stream.json").read_text())[name] for name, folder in FOLDERS.items()}
 
 
 def half(name, which):
@@ -26,30 +28,37 @@ def brief(decisions):
     return sorted([d["key"], d["decision"], d["position"], d["observations"]] for d in decisions)
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize("name", FOLDERS)
 def test_specs_and_policy_files(name):
-    policy = Policy.load(FOLDER / f"{name}.npz")
+    policy = Policy.load(FOLDERS[name] / f"{name}.npz")
     detector = Detector(policy)
     found = [d.as_dict() for which in (0, 1) for d in detector.update_many(*half(name, which))]
     assert brief(found) == STREAM[name]["decisions"] and found[0]["policy"] == STREAM[name]["hash"]
-    figure = "false_alarm_every" if name == "watch" else "objective"
+    figure = "objective" if policy.normal is None else "false_alarm_every"
     assert certify(policy)[figure] == pytest.approx(policy.certificate[figure], rel=1e-6)
-    assert design(load_spec(FOLDER / f"{name}.toml")).hypotheses == policy.hypotheses
+    assert design(load_spec(FOLDERS[name] / f"{name}.toml")).hypotheses == policy.hypotheses
 
 
-def test_daemon_state(serve, tmp_path):
-    daemon = serve("--config", FOLDER / "daemon.toml", state=shutil.copytree(FOLDER / "state", tmp_path / "state"))
+@pytest.mark.parametrize(("version", "names"), POLICIES.items())
+def test_daemon_state(serve, tmp_path, version, names):
+    folder = FIXTURES / version
+    daemon = serve("--config", folder / "daemon.toml", state=shutil.copytree(folder / "state", tmp_path / "state"))
     with Client(daemon.router, producer="frozen") as client:
-        assert client.ask("resume", producer="frozen") == {"seq": 2}
-        for name in POLICIES:
+        assert client.ask("resume", producer="frozen") == {"seq": len(names)}
+        for name in names:
             client.send_many(*half(name, 1))
-    assert brief(daemon.decisions()) == sorted(STREAM["watch"]["decisions"] + STREAM["randomised"]["decisions"])
+            client.flush()
+            daemon.stop(signal.SIGKILL)  # so that old and new records are read together
+            daemon.start()
+    assert brief(daemon.decisions()) == sorted(decision for name in names for decision in STREAM[name]["decisions"])
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize("name", FOLDERS)
 def test_spark_state(name):
     settings = Settings(seed=0, buckets=1, changes=False, lateness=0.0, idle=None)
-    bucket = Bucket(Engine(Policy.load(FOLDER / f"{name}.npz")), settings, (FOLDER / f"{name}.bucket").read_bytes())
+    bucket = Bucket(
+        Engine(Policy.load(FOLDERS[name] / f"{name}.npz")), settings, (FOLDERS[name] / f"{name}.bucket").read_bytes()
+    )
     keys, values, times = half(name, 1)
     bucket.add(np.array(keys, object), np.array(times, float), values)
     # The last five rows of each key were still held when the state was stored.

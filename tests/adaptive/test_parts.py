@@ -64,7 +64,7 @@ def test_the_duration_holds_at_other_intervals(slower):
 def test_certifying_against_a_heavier_tail():
     policy = design(spec())
     doubled = certify(policy, spec(excursions=2 * spec().adaptive.excursions))["false_alarm_every"]
-    assert doubled == pytest.approx(4032 / 2, rel=0.06)
+    assert doubled == pytest.approx(policy.certificate["false_alarm_every"] / 2, rel=0.06)
     with pytest.raises(InputError, match="same direction"):
         certify(policy, spec(direction="up"))
 

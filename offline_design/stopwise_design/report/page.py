@@ -13,6 +13,7 @@ from stopwise_design.report.drawing import Picture, styled
 from stopwise_design.report.explanation import Section, sections
 from stopwise_design.report.policy_pictures import policy_pictures
 from stopwise_design.report.runs import alarm_table, run_all_series, series_table
+from stopwise_design.report.score_pictures import score_pictures
 
 DRAWN = 12  # series, unless they are named
 
@@ -29,7 +30,7 @@ def page(engine: Engine, title: str, history: dict[str, Series], drawn: Sequence
             parts.append(series_table(runs))
         parts += sections(policy.certificate, policy.spec)
         if geometry:
-            parts += policy_pictures(policy)
+            parts += score_pictures(policy) if engine.adaptive else policy_pictures(policy)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, finalize=plain, trim_blocks=True
     )

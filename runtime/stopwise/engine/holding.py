@@ -4,7 +4,8 @@ The score is then the distance from the level that the key left, over how far it
 
     score = excess / (allowance + (slowest limit - allowance) * rows / (rows + allowance_rows))
 
-The table ends the alarm when that stays small. A level that stays put for long enough is accepted instead.
+The divisor never outgrows the fault itself, so a fault must shrink to end. The table ends the alarm when the score
+stays small. A level that stays put for long enough is accepted instead.
 
 A change in the direction that is not watched is held too, silently. Otherwise the levels would follow it, and the
 return from it would be a change in the direction that is.
@@ -88,7 +89,8 @@ def _begin_stay(hold: Any) -> None:
 def _allowance(settings: Any, state: Any) -> float:
     hold = state["hold"]
     growth = max(max(state["limits"][STEP], state["limits"][DRIFT]) - hold["allowance"], 0.0)
-    return float(hold["allowance"] + growth * hold["rows"] / (hold["rows"] + settings["allowance_rows"]))
+    grown = hold["allowance"] + growth * hold["rows"] / (hold["rows"] + settings["allowance_rows"])
+    return float(min(grown, max(hold["allowance"], state["standing"] * hold["mark"])))
 
 
 @compiled(allocates=False)

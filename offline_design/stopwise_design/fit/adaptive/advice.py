@@ -13,6 +13,7 @@ EXCESS, SPARE = 2.0, 2  # a key is noisy with over so many times the alarms of i
 STRICTER = (3, 10, 30)  # the multiples of the budget to try
 ENOUGH = 0.5  # the share of the alarms that a remedy may leave
 SMALL_SHARE, MARGIN = 0.75, 1.2  # a least change is tried this far above so many of the alarms
+MOST_PERCENT = 50  # more would blind a fleet's other series to an outage
 
 AlarmsUnder = Callable[[Wishes], int]
 
@@ -39,7 +40,11 @@ def _least_change(alarms: list[Decision], wishes: Wishes) -> dict[str, Wishes]:
     if not np.abs(expected).min() > 0:
         return {}
     percent = float(f"{100 * MARGIN * np.quantile(changes / np.abs(expected), SMALL_SHARE):.2g}")
-    return {f"--min-change {percent:g}%": replace(wishes, min_change=0, min_percent=percent)} if percent > 0 else {}
+    return (
+        {f"--min-change {percent:g}%": replace(wishes, min_change=0, min_percent=percent)}
+        if 0 < percent <= MOST_PERCENT
+        else {}
+    )
 
 
 def _first_that_helps(choices: dict[str, Wishes], alarms: int, under: AlarmsUnder) -> str | None:

@@ -98,7 +98,7 @@ def fit(history: dict[str, Series], wishes: Wishes, counted: Counted = lambda ke
     tester = Backtester(policy)
     backtests = {key: tester.run(key, usable[key]) for key in counted(usable, "trying faults")}
     objections = {
-        key: [f"its history raises {len(backtest.alarms):,} alarms, where the budget allows {allowed:.2g} false ones"]
+        key: [f"its history raises {len(backtest.alarms):,} alarms, and the budget for false ones is {allowed:.2g}"]
         for key, backtest in backtests.items()
         if advice.is_noisy(len(backtest.alarms), allowed := _allowed(spec, usable[key]))
     }
