@@ -251,6 +251,11 @@ def test_freak_first_values_do_not_blind_a_new_key(fleet, freaks):
     assert changes(fleet, values, clock(7)[: len(values)])[-1] == ("high", 600 + len(freaks))
 
 
+def test_a_process_that_is_starting_does_not_widen_its_key_for_long(fleet):
+    values = np.r_[0, 20, 70, np.random.default_rng(19).normal(100, 2, 3 * 288), np.full(5, 135)]
+    assert changes(fleet, values, clock(7)[: len(values)]) == [("high", pytest.approx(3 * 289, abs=2))]
+
+
 def test_a_new_key_turns_out_to_be_a_counter(fleet):
     times = clock(7)
     values = resetting(np.random.default_rng(20), times)

@@ -32,31 +32,31 @@ class Tuning:
 
 
 TUNING = Tuning(
-    level_rows=(17.5, 44.0, 233.0, 7190.0),
-    mean_rows=(1.0, 2.21, 17.1, 50.2),
-    mean_clips=(0.443, 7.42, 2.71, 5.28),
-    weights=(1.0, 1.02, 2.4, 2.68),
+    level_rows=(18.6, 60.5, 357.0, 5270.0),
+    mean_rows=(1.0, 2.33, 16.3, 49.4),
+    mean_clips=(0.461, 9.82, 3.42, 5.63),
+    weights=(1.0, 1.07, 2.47, 2.67),
     reach_powers=(1.0, 1.0, 0.6, 0.5),
-    wary_shares=(1.0, 0.737, 0.101, 0.0),
+    wary_shares=(1.0, 0.604, 0.096, 0.0),
     youth=0.6,
-    peak_rise=2.93,
-    peak_clip=0.692,
-    unit_blocks=30.1,
-    slow_floor=0.139,
-    wary_power=0.212,
-    wary_budgets=0.378,
-    allowance_rows=52.0,
+    peak_rise=2.95,
+    peak_clip=0.781,
+    unit_blocks=32.3,
+    slow_floor=0.137,
+    wary_power=0.152,
+    wary_budgets=0.369,
+    allowance_rows=35.5,
     pattern_gain=0.1,
     trend_rows=20000.0,
 )
 
 # The normal hypothesis. A quiet key whose limits are r units stops being quiet at most EXCURSIONS * r ** -TAIL times
 # in a block. Each row below gives chances by the size of the next score: near, and then the four rungs.
-EXCURSIONS = 2.93
-TAIL = 3.29
-FIRST_SIZES = (0.912, 0.0244, 0.0172, 0.0116, 0.0348)  # as it does so
+EXCURSIONS = 2.42
+TAIL = 2.97
+FIRST_SIZES = (0.898, 0.0261, 0.0188, 0.0152, 0.0424)  # as it does so
 GOING_ON = (
-    (0.907, 0.00546, 0.00181, 0.00084, 0.000868),  # after a score near the limit
-    (0.26, 0.263, 0.121, 0.0684, 0.0834),  # after one beyond it
+    (0.91, 0.00551, 0.00174, 0.000835, 0.000985),  # after a score near the limit
+    (0.288, 0.227, 0.134, 0.0639, 0.0724),  # after one beyond it
 )
 STUCK_SHARE = 0.05  # of the false alarms, at most

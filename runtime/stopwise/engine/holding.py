@@ -26,6 +26,7 @@ PEAK_ROWS = 10  # of an alarm, which count toward the unit of spikes
 MOST_WARY_GROWTH = 4.0  # from one alarm, so that one vast spike does not blind a key
 GROWTH, GROWTH_MARGIN = 1.1, 0.25  # a fault that grows by this factor, and so many allowances, has not stayed put
 FROZEN_RUN = 3  # repeats before an alarm which show that the value froze, and did not jump
+SWING_DOUBT = 0.1  # in squared allowances; a stay in which the pattern hardly moved says little of its size
 MOST_RATIO = 1e9  # keeps squares within single precision
 
 
@@ -143,8 +144,7 @@ def has_stayed(settings: Any, state: Any, value: float, pattern: float, elapsed:
 def accept(state: Any, pattern: float) -> None:
     """Make the level of the stay the normal one. Traffic that doubles has twice the pattern and more noise too."""
     hold = state["hold"]
-    # The small term keeps a stay in which the pattern hardly moved from saying much about it.
-    swing = max(hold["covariance"] / (hold["pattern_variance"] + 0.1), -state["swing"])
+    swing = max(hold["covariance"] / (hold["pattern_variance"] + SWING_DOUBT), -state["swing"])
     state["swing"] += swing
     latest = hold["recent"] - swing * pattern
     mean = hold["mean"] - swing * hold["pattern_mean"]

@@ -22,7 +22,11 @@ from stopwise.policy.adaptive import BURST, DRIFT, SCALES, SPIKE, STEP
 # history hold no incident.
 FEWEST_BLOCK_ROWS, MOST_BLOCK_ROWS = 24, 576
 FEWEST_BUDGET_BLOCKS = 3.0  # the tail law describes rare scores only, so a smaller budget is raised to this
+# A key's first values are often those of a process that is starting. So in its first blocks, a unit may not stay
+# more than so many times above a whole block's peak.
+STARTING_BLOCKS, STARTING_EXCESS = 3, 3.0
 NOISE_ROWS = 200.0
+WANDER_BLOCKS = 0.5  # until then, a key may turn out to wander as far as its spikes go
 NOISE_CLIP = 4.0
 LEAST_NOISE = 0.03  # in units of SPIKE; a series that is mostly constant must still move its means
 ROUNDING = 1e-6  # relative changes below this may be those of single precision
@@ -152,6 +156,8 @@ def end_block(settings: Any, state: Any) -> None:
         least = least_unit(state, scale)
         unit = max(state["units"][scale], least)
         peak = max(state["peaks"][scale], least)
+        if state["experience"] <= STARTING_BLOCKS * rows:
+            unit = min(unit, STARTING_EXCESS * peak)
         state["units"][scale] = unit * np.exp(gain * pull(settings, np.log(peak / unit)))
         state["peaks"][scale] = 0
     # A level that trails the next faster one shows a trend, of that distance in the time by which it lags.
@@ -193,8 +199,7 @@ def set_limits(settings: Any, state: Any) -> None:
     reach = settings["reach"] * pace ** (1 / settings["tail"])
     blocks = max(state["experience"], 1) / block_rows(interval)
     youth = (1 + 1 / blocks) ** settings["youth"]
-    # Until a key has been seen for a day or so, it may turn out to wander as far as its spikes go.
-    unknown_wander = units[SPIKE] * min(1.0, 1 / (blocks * blocks) / 4)
+    unknown_wander = units[SPIKE] * min(1.0, (WANDER_BLOCKS / blocks) ** 2)
     for scale in range(SCALES):
         unit = max(units[scale], least_unit(state, scale), _trend_floor(state, scale), unknown_wander)
         if scale >= STEP:

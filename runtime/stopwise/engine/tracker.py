@@ -29,7 +29,7 @@ from stopwise.policy.adaptive import (
 
 BLIND_ROWS = 4  # of a key without a level, which only show where it is
 RECHECK_ROWS = 12  # until then, a key whose first values turn out to be freaks starts again
-FREAK = 100.0  # times the next change
+FREAK = 300.0  # times the next change
 GAP_INTERVALS = 12.0  # without a value, after which the fast levels are out of date
 LATEST_TIME = 1e13
 STOPPED_SCORE = 2.0  # large enough to raise an alarm by itself
@@ -37,7 +37,7 @@ NOTABLE = 0.5  # from this score on, the expected value that is reported is that
 
 
 class Scored(NamedTuple):
-    score: float  # NaN if the value only served to start the key, or its counter
+    score: float  # NaN where a counter's value gives no rate
     value: float  # as watched: for a counter, its rate
     expected: float
     width: float  # from the expected value to the edge of the range for single values
