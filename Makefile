@@ -23,8 +23,8 @@ lint: $(VENV)/.has-dev
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.has-benchmarks $(VENV)/.has-spark
-	$(BIN)/python benchmarks/scoreboard.py
 	for name in design detection fit replay daemon spark; do $(BIN)/python benchmarks/$${name}_benchmark.py || exit 1; done
+	$(BIN)/python benchmarks/scoreboard.py
 
 clean:
 	rm -rf $(VENV) dist .mypy_cache .pytest_cache .ruff_cache

@@ -12,13 +12,15 @@ from stopwise.arrays import Floats, Records
 from stopwise.engine import baseline
 from stopwise.engine.engine import Engine, traced
 from stopwise.policy import Policy
-from stopwise.policy.adaptive import STUCK_SCORE
+from stopwise.policy.adaptive import BURST, STUCK_SCORE
 from stopwise_design.fit.history import Series
 from stopwise_design.model.laws import Law, make_law
 from stopwise_design.report.drawing import Picture, colour, finish, label, legend
 from stopwise_design.report.runs import Run
 
 _MOST_SPANS = 2000  # alarms drawn of one series
+_LOOKS = 100  # at a key's limits, which move slowly
+_MARGIN = 0.5  # around the values, in their range
 _MOST_NAMES = 25
 _SCORES_SHOWN = 3.0
 _RANGE = 3.0
@@ -32,15 +34,20 @@ class _Traced:
     run: Run
     trace: Records
     skew: float
-    adaptive: bool
     counter: bool
+    lasting: Floats | None  # under the adaptive model, the least limit of a change that lasts
 
 
 def _traced(policy: Policy, run: Run) -> _Traced:
-    engine = Engine(policy)
-    trace = traced(engine, run.key, run.series.values, run.series.times)[1]
+    engine, series = Engine(policy), run.series
+    traces, lasting = [], []
+    for rows in np.array_split(np.arange(len(series.values)), min(len(series.values), _LOOKS)):
+        times = None if series.times is None else series.times[rows]
+        traces.append(traced(engine, run.key, series.values[rows], times)[1])
+        lasting += [engine.fleet.trackers["limits"][0, :, BURST:].min(initial=np.inf)] * len(rows)
     skew = float(engine.baselines.fitted["skew"][engine.fleet.baselines["row"][0]].sum())
-    return _Traced(run, trace, skew, engine.adaptive is not None, bool(engine.fleet.trackers["counter"].any()))
+    counter = bool(engine.fleet.trackers["counter"].any())
+    return _Traced(run, np.concatenate(traces), skew, counter, np.array(lasting) if engine.adaptive else None)
 
 
 def data_pictures(policy: Policy, runs: list[Run]) -> Iterator[Picture]:
@@ -51,9 +58,9 @@ def data_pictures(policy: Policy, runs: list[Run]) -> Iterator[Picture]:
         own = _traced(policy, run)
         _values(top, x, policy, own)
         caption = f"Values: {len(x):,}. Alarms: {len(run.alarms):,}."
-        if own.adaptive:
+        if own.lasting is not None:
             _scores(bottom, x, own.trace)
-            caption += " The range is that for single values; a smaller change alarms if it lasts, as the score shows."
+            caption += " A value beyond the outer range alarms soon, and a change beyond the inner one if it lasts."
             caption += " This is a counter, so its rate is shown." * own.counter
         else:
             _evidence(bottom, x, policy, own.trace)
@@ -105,7 +112,7 @@ def _axis(axes: Any, series: Series) -> Any:
 
 def _expected_range(policy: Policy, own: _Traced) -> tuple[Floats, Floats] | None:
     trace, edges = own.trace, policy.encoding.edges
-    if own.adaptive:
+    if own.lasting is not None:
         return trace["expected"] - trace["scale"], trace["expected"] + trace["scale"]
     if np.isfinite(trace["scale"]).any():
         grid = np.sinh(np.linspace(-8, 8, 801))
@@ -126,7 +133,10 @@ def _values(axes: Any, x: Any, policy: Policy, own: _Traced) -> None:
     values = np.clip(own.trace["value"] if own.counter else run.series.values, -1e300, 1e300)
     shown = {"values": axes.plot(x, values, color="#333", linewidth=0.6)[0]}
     if bounds := _expected_range(policy, own):
-        shown["expected range"] = axes.fill_between(x, *bounds, color=colour(policy.quiet), alpha=0.25, linewidth=0)
+        shown["expected range"] = axes.fill_between(x, *bounds, color=colour(policy.quiet), alpha=0.18, linewidth=0)
+    if own.lasting is not None:
+        inner = own.trace["expected"] - own.lasting, own.trace["expected"] + own.lasting
+        shown["if it lasts"] = axes.fill_between(x, *inner, color=colour(policy.quiet), alpha=0.35, linewidth=0)
     for alarm in run.alarms[:_MOST_SPANS]:
         shade = colour(policy.hypotheses.index(alarm.start.decision))
         shown[f"alarm: {alarm.start.decision}"] = axes.axvspan(*x[list(run.rows(alarm))], color=shade, alpha=0.25)
@@ -135,7 +145,7 @@ def _values(axes: Any, x: Any, policy: Policy, own: _Traced) -> None:
         low, high = np.quantile(known, [0.002, 0.998])
         if high > low:
             bottom, top = axes.get_ylim()
-            axes.set_ylim(max(bottom, low - (high - low)), min(top, high + (high - low)))
+            axes.set_ylim(max(bottom, low - _MARGIN * (high - low)), min(top, high + _MARGIN * (high - low)))
     if categories := policy.encoding.categories:
         axes.set_yticks(range(len(categories[:30])), [label(name) for name in categories[:30]])
     legend(axes, list(shown.values()), list(shown))
