@@ -21,8 +21,9 @@ from stopwise.arrays import Bools, Floats
 
 BUDGETS = (14, 30, 90)  # days
 QUIET_ROWS = 10  # after which another detector's alarm ends
-MARGINS = (0, 0.1, 0.25, 0.5, 1)  # beyond the history's range, in ranges
-WINDOWS, MEANS, DEVIATIONS = (100, 300, 1000), (1, 3, 12), (3, 4, 5, 6, 8, 10, 12)  # rows, rows, standard deviations
+TRIMS = (0, 0.001, 0.01)  # the share of the history at each end that its range leaves out
+MARGINS = (0, 0.1, 0.25, 0.5, 1, 2)  # beyond that range, in ranges
+WINDOWS, MEANS, DEVIATIONS = (100, 300, 1000, 3000), (1, 3, 12, 60), (2, 3, 4, 5, 6, 8, 12)  # rows, rows, sd
 FOREST = {"dimensions": 1, "shingle_size": 8, "num_trees": 30, "sample_size": 256, "random_seed": 1}
 FOREST_THRESHOLDS = (1.5, 2, 2.5, 3, 3.5, 4)
 
@@ -66,8 +67,12 @@ def stopwise(everything: list[Labelled], *flags: str) -> Figures:
     return figures(pair for fleet in fleets.values() for pair in run_stopwise(fleet, flags))
 
 
-def beyond_range(history: Floats, live: Floats) -> Floats:
-    return np.maximum(live - history.max(), history.min() - live) / max(np.ptp(history), 1e-300)
+def beyond_range(trim: float) -> Callable[[Floats, Floats], Floats]:
+    def scores(history: Floats, live: Floats) -> Floats:
+        low, high = np.quantile(history, [trim, 1 - trim])
+        return np.maximum(live - high, low - live) / max(high - low, 1e-100)
+
+    return scores
 
 
 def rolling_z(window: int, mean: int) -> Callable[[Floats, Floats], Floats]:
@@ -109,13 +114,18 @@ def over_thresholds(series: Labelled, scorer: Callable[[Floats, Floats], Floats]
 
 
 def rivals(series: Labelled) -> dict[str, Judged]:
+    fixed = {
+        f"{margin} ranges beyond the {trim:.1%} quantiles": counts
+        for trim in TRIMS
+        for margin, counts in over_thresholds(series, beyond_range(trim), MARGINS).items()
+    }
     rolling = {
         f"{limit} sd, a mean of {mean} against {window}": counts
         for window, mean in product(WINDOWS, MEANS)
         for limit, counts in over_thresholds(series, rolling_z(window, mean), DEVIATIONS).items()
     }
     return {
-        "fixed threshold": over_thresholds(series, beyond_range, MARGINS),
+        "fixed threshold": fixed,
         "rolling z-score": rolling,
         "Random Cut Forest": over_thresholds(series, forest_scores, FOREST_THRESHOLDS),
     }

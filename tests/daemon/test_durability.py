@@ -14,6 +14,7 @@ import pytest
 
 from running import wait_for, without_ids
 from stopwise import Client, Detector, Policy
+from stopwise.daemon.store import FORMAT_VERSION
 from support import need, run, walk_policy
 
 KEYS = [f"{kind}-{number}" for kind in ("watch", "random") for number in range(25)]
@@ -145,7 +146,7 @@ def test_damaged_state_is_refused_and_left_alone(serve, policy, tmp_path):
         "overwritten": lambda path: path.write_bytes(b"x" * 50_000),
         "a flipped byte": lambda path: path.write_bytes(path.read_bytes().replace(b"watch-7\xff", b"watch-8\xff")),
         "a missing record": sql("DELETE FROM state WHERE number = 4"),
-        "newer": sql("PRAGMA user_version = 2"),
+        "newer": sql(f"PRAGMA user_version = {FORMAT_VERSION + 1}"),
     }
     for name, damage in damages.items():
         folder = shutil.copytree(daemon.state, tmp_path / name)
