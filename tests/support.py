@@ -132,5 +132,5 @@ def moving_fleet(keys, steps, interval=300, start=MONDAY):
     live[steps // 2 :, 1::4] -= 40
     live[steps // 2 :, 2::4] = live[steps // 2, 2::4]
     values[:, 3::4] = np.cumsum(values[:, 3::4].round(), axis=0) % 50_000
-    history = {f"k{key}": Series(values[:past, key].copy(), times[:past]) for key in range(min(keys - 2, 50))}
+    history = {f"k{key}": Series(values[:past, key].copy(), times[:past]) for key in range(keys - 2)}
     return adapted(history, accept_after=30, timezone="Europe/Berlin").policy, times[past:], live
