@@ -12,18 +12,17 @@ from stopwise.engine.engine import Engine, traced
 from stopwise.policy import adaptive
 from stopwise_design import design, load_spec
 from stopwise_design.fit.adaptive.series import Shape, entry, find_shape
+from stopwise_design.fit.adaptive.wishes import Wishes
 from stopwise_design.fit.history import Series
 from stopwise_design.model.adaptive import calendar, runtime_model, settings
 from stopwise_design.model.adaptive_spec import Adaptive, Fitted
 from stopwise_design.model.tuning import TUNING, Tuning
 
-WEEKENDS = [(5, 6), (4, 5)]
-
 
 @cache
 def _shape(series: Labelled) -> Shape:
     history = Series(series.values[: series.cut], series.times[: series.cut])
-    return find_shape(series.name, history, calendar("UTC", []), WEEKENDS)
+    return find_shape(series.name, history, calendar("UTC", []), Wishes().weekends)
 
 
 @cache

@@ -255,7 +255,8 @@ def grown(array: NDArray[Any], used: int, needed: int) -> NDArray[Any]:
 def unpacked(rows: list[bytes], count: int, widths: list[int]) -> list[NDArray[Any]]:
     """The parts of a fleet of `count` keys, from their bytes. Version 1 stored only the first four parts."""
     parts = zip_longest(rows, widths, _FLEET_TYPES)
-    return [np.frombuffer(bytearray(part or b""), kind).reshape(count, width or 0) for part, width, kind in parts]
+    # An empty part is a bytearray so that it is writable, as the kernel's arrays must be.
+    return [np.frombuffer(part or bytearray(), kind).reshape(count, width or 0) for part, width, kind in parts]
 
 
 def _within(array: NDArray[Any], low: int, end: int) -> bool:
