@@ -46,3 +46,34 @@ def optimal_cost(laws, weights, costs, horizon):
         going = np.inf if value is None else weights @ z + value[:-1] + value[1:]
         value = np.minimum(stopping, going) if taken else going
     return value[0]
+
+
+def best_robust_test(rates, weights, costs, horizon):
+    """The least objective of any deterministic test of 0/1 data that ends by `horizon`, by listing them all.
+
+    `rates` [hypothesis, (low, high)] bound the chance of a 1. A test is a vector: its worst error under each
+    hypothesis, then its worst run length under each.
+    """
+    count = len(rates)
+    low, high = np.tile(np.transpose(rates), 2)
+    stopping = np.hstack([1 - np.eye(count), np.zeros((count, count))])
+    tests = stopping
+    for _ in range(horizon):
+        after_zero, after_one = tests[:, None], tests[None]
+        worst = after_zero + np.maximum(low * (after_one - after_zero), high * (after_one - after_zero))
+        going = worst.reshape(-1, 2 * count) + np.repeat([0, 1], count)
+        tests = np.vstack([stopping, going])
+    return (going @ np.r_[costs, weights]).min()
+
+
+def follow_plan(steps, masses):
+    """The chance of each decision and the mean length of a printed plan, for counts 0, 1, ... with these masses."""
+    going, decided, length = np.ones(1), {}, 0.0
+    for step in steps:
+        length += going.sum()
+        going = np.convolve(going, masses)
+        for stop in step["stops"]:
+            totals = slice(stop["first"], None if stop["last"] is None else stop["last"] + 1)
+            decided[stop["decision"]] = decided.get(stop["decision"], 0) + stop["chance"] * going[totals].sum()
+            going[totals] *= 1 - stop["chance"]
+    return decided, length

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,9 @@ from threadpoolctl import threadpool_limits
 from stopwise.arrays import Ints
 from stopwise.errors import InputError, StopwiseError
 from stopwise.policy import Encoding, Policy, Table, adaptive
+from stopwise_design import clock
 from stopwise_design.certificate.repeated import certify_tests
+from stopwise_design.certificate.scope import covers
 from stopwise_design.certificate.watch import certify_watch
 from stopwise_design.defaults import GAP, MAX_STATES, TIME_LIMIT
 from stopwise_design.model import scores
@@ -22,6 +24,10 @@ from stopwise_design.model.adaptive import runtime_model
 from stopwise_design.model.spec import Spec
 from stopwise_design.problem import Problem
 from stopwise_design.solver.score_table import least_reach, score_table
+
+# How long a design may go on past its time limit to get any table at all, or to certify it. With the start and the
+# saving of a command, that stays within 5 s or a fifth.
+_OVERRUN_SECONDS, _OVERRUN_SHARE = 2.5, 0.1
 
 
 class GapWarning(UserWarning):
@@ -64,14 +70,22 @@ def design(
     for name, value in (("gap", gap), ("time_limit", time_limit), ("max_states", max_states)):
         if not 0 < value < math.inf:
             raise InputError(f"{name} is {value}. Give a positive number.")
-    with _working_on(spec):
-        draft = _from_scores(spec) if spec.adaptive else _from_laws(spec, gap, time_limit, max_states, progress)
-        problem, table = draft.problem, draft.table
-        progress("certifying")
-        certificate = _certificate(problem, table, draft.found)
+    deadline = clock.now() + time_limit
+    overrun = max(_OVERRUN_SECONDS, _OVERRUN_SHARE * time_limit)
+    try:
+        with _working_on(spec), clock.until(deadline + overrun):
+            draft = _from_scores(spec) if spec.adaptive else _from_laws(spec, gap, deadline, max_states, progress)
+            problem, table = draft.problem, draft.table
+            progress("certifying")
+            certificate = _certificate(problem, table, draft.found | _scope(spec.document()))
+    except clock.OutOfTime:
+        raise InputError(
+            f"{spec.source}: no table that keeps the promises was found and certified in {time_limit:g} s. "
+            "Raise --time-limit, or make the problem easier."
+        ) from None
     if not _keeps_promises(problem, certificate):
         raise StopwiseError(f"{spec.source}: the table that was found could not be certified. No policy was made.")
-    if certificate.get("gap", 0) > gap:
+    if problem.normal is None and certificate["gap"] > gap:
         warnings.warn(
             f"the gap reached is {certificate['gap']:.2%}, not the {gap:.2%} asked for. The policy is valid and its "
             "certificate holds. More time or states may bring it closer to the optimum.",
@@ -103,11 +117,11 @@ def _from_scores(spec: Spec) -> _Draft:
     return _Draft(problem, scores.ENCODING, table, found, adaptive.to_arrays(model, list(given.keys)))
 
 
-def _from_laws(spec: Spec, gap: float, time_limit: float, max_states: int, progress: Callable[[str], None]) -> _Draft:
+def _from_laws(spec: Spec, gap: float, deadline: float, max_states: int, progress: Callable[[str], None]) -> _Draft:
     # Imported here, since they bring SciPy's laws and optimisers, which would double the time of an adaptive fit.
     from stopwise_design.model.discretise import baseline_arrays, discretise
-    from stopwise_design.solver.plan import solve
     from stopwise_design.solver.watch import watch_table
+    from stopwise_design.solver.worst_parameter import solve_over_spans
 
     for name, laws in spec.hypotheses.items():
         # Checked here, since a spec that is only certified against needs neither.
@@ -121,10 +135,10 @@ def _from_laws(spec: Spec, gap: float, time_limit: float, max_states: int, progr
         table, threshold = watch_table(problem, max_states)
         found: dict[str, Any] = {"threshold": threshold, "interval": spec.baseline and spec.baseline.interval}
     else:
-        solved = solve(problem, gap, time_limit, max_states, progress)
+        problem, solved = solve_over_spans(problem, gap, deadline, max_states, progress)
         costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))
         table, found = solved.table, {"lower_bound": solved.lower_bound, "error_costs": costs}
-        arrays["term_coordinate"] = solved.term_coordinate
+        arrays["term_coordinate"] = solved.term_columns
     if finite.encoding.edges is not None and len(problem.next_theta) == 1:
         table = table._replace(next=np.ascontiguousarray(table.next[:, problem.nearest_live_symbols()]))
     return _Draft(problem, finite.encoding, table, found | finite.notes, arrays)
@@ -133,10 +147,11 @@ def _from_laws(spec: Spec, gap: float, time_limit: float, max_states: int, progr
 def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
     """The certificate, computed anew from the policy's table.
 
-    With `against`, it is that of the same table under another spec's laws. The lower bound belongs to the
-    problem that was solved, so it is carried over, or None for other laws.
+    With `against`, it is that of the same table under another spec's laws. The lower bound of a watch policy is
+    computed anew too. That of a test would take a new design, so it is not rechecked: it is carried over, or None
+    for other laws.
     """
-    found = dict(policy.certificate)
+    found = dict(policy.certificate) | _scope(policy.spec)
     with _working_on(against):
         problem = Problem.of(policy)
         if against is not None and against.adaptive:
@@ -145,11 +160,20 @@ def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
             from stopwise_design.model.discretise import problem_against
 
             problem, notes = problem_against(against, policy, problem)
-            found |= notes | ({"lower_bound": None} if policy.normal is None else {})
+            found |= notes | {"lower_bound": None}
         table = policy.table
         if len(problem.next_theta) > policy.lower.shape[1]:
             table = _with_memory(table, problem.next_theta)
+        if any(term.span for term in problem.terms):
+            from stopwise_design.solver.worst_parameter import cut_spans
+
+            problem = cut_spans(problem, table, GAP)
         return _certificate(problem, table, found) | {"states": len(policy.table.stop)}
+
+
+def _scope(spec: Mapping[str, Any]) -> dict[str, Any]:
+    sentences = covers(spec)
+    return {"covers": " ".join(sentences)} if sentences else {}
 
 
 def _scores_against(spec: Spec, policy: Policy, designed: Problem) -> Problem:

@@ -1,5 +1,6 @@
 """Running a policy on many keyed streams."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,30 @@ from stopwise.engine.values import Values, as_floats
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 
+SAME_DRAWS = (
+    "This policy stops at random, and its draws depend only on seed, key and position. Its errors are certified for "
+    "fresh draws, so give each lot or experiment a key or a seed of its own."
+)
+_UNSEEDED: set[str] = set()  # the randomised policies of the detectors made without a seed
+
 
 class Detector:
     """Keeps one test running for each key, and starts a new one after each decision.
 
     Missing, NaN and infinite values, and symbols outside the alphabet, are counted in `counts` and skipped.
-    `seed` matters only to policies with randomised stopping. One thread at a time may use a detector.
+    `seed`, by default 0, matters only to policies with randomised stopping: detectors with equal seeds make the same
+    draws for the same key. One thread at a time may use a detector.
     """
 
-    def __init__(self, policy: Policy, seed: int = 0) -> None:
+    def __init__(self, policy: Policy, seed: int | None = None) -> None:
         self.policy = policy
-        self._engine = Engine(policy, seed)
+        self._engine = Engine(policy, seed or 0)
+        if seed is None and policy.certificate.get("randomised"):
+            if policy.hash in _UNSEEDED:
+                warnings.warn(
+                    f"another Detector of policy {policy.hash} has no seed either. {SAME_DRAWS}", stacklevel=2
+                )
+            _UNSEEDED.add(policy.hash)
 
     def update(self, key: str, value: float | str | None, time: float | None = None) -> Decision | None:
         """Feed one observation, and return the decision if it ends the key's test."""

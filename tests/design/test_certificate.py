@@ -1,6 +1,7 @@
 """The certificate against closed forms, enumeration, and the real detector."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import naive
 from stopwise import Detector
 from stopwise_design import Analysis, certify, design, load_spec
+from stopwise_design.certificate import verifier
 from stopwise_design.certificate.chain import Chain, longest_time, shortest_time, worst_error
 from stopwise_design.certificate.repeated import chain_of
 from stopwise_design.problem import LawSet
@@ -124,3 +126,27 @@ def test_against_data_that_turn_out_to_be_correlated():
 
     assert error(0.3, 0.3) == pytest.approx(policy.certificate["errors"]["a"])
     assert error(0.09, 0.79) > 4 * policy.certificate["errors"]["a"]  # the same rate of ones, in runs
+
+
+@pytest.mark.parametrize("outliers", [0.0, 0.05])
+def test_the_verifier_passes_true_bounds_and_no_others(outliers):
+    table = walk_policy().table
+    chain = Chain(table.next, table.stop, table.theta)
+    laws, wrong = LawSet.single(np.array([[0.7, 0.3]])).contaminated(outliers), table.decision * 1.0
+    checks = [
+        (partial(verifier.verify_error, chain, laws, wrong), worst_error(chain, laws, wrong).values, 1 - 1e-9),
+        (partial(verifier.verify_longest, chain, laws), longest_time(chain, laws).values, 1 - 1e-9),
+        (partial(verifier.verify_shortest, chain, laws), shortest_time(chain, laws).values, 1 + 1e-9),
+    ]
+    for verify, values, flattering in checks:
+        verify(values)
+        for state in np.flatnonzero(table.stop == 0):
+            with pytest.raises(verifier.NotProved, match=f"state {state}"):
+                verify(values * np.where(np.arange(len(values)) == state, flattering, 1))
+
+
+def test_the_verifier_takes_no_endless_test_for_a_right_one():
+    chain = Chain(np.zeros((1, 2), np.int32), np.zeros(1), np.zeros(1, np.int32))
+    for claimed in (0.0, 0.5):
+        with pytest.raises(verifier.NotProved):
+            verifier.verify_error(chain, LawSet.single(np.full((1, 2), 0.5)), np.zeros(1), np.full(1, claimed))

@@ -1,4 +1,8 @@
-"""Published figures, through the general code. docs/benchmarks.md gives their sources."""
+"""Reference figures, through the general code.
+
+`objective` is what a design must reach, and `attainable` what some test is known to reach, which no lower bound may
+exceed. docs/benchmarks.md says which of the second are published, and which are from tables of our own.
+"""
 
 import runpy
 
@@ -24,10 +28,10 @@ def slow(*values):
         ("bernoulli_three", 0.01, 55.6, 55.32385),
         ("bernoulli_any_process", 0.01, 6.93, 6.92051),
         ("normal_kw", 0.01, 267, 264.452 * 1.002),  # the published test sees unbinned values
-        slow("three_bands", 0.01, 36.95, 36.95),
-        slow("three_bands_wide", 0.02, 38.1, 38.1),
+        slow("three_bands", 0.01, 36.95, 36.65),
+        slow("three_bands_wide", 0.02, 38.1, 37.93),
         slow("binomial_ar1", 0.01, 73.6, 72.945),
-        slow("binomial_ar1_early", 0.01, 87.5, 87.42),
+        slow("binomial_ar1_early", 0.01, 87.5, 86.38),
     ],
 )
 def test_reference(name, gap, objective, attainable):

@@ -26,7 +26,7 @@ def test_a_saved_policy_is_the_same_policy(policy_file, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": lambda v: v + 2}, "format_version is 3.*Upgrade"),
+        ({"format_version": lambda v: v + 98}, "format_version is 99.*Upgrade"),
         ({"next": lambda a: a + 1}, "'next' has entries outside"),
         ({"next": lambda a: a.astype(float)}, "'next' must be"),
         ({"start": lambda a: a - 1}, "'start' has entries outside"),

@@ -5,9 +5,9 @@ With `v[s]` the value of going on from state s, and `e = stop * payoff + (1 - st
     v = T v,    (T v)[s] = cost + max over feasible laws q of sum_x q[x] * e[next[s, x]].
 
 The worst case is the least non-negative solution, so any `v >= T v` bounds it from above. We solve the
-equation inflated by a factor `1 + slack`, by policy iteration, and return a solution only after checking
-that inequality in every state, with room for rounding. The linear algebra is therefore not trusted.
-Where the adversary minimises, the factor is `1 - slack` and the bound is from below.
+equation inflated by a factor `1 + slack`, by policy iteration, until that inequality holds in every state with room
+for rounding. Where the adversary minimises, the factor is `1 - slack` and the bound is from below. None of this is
+trusted: a figure enters a certificate only after `verifier` has checked the inequality by itself.
 """
 
 from dataclasses import dataclass
@@ -18,14 +18,24 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from stopwise.arrays import Floats
+from stopwise_design import clock
 from stopwise_design.certificate import kernels
 from stopwise_design.problem import LawSet
 
 SLACK = 2e-12  # a bound exceeds the true value by about this share for each observation of a test
 ROUGH_SLACK = 1e-7  # for bounds that need fewer digits
 _FLOOR = 1e-28  # added in each step, so that even impossible errors have a scale to converge on
-_ROUNDS = 50
-_DIRECT_STATES = 60_000
+_LAST_BITS = 4 * np.finfo(float).eps  # of a sum in which stopping outweighs going on, and so hides the slack
+_ROUNDS = 50  # of policy iteration
+_GAIN, _ROUGH_GAIN = 1e-4, 0.05  # by which a round cuts the residual; the second while the adversary still changes
+_ROUGH_ROUNDS = 20
+_CORRECTED = 1 / 20  # the share of the slack below which a residual needs no correction
+_ITERATIONS = 300
+_PLAIN_SWEEPS = 3
+_DIVERGED = 1e6  # a value this far below 0 shows that the equation has no solution under the present laws
+_DIRECT_STATES = 60_000  # up to which a factorisation is affordable where iterating fails
+_STAGES = 1e-3, 1e-6, 1e-9  # of the slack, for shortest times
+_FELT = 1e-5  # a stage that would shorten the times by a smaller share is skipped
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,24 +53,26 @@ class WorstCase:
     laws: Floats  # [state, symbol], the adversary that attains them
 
 
-def worst_error(chain: Chain, laws: LawSet, wrong: Floats, slack: float = SLACK) -> WorstCase:
+def worst_error(
+    chain: Chain, laws: LawSet, wrong: Floats, slack: float = SLACK, guess: WorstCase | None = None
+) -> WorstCase:
     """Upper bounds on the chance of stopping where `wrong` is 1. Being held for ever counts as wrong."""
     walk = _walk(chain, laws)
     trapped = chain.stop == 0
     kernels.shrink_to_traps(walk, trapped)
     stop, payoff = np.where(trapped, 1.0, chain.stop), np.where(trapped, 1.0, wrong)
-    values, adversary = _solve(walk, laws, stop, payoff, _FLOOR, slack)
+    values, adversary = _solve(walk, laws, stop, payoff, _FLOOR, slack, guess)
     return WorstCase(np.ones(len(stop)) if values is None else np.minimum(values, 1), adversary)
 
 
-def longest_time(chain: Chain, laws: LawSet, slack: float = SLACK) -> WorstCase:
+def longest_time(chain: Chain, laws: LawSet, slack: float = SLACK, guess: WorstCase | None = None) -> WorstCase:
     """Upper bounds on the mean number of observations until stopping; infinite where there is none."""
     walk = _walk(chain, laws)
     endless = chain.stop == 0
     kernels.shrink_to_traps(walk, endless)
     if endless.any():
         kernels.grow_to_origins(walk, chain.stop < 1, endless)
-    values, adversary = _solve(walk, laws, np.where(endless, 1.0, chain.stop), np.zeros(len(endless)), 1, slack)
+    values, adversary = _solve(walk, laws, np.where(endless, 1.0, chain.stop), np.zeros(len(endless)), 1, slack, guess)
     return WorstCase(np.where(endless, np.inf, np.inf if values is None else values), adversary)
 
 
@@ -71,12 +83,13 @@ def shortest_time(chain: Chain, laws: LawSet, slack: float = SLACK) -> WorstCase
     slack, which acts as a discount, falls in stages, and each starts from the adversary of the one before.
     """
     walk, nothing = _walk(chain, laws), np.zeros(len(chain.stop))
-    found = WorstCase(1 - chain.stop, laws.central()[chain.memory])
-    for stage in [*(stage for stage in (1e-3, 1e-6, 1e-9) if stage > 100 * slack), slack]:
-        if stage == slack or found.values.max() == 1 or found.values.max() * stage > 1e-5:
-            values, adversary = _solve(walk, laws, chain.stop, nothing, 1, -stage, found.laws.copy())
+    found: WorstCase | None = None
+    for stage in [*(_STAGES if slack < ROUGH_SLACK else ()), slack]:
+        if found is None or stage == slack or found.values.max() * stage > _FELT:
+            guess = found and WorstCase(nothing, found.laws)
+            values, adversary = _solve(walk, laws, chain.stop, nothing, 1, -stage, guess)
             found = found if values is None else WorstCase(values, adversary)
-    return found
+    return found or WorstCase(1 - chain.stop, laws.central()[chain.memory])
 
 
 def best_reply(laws: LawSet, theta: int, worth: Floats) -> Floats:
@@ -99,72 +112,92 @@ def _solve(
     payoff: Floats,
     cost: float,
     slack: float,
-    guess: Floats | None = None,
+    guess: WorstCase | None = None,
 ) -> tuple[Floats | None, Floats]:
-    """The checked values on entering each state, or None if there is no convergence, and the adversary."""
+    """The values on entering each state, or None if there is no convergence, and the adversary."""
     rounding = 4 * walk.next.shape[1] * np.finfo(float).eps
     slack = np.copysign(max(abs(slack), 4 * rounding), slack)
+    driven = _first_laws(walk, laws, guess)
     live, means = stop < 1, np.zeros(len(stop))
-    adversary = laws.central()[walk.memory] if guess is None else guess
     going, stopped = (1 - stop) * (1 + slack), stop * payoff
-    linear = _Linear(walk.next, adversary, going)
+    linear = _Linear(driven, going)
     # `rest` is what going on adds to the value of entering a state.
-    rest = np.zeros(len(stop))
-    residual = going * (cost + np.einsum("sx,sx->s", adversary, stopped[walk.next]))
-    scale = np.ones(len(stop))
-    for _ in range(_ROUNDS):
-        change = linear.correction(residual, scale, abs(slack) / 20)
-        if not np.isfinite(change).all() or (rest + change < -np.maximum(rest.max(), 1e6)).any():
+    rest = np.zeros(len(stop)) if guess is None else np.nan_to_num(guess.values, posinf=0) * (1 - stop)
+    residual = going * (cost + kernels.means(driven, stopped + rest)) - rest
+    scale = np.ones(len(stop)) if not rest.any() else stopped + rest + _FLOOR
+    gain, unsolved = _GAIN if laws.exact else _ROUGH_GAIN, 1.0
+    for turn in range(_ROUNDS):
+        change = linear.correction(residual, scale, gain, abs(slack) * _CORRECTED)
+        if not np.isfinite(change).all() or (rest + change < -np.maximum(rest.max(), _DIVERGED)).any():
             break
         rest = np.maximum(rest + change, going * cost)
         # Plain sweeps restore the small values, which the correction gets right only next to the large.
-        source = cost + np.einsum("sx,sx->s", adversary, stopped[walk.next])
-        for _ in range(3):
-            kernels.sweep(walk.next, adversary, going, source, rest)
+        source = cost + kernels.means(driven, stopped)
+        for _ in range(_PLAIN_SWEEPS):
+            kernels.sweep(driven, going, source, rest)
         entering = stopped + rest
         if laws.exact:
-            means = np.einsum("sx,sx->s", adversary, entering[walk.next])
+            means = kernels.means(driven, entering)
         else:
-            kernels.best_response(walk, live, entering, np.sign(slack), adversary, means)
+            kernels.best_response(walk, live, entering, np.sign(slack), driven.laws, means)
         residual = going * (cost + means) - rest
         # Within half the slack of the inflated equation, the plain inequality holds with room to spare.
         if (np.abs(residual) <= abs(slack) / 2 * rest).all():
-            return entering, adversary
+            return entering * (1 + np.sign(slack) * _LAST_BITS), _by_state(driven)
+        before, unsolved = unsolved, float(np.abs(residual[live] / rest[live]).max())
+        changing = not laws.exact and turn < _ROUGH_ROUNDS and unsolved > _ROUGH_GAIN * before
+        gain = _ROUGH_GAIN if changing else _GAIN
         scale = np.abs(residual)
-        kernels.sweep(walk.next, adversary, going, np.abs(residual), scale)
+        kernels.sweep(driven, going, np.abs(residual), scale)
         scale += rest + _FLOOR
-    return None, adversary
+    return None, _by_state(driven)
+
+
+def _first_laws(walk: kernels.Walk, laws: LawSet, guess: WorstCase | None) -> kernels.Driven:
+    if laws.exact:
+        return kernels.Driven(walk.next, walk.lower[0], walk.memory)
+    adversary = laws.central()[walk.memory] if guess is None else guess.laws.copy()
+    return kernels.Driven(walk.next, adversary, np.arange(len(walk.next), dtype=np.int32))
+
+
+def _by_state(driven: kernels.Driven) -> Floats:
+    if len(driven.laws) == 1:
+        return np.broadcast_to(driven.laws, driven.next.shape)
+    return driven.laws if np.array_equal(driven.row, np.arange(len(driven.row))) else driven.laws[driven.row]
 
 
 class _Linear:
-    """Solves `d = residual + going * (laws . d[next])` roughly, for whatever `laws` then holds."""
+    """Solves `d = residual + going * (mean of d[next])` roughly, for whatever laws `driven` then holds."""
 
-    def __init__(self, successor: NDArray[np.int32], laws: Floats, going: Floats) -> None:
-        self._next, self._laws, self._going = successor, laws, going
+    def __init__(self, driven: kernels.Driven, going: Floats) -> None:
+        self._driven, self._going = driven, going
         self._direct = False
 
-    def correction(self, residual: Floats, scale: Floats, enough: float) -> Floats:
+    def correction(self, residual: Floats, scale: Floats, gain: float, enough: float) -> Floats:
         """`scale` is the size of the values, which span many orders of magnitude and all need their digits."""
         if not self._direct:
-            change, converged = self._iterate(residual, scale, enough)
+            change, converged = self._iterate(residual, scale, gain, enough)
             if converged or len(scale) > _DIRECT_STATES:
                 return change
             self._direct = True
-        size, symbols = self._next.shape
-        entries = (self._laws * (self._going / scale)[:, None] * scale[self._next]).ravel()
-        matrix = sparse.csr_array((entries, self._next.flatten(), np.arange(size + 1) * symbols), (size, size))
+        successor = self._driven.next
+        size, symbols = successor.shape
+        entries = (_by_state(self._driven) * (self._going / scale)[:, None] * scale[successor]).ravel()
+        matrix = sparse.csr_array((entries, successor.flatten(), np.arange(size + 1) * symbols), (size, size))
         try:
             factors = linalg.splu(sparse.csc_array(sparse.eye_array(size) - matrix))
         except RuntimeError:  # singular
             return np.full(size, np.nan)
         return np.asarray(factors.solve(residual / scale) * scale)
 
-    def _iterate(self, residual: Floats, scale: Floats, enough: float) -> tuple[Floats, bool]:
+    def _iterate(self, residual: Floats, scale: Floats, gain: float, enough: float) -> tuple[Floats, bool]:
+        """BiCGSTAB on the equation that one sweep leaves, or plain sweeps where that breaks down."""
         nothing = np.zeros(len(scale))
         source = np.divide(residual, self._going, out=nothing.copy(), where=self._going > 0)
 
         def swept(source: Floats, values: Floats) -> Floats:
-            kernels.sweep(self._next, self._laws, self._going, source, values)
+            clock.check()
+            kernels.sweep(self._driven, self._going, source, values)
             return values
 
         right = swept(source, nothing.copy()) / scale
@@ -173,9 +206,9 @@ class _Linear:
             (len(scale),) * 2, lambda y: y - swept(nothing, y * scale) / scale, dtype=float
         )
         with np.errstate(all="ignore"):
-            found, failure = linalg.bicgstab(operator, right / size, rtol=1e-3, atol=enough / size, maxiter=300)
+            found, failure = linalg.bicgstab(operator, right / size, rtol=gain, atol=enough / size, maxiter=_ITERATIONS)
             sound = np.linalg.norm(operator @ found - right / size) < (1 if failure else max(0.5, 2 * enough / size))
         change = swept(source, found * size * scale if sound else nothing.copy())
-        for _ in range(0 if sound else 200):
+        for _ in range(0 if sound else _ITERATIONS):
             swept(source, change)
         return change, bool(sound and not failure)

@@ -19,7 +19,7 @@ class Walk(NamedTuple):
 
 
 @compiled()
-def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: Floats, means: Floats) -> None:
+def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: Floats, reached: Floats) -> None:
     """For each live state, the law that maximises `sign` times the mean of `entering[next]`, and that mean.
 
     Within a band it starts at the lower bound and gives the free mass to the worst successors first.
@@ -59,18 +59,43 @@ def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: 
                 best = mean
                 for x in range(symbols):
                     laws[state, x] = law[x]
-        means[state] = sign * best
+        reached[state] = sign * best
 
 
-@compiled(fastmath={"reassoc", "contract"})
-def sweep(successor: NDArray[np.int32], laws: Floats, going: Floats, source: Floats, values: Floats) -> None:
-    """One Gauss-Seidel pass of `values = going * (source + laws . values[next])`, last state first."""
+class Driven(NamedTuple):
+    """A table's moves under fixed laws. Exact laws have a row for each theta, and others one for each state."""
+
+    next: NDArray[np.int32]
+    laws: Floats  # [row, symbol]
+    row: NDArray[np.int32]  # by state
+
+
+@compiled(allocates=False, forceinline=True, fastmath={"reassoc", "contract"})
+def _mean(driven: Driven, state: int, values: Floats) -> float:
+    successor, laws, row = driven
+    here, law, total = np.uint64(state), np.uint64(row[state]), 0.0
+    # Backward like the states, so that memory is read in one direction. That is two to three times as fast.
+    for back in range(successor.shape[1]):
+        x = np.uint64(successor.shape[1] - 1 - back)
+        total += laws[law, x] * values[np.uint32(successor[here, x])]
+    return total
+
+
+@compiled()
+def means(driven: Driven, values: Floats) -> Floats:
+    """For each state, the mean of `values[next]`."""
+    found = np.empty(len(values))
+    for state in range(len(values) - 1, -1, -1):
+        found[state] = _mean(driven, state, values)
+    return found
+
+
+@compiled(allocates=False)
+def sweep(driven: Driven, going: Floats, source: Floats, values: Floats) -> None:
+    """One Gauss-Seidel pass of `values = going * (source + mean of values[next])`, last state first."""
     for state in range(len(going) - 1, -1, -1):
         if going[state] > 0:
-            total = source[state]
-            for x in range(successor.shape[1]):
-                total += laws[state, x] * values[np.uint32(successor[state, x])]
-            values[state] = going[state] * total
+            values[state] = going[state] * (source[state] + _mean(driven, state, values))
 
 
 @compiled()

@@ -9,6 +9,8 @@ import click
 
 from stopwise.errors import InputError
 
+VARY_HELP = "A parameter of the law and its range, or NAME=A,B,C.  [default: the one in which the hypotheses differ]"
+
 
 class Finite(click.FloatRange):
     """A range that also refuses NaN."""

@@ -11,7 +11,7 @@ from stopwise.readers.reading import Options
 from stopwise.settings import suggestion
 from stopwise.terminal.data import reading_flags, remarks_on, summarise
 from stopwise.terminal.output import json_option, plain, print_json
-from stopwise_design.cli.flags import output_option, refuse_overwriting
+from stopwise_design.cli.flags import VARY_HELP, output_option, refuse_overwriting
 from stopwise_design.cli.showing import progress
 
 
@@ -25,6 +25,7 @@ from stopwise_design.cli.showing import progress
     default=None,
     help="Also draw the table: its regions, worst cases and laws.  [default: unless an adaptive policy is given DATA]",
 )
+@click.option("--vary", metavar="NAME=FIRST:LAST", help=f"For the operating characteristic. {VARY_HELP}")
 @json_option
 @reading_flags
 def command(
@@ -33,6 +34,7 @@ def command(
     output: str,
     draw: tuple[str, ...],
     geometry: bool | None,
+    vary: str | None,
     as_json: bool,
     options: Options,
 ) -> None:
@@ -58,7 +60,7 @@ def command(
         geometry = not (engine.adaptive and data)
     with progress("drawing"):
         text = page(
-            engine, " on ".join(Path(path).name for path in (policy_path, data) if path), history, draw, geometry
+            engine, " on ".join(Path(path).name for path in (policy_path, data) if path), history, draw, geometry, vary
         )
     with atomic_write(output) as file:
         file.write(text.encode())

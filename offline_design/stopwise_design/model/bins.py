@@ -5,13 +5,13 @@ about inversely proportional to it. The loss is that of the pair that loses the 
 """
 
 from collections.abc import Mapping
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
 from stopwise.arrays import Floats
 from stopwise.errors import InputError
-from stopwise_design.model.laws import BinomialAr1, Law, make_law
+from stopwise_design.model.laws import BinomialAr1, Law, LawRange, make_law
 from stopwise_design.model.separation import closest_pair, distance
 from stopwise_design.model.sets import Symbols, law_set
 from stopwise_design.model.spec import Laws
@@ -20,12 +20,36 @@ from stopwise_design.problem import LawSet
 MAX_BINS = 64
 _FINE = 400
 _CHAIN_BINS = 56
+_RARE_COUNT = 1e-9  # the chance of a count above the last that has a bin of its own
 
 Sets = Mapping[str, Laws]  # by their field in the spec
 
 
 def _laws(sets: Sets) -> list[Law | BinomialAr1]:
-    return [make_law(leaf.law) for laws in sets.values() for leaf in laws.leaves() if leaf.law is not None]
+    """Every law that the sets name, with a range standing for its finite ends."""
+    given = [make_law(leaf.law) for laws in sets.values() for leaf in laws.leaves() if leaf.law is not None]
+    return [end for law in given for end in (law.ends() if isinstance(law, LawRange) else [law])]
+
+
+def _alphabet(laws: list[Law], most: int) -> Symbols | None:
+    """All the laws' values, if they are few."""
+    each = [atoms for law in laws if (atoms := law.atoms(most)) is not None]
+    values = np.unique(np.concatenate([*each, []]))
+    if len(each) < len(laws) or not 2 <= len(values) <= most:
+        return None
+    return Symbols(values=tuple(int(atom) if atom % 1 == 0 else atom for atom in values.tolist()))
+
+
+def _unit_bins(leaves: list[Laws]) -> Symbols | None:
+    """A bin for each count that occurs, so that a test can go by their sum. Only for laws that nothing widens."""
+    greatest = 1.0
+    for leaf in leaves:
+        law = make_law(leaf.law)
+        ends = law.ends() if isinstance(law, LawRange) else [law]
+        if leaf.widenings() or not all(isinstance(end, Law) and end.counts for end in ends):
+            return None
+        greatest = max(greatest, min(end.frozen.isf(_RARE_COUNT) for end in ends if isinstance(end, Law)))
+    return Symbols(edges=np.arange(greatest) + 0.5) if greatest < MAX_BINS else None
 
 
 def choose_symbols(sets: Sets, bins: int | None, aim: float) -> Symbols:
@@ -40,11 +64,12 @@ def choose_symbols(sets: Sets, bins: int | None, aim: float) -> Symbols:
         if leaf.law is None:
             raise InputError("observation: cannot be chosen from these hypotheses. Give values or edges.")
     plain = [law for law in laws if isinstance(law, Law)]
-    if all(law.discrete for law in plain):
-        ends = np.array([law.frozen.support() for law in plain], np.float64)
-        if ends.max() - ends.min() < (bins or MAX_BINS):
-            atoms = np.unique(np.concatenate([np.arange(low, high + 0.5) for low, high in ends]))
-            return Symbols(values=tuple(int(atom) if atom % 1 == 0 else atom for atom in atoms.tolist()))
+    given = [make_law(leaf.law) for leaf in leaves]
+    endless = any(isinstance(law, LawRange) and len(law.ends()) < 2 for law in given)
+    if not endless and (alphabet := _alphabet(plain, bins or MAX_BINS)):
+        return alphabet
+    if not bins and (counts := _unit_bins(leaves)):
+        return counts
     if any(leaf.ar_coefficient for leaf in leaves):
         return Symbols(edges=_chain_edges(leaves, bins or _CHAIN_BINS))
     fine = _fine_edges(sets)
@@ -54,8 +79,8 @@ def choose_symbols(sets: Sets, bins: int | None, aim: float) -> Symbols:
     enough = min((count for count, (_, loss) in ladder.items() if loss <= aim), default=MAX_BINS)
     if any(leaf.divergence or leaf.cdf_within for leaf in leaves):
         # The band around such a ball grows with the number of bins, so a few bins can tell more than many.
-        counts = [count for count in (2, 3, 4, 5, 6, 8, 12, 16, 24, enough) if count in ladder]
-        enough = max(counts, key=lambda count: min(_distances(sets, Symbols(edges=ladder[count][0]))))
+        sizes = [count for count in (2, 3, 4, 5, 6, 8, 12, 16, 24, enough) if count in ladder]
+        enough = max(sizes, key=lambda count: min(_distances(sets, Symbols(edges=ladder[count][0]))))
     return Symbols(edges=ladder[min(enough, MAX_BINS)][0])
 
 
@@ -65,6 +90,8 @@ def information_lost(hypotheses: Sets, symbols: Symbols) -> float | None:
     if symbols.edges is None or any(leaf.law is None for leaf in leaves):
         return None
     if any(leaf.ar_coefficient for leaf in leaves):
+        if any(laws.one_of for laws in hypotheses.values()):
+            return None
         whole = _unbinned_chain_distances(hypotheses, symbols.edges)
     else:
         fine, symbols = np.union1d(_fine_edges(hypotheses), symbols.edges), Symbols(edges=symbols.edges)
@@ -79,7 +106,9 @@ def _distance(one: Floats, other: Floats) -> float:
 
 
 def _pairs(sets: list[LawSet]) -> list[tuple[Floats, Floats]]:
-    return [closest_pair(first, second) for first, second in combinations(sets, 2)]
+    return [
+        closest_pair(*pair) for first, second in combinations(sets, 2) for pair in product(first.fixed, second.fixed)
+    ]
 
 
 def _distances(sets: Sets, symbols: Symbols) -> list[float]:
@@ -89,8 +118,9 @@ def _distances(sets: Sets, symbols: Symbols) -> list[float]:
 def _centre(laws: Laws) -> Laws:
     """The set with its balls shrunk to their centres, and no dependence on the previous value."""
     changes: dict[str, object] = {"divergence": None, "cdf_within": None, "ar_coefficient": None}
-    if laws.any_of:
-        changes["any_of"] = [_centre(member) for member in laws.any_of]
+    for kind in ("any_of", "one_of"):
+        if members := getattr(laws, kind):
+            changes[kind] = [_centre(member) for member in members]
     return laws.model_copy(update=changes)
 
 
@@ -101,8 +131,7 @@ def _fine_pairs(sets: Sets, edges: Floats) -> list[tuple[Floats, Floats]]:
 def _fine_edges(sets: Sets) -> Floats:
     laws = [law for law in _laws(sets) if isinstance(law, Law)]
     count = max(_FINE // len(laws), 60)
-    points = [law.quantiles(count) + (0.5 if law.discrete else 0) for law in laws]
-    points += [law.quantiles(count) - 0.5 for law in laws if law.discrete]
+    points = [law.cuts(count) for law in laws]
     # Laws that lie far apart are told apart in the gap between them.
     medians = np.unique([law.frozen.ppf(0.5) for law in laws])
     middles = (medians[1:] + medians[:-1]) / 2

@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 from stopwise.arrays import Ints
 from stopwise.errors import InputError
 from stopwise.policy import Encoding, Policy, baselines
+from stopwise_design.certificate.shape import stands_still
 from stopwise_design.model.bins import choose_symbols, information_lost
-from stopwise_design.model.laws import Law, make_law
-from stopwise_design.model.sets import Symbols, is_enclosed, law_set
-from stopwise_design.model.spec import ANYTHING, Laws, Memory, Spec
-from stopwise_design.problem import LawSet, Problem, Term
+from stopwise_design.model.encoding_check import check_masses, clear_of_atoms
+from stopwise_design.model.laws import Law, LawRange, make_law
+from stopwise_design.model.separation import closest_pair
+from stopwise_design.model.sets import Symbols, exact_set, is_enclosed, law_set, range_set
+from stopwise_design.model.spec import ANYTHING, Baseline, Laws, Memory, Spec
+from stopwise_design.problem import LawSet, Problem, Span, Term, Timing
 
 MAX_MASSES = 4_000_000
 _LOSS, _WATCH_LOSS = 0.0015, 0.005  # of information, by automatic bins
@@ -24,6 +27,7 @@ _LOSS, _WATCH_LOSS = 0.0015, 0.005  # of information, by automatic bins
 class Discretised:
     problem: Problem
     encoding: Encoding
+    symbols: Symbols
     notes: dict[str, Any]  # what the certificate says about the step from spec to problem
 
 
@@ -31,15 +35,12 @@ def _hypotheses(spec: Spec) -> dict[str, Laws]:
     return {f"hypotheses.{name}": laws for name, laws in spec.hypotheses.items()}
 
 
-def discretise(spec: Spec, symbols: Symbols | None = None) -> Discretised:
-    """The spec on `symbols`, or on its own."""
+def discretise(spec: Spec, symbols: Symbols | None = None, may_wait: bool = True) -> Discretised:
+    """The spec on `symbols`, or on its own. `may_wait` is false for a table that is known not to stand still."""
     hypotheses = _hypotheses(spec)
     own = {f"run_length[{i}]": term for i, term in enumerate(spec.run_length) if term.under is None}
-    symbols = (
-        symbols
-        or _given_symbols(spec)
-        or choose_symbols(hypotheses | own, spec.observation.bins, _WATCH_LOSS if spec.watch else _LOSS)
-    )
+    symbols = _symbols(spec, hypotheses | own, symbols)
+    timing = _timing(spec)
     if spec.baseline and symbols.edges is None:
         raise InputError("baseline: gives real values in standard units. Use continuous laws, or edges.")
     coefficients = [
@@ -51,12 +52,20 @@ def discretise(spec: Spec, symbols: Symbols | None = None) -> Discretised:
     encoding, next_theta = _memory(spec.memory, Encoding(symbols.values, symbols.edges), bool(coefficients))
     # Beyond the outer edges the previous value is unbounded, so the next could be anything, and could stay out
     # for ever. A table stands still out there, which makes its errors true however long that lasts. Only its
-    # run lengths rest on `staying`. A test with a budget cannot stand still, and assumes nothing.
-    if coefficients and not any(term.under == ANYTHING for term in spec.run_length):
+    # run lengths rest on `staying`. A test with a budget or a clock cannot stand still, and assumes nothing.
+    if coefficients and may_wait and not timing.counts and not any(term.under == ANYTHING for term in spec.run_length):
         symbols = replace(symbols, staying=min(max(0.5, *coefficients), 0.99))
     previous = spec.memory is not None and spec.memory.kind == "previous"
     symbols = replace(symbols, thetas=len(next_theta), previous=previous)
     sets = {name: law_set(laws, symbols, f"hypotheses.{name}") for name, laws in spec.hypotheses.items()}
+    sets = {name: _with_nearest_end(spec.hypotheses[name], name, sets, symbols) for name in sets}
+    for (field, laws), found in zip(hypotheses.items(), sets.values(), strict=True):
+        check_masses(laws, found, encoding, field)
+    if spec.watch:  # a sum of evidence cannot commit to one choice, so a watch covers their union
+        sets = {name: replace(laws, choices=()) for name, laws in sets.items()}
+    if spec.baseline and _is_correlated(spec):  # a key's first value has none before it, so it is no innovation
+        encoding = replace(encoding, priming=encoding.priming + 1)
+    priors = np.array([laws.prior or 1.0 for laws in spec.hypotheses.values()])
     fixed_start = spec.memory is not None and spec.memory.initial is not None and len(next_theta) > 1
     problem = Problem(
         names=tuple(sets),
@@ -65,19 +74,63 @@ def discretise(spec: Spec, symbols: Symbols | None = None) -> Discretised:
         initial=encoding.initial_theta if fixed_start else None,
         terms=() if spec.watch else _terms(spec, sets, symbols),
         limits=np.array([laws.max_error for laws in spec.hypotheses.values()], np.float64),
-        costs=np.array([laws.error_cost for laws in spec.hypotheses.values()], np.float64),
+        costs=priors * np.array([laws.error_cost for laws in spec.hypotheses.values()], np.float64),
         normal=list(sets).index(spec.watch.normal) if spec.watch else None,
         false_alarm_every=spec.watch.false_alarm_every if spec.watch else None,
         waits=symbols.staying is not None,
+        timing=timing,
     )
     notes = {
         "symbols": encoding.symbols,
         "information_lost": information_lost(hypotheses, symbols),
         "enclosed": any(map(is_enclosed, (hypotheses | own).values())),
     } | ({"excursion": 1 / (1 - symbols.staying)} if symbols.staying else {})
+    if spec.watch and any(laws.one_of for laws in hypotheses.values()):
+        notes["enclosed"] = True
     if spec.watch:
         encoding = replace(encoding, expected=_normal_level(spec.hypotheses[spec.watch.normal], problem, encoding))
-    return Discretised(problem, encoding, notes)
+    return Discretised(problem, encoding, symbols, notes)
+
+
+def _symbols(spec: Spec, sets: dict[str, Laws], fixed: Symbols | None) -> Symbols:
+    """The `fixed` symbols of a policy, or the spec's, or those chosen for it."""
+    aim = _WATCH_LOSS if spec.watch else _LOSS
+    symbols = fixed or _given_symbols(spec) or choose_symbols(sets, spec.observation.bins, aim)
+    computed = spec.baseline is not None or (spec.memory is not None and spec.memory.kind in ("ar", "ewma"))
+    if not computed or symbols.edges is None:
+        return symbols
+    edges = clear_of_atoms(symbols.edges, sets.values())
+    if fixed and not np.array_equal(edges, symbols.edges):
+        raise InputError(
+            "a law has an atom on one of the policy's edges, where the rounding of a residual decides its bin. "
+            "Design a policy for these laws."
+        )
+    return replace(symbols, edges=edges)
+
+
+def _timing(spec: Spec) -> Timing:
+    most, look_every = spec.stopping.max_observations, spec.stopping.look_every
+    return Timing(most and most - most % look_every, look_every, spec.stopping.at_random)
+
+
+def _is_correlated(spec: Spec) -> bool:
+    given = spec.baseline
+    assert given
+    return (given.learn and not given.usual) or any(each.correlation for each in (given, *given.keys.values()))
+
+
+def _with_nearest_end(laws: Laws, name: str, sets: dict[str, LawSet], symbols: Symbols) -> LawSet:
+    """A hypothesis's set. If it is a range, its nominal law is the end that is most like another hypothesis."""
+    law = None if laws.law is None else make_law(laws.law)
+    if not isinstance(law, LawRange):
+        return sets[name]
+    others = [closest for other, each in sets.items() if other != name for closest in each.fixed]
+
+    def likeness(end: LawSet) -> float:
+        return max(float(np.sqrt(np.prod(closest_pair(end, other), axis=0)).sum()) for other in others)
+
+    nearest = max((exact_set(end, symbols, f"hypotheses.{name}") for end in law.ends()), key=likeness)
+    return replace(sets[name], nominal=nearest.nominal, source=None if laws.widenings() else nearest.source)
 
 
 def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Problem, dict[str, Any]]:
@@ -91,15 +144,22 @@ def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Prob
     if spec.baseline and spec.document()["baseline"] != policy.spec.get("baseline"):
         raise InputError("baseline: differs from the policy's. Leave it out, and give the laws in standard units.")
     ordered = {name: spec.hypotheses[name] for name in policy.hypotheses}
-    finite = discretise(spec.model_copy(update={"hypotheses": ordered, "watch": None}), Symbols(own.values, own.edges))
+    changes = {"hypotheses": ordered, "watch": None, "baseline": spec.baseline or _baseline_of(policy)}
+    waits = stands_still(policy.table, designed.next_theta)
+    finite = discretise(spec.model_copy(update=changes), Symbols(own.values, own.edges), waits)
     problem = finite.problem
+    if designed.normal is not None:
+        problem = replace(problem, sets=tuple(replace(laws, choices=()) for laws in problem.sets))
     if spec.memory is None:
         # Independent data, seen by a table that may have a memory of its own.
         thetas = len(designed.next_theta)
         problem = replace(
             problem,
             sets=tuple(laws.repeated(thetas) for laws in problem.sets),
-            terms=tuple(replace(term, laws=term.laws.repeated(thetas)) for term in problem.terms),
+            terms=tuple(
+                Term(term.name, term.weight, term.laws.repeated(thetas), term.span if thetas == 1 else None)
+                for term in problem.terms
+            ),
             next_theta=designed.next_theta,
             initial=designed.initial,
         )
@@ -110,9 +170,26 @@ def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Prob
         raise InputError(
             "memory: differs from the policy's, and a table can be certified only on its own theta. Use the same."
         )
+    if spec.memory is not None and (own.coefficients or len(designed.next_theta) > 1):
+        problem = _from_the_policys_start(problem, finite.encoding, own)
     unpriced = np.isnan(problem.limits) & np.isnan(problem.costs)
     costs = np.where(unpriced, designed.costs, problem.costs)
-    return replace(problem, costs=costs, normal=designed.normal), finite.notes
+    return replace(problem, costs=costs, normal=designed.normal, timing=designed.timing), finite.notes
+
+
+def _baseline_of(policy: Policy) -> Baseline | None:
+    return Baseline.model_validate(policy.spec["baseline"]) if "baseline" in policy.spec else None
+
+
+def _from_the_policys_start(problem: Problem, given: Encoding, own: Encoding) -> Problem:
+    """The problem as a key of the policy meets it: after priming, at any theta, and else at the policy's start."""
+    if own.priming:
+        return replace(problem, initial=None)
+    if (given.priming, given.initial_theta, given.history) != (0, own.initial_theta, own.history):
+        raise InputError(
+            "memory.initial: differs from the policy's, whose keys would begin with the wrong memory. Use the same."
+        )
+    return problem
 
 
 def baseline_arrays(spec: Spec) -> dict[str, NDArray[Any]]:
@@ -157,21 +234,39 @@ def _normal_level(normal: Laws, problem: Problem, encoding: Encoding) -> float |
 
 
 def _terms(spec: Spec, sets: dict[str, LawSet], symbols: Symbols) -> tuple[Term, ...]:
+    cost = spec.stopping.observation_cost
     if not spec.run_length:
-        return tuple(Term(name, 1 / len(sets), laws) for name, laws in sets.items())
+        shares = {name: laws.prior or 1 / len(sets) for name, laws in spec.hypotheses.items()}
+        return tuple(Term(name, cost * shares[name], laws) for name, laws in sets.items())
     terms = []
     for index, term in enumerate(spec.run_length):
+        span = None
         if term.under is None:
             name = "its own law" if len(spec.run_length) == 1 else f"the law of term {index + 1}"
             laws = law_set(term, symbols, f"run_length[{index}]")
+            span = _span(term, symbols, f"run_length[{index}]")
         elif term.under == ANYTHING:
             name, laws = ANYTHING, LawSet.bands(np.zeros((1, *symbols.shape)), np.ones((1, *symbols.shape)))
         else:
             names = list(dict.fromkeys([term.under] if isinstance(term.under, str) else term.under))
             laws = LawSet.union([sets[name] for name in names]).contaminated(term.contamination or 0.0)
             name = " or ".join(names)
-        terms.append(Term(name, term.weight, laws))
+        terms.append(Term(name, cost * term.weight, laws, span))
     return tuple(terms)
+
+
+def _span(term: Laws, symbols: Symbols, field: str) -> Span | None:
+    """A `one_of` that holds nothing but a range means that one value of that range holds throughout."""
+    (member, *others), rate = term.one_of or [term], term.contamination or 0.0
+    law = None if member is term or others or member.law is None or member.widenings() else make_law(member.law)
+    if not isinstance(law, LawRange):
+        return None
+    return Span(
+        law.first,
+        law.last,
+        lambda value: exact_set(law.at(law.allowed(value)), symbols, field).contaminated(rate),
+        lambda first, last: range_set(law.within(first, last), symbols, field).contaminated(rate),
+    )
 
 
 def _memory(memory: Memory | None, encoding: Encoding, outside: bool) -> tuple[Encoding, Ints]:

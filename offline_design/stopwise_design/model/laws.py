@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from stopwise.arrays import Floats
 from stopwise.settings import suggestion
 
 _FAMILY = stats.rv_continuous | stats.rv_discrete
+_BISECTIONS = 56  # enough to find an atom to the last bit
+_ENDLESS = 1e100  # stands for an infinite end of a range, and its inverse for an end at 0 that is itself no law
 
 
 @dataclass(frozen=True)
@@ -22,12 +25,71 @@ class Law:
     discrete: bool
 
     def below(self, edges: Floats) -> tuple[Floats, Floats]:
-        """P(X < edge) and P(X >= edge), each precise where it is small."""
-        if self.discrete:
-            atom = self.frozen.median()
-            edges = atom + np.ceil(edges - atom) - 1 + (1e-9 if atom % 1 else 0)  # the last atom under each
+        """P(X < edge) and P(X >= edge), each precise where it is small. An atom on an edge is above it."""
+        if self.listed is not None:
+            atoms, masses = self.listed
+            under = np.searchsorted(atoms, edges)
+            return np.append(0, masses.cumsum())[under], np.append(masses[::-1].cumsum()[::-1], 0)[under]
         with np.errstate(all="ignore"):
-            return self.frozen.cdf(edges), self.frozen.sf(edges)
+            if not self.discrete:
+                last = np.nextafter(edges, -np.inf)
+                return self.frozen.cdf(last), self.frozen.sf(last)
+            # The atoms are `whole + loc` as floats add them, which subtracting loc does not always undo.
+            whole = np.ceil(edges - self._loc) - 1
+            whole = whole + (whole + 1 + self._loc < edges) - (whole + self._loc >= edges)
+            return self._unmoved.cdf(whole), self._unmoved.sf(whole)
+
+    @cached_property
+    def listed(self) -> tuple[Floats, Floats] | None:
+        """The atoms and their masses, for a law that is given as a list of them."""
+        if not self.discrete or not hasattr(self.frozen.dist, "xk"):
+            return None
+        return np.asarray(self.frozen.dist.xk + self._loc, float), np.asarray(self.frozen.dist.pk, float)
+
+    @property
+    def _loc(self) -> Any:
+        placing = self.frozen.args[self.frozen.dist.numargs :]
+        return self.frozen.kwds.get("loc", placing[0] if placing else 0)
+
+    @cached_property
+    def _unmoved(self) -> Any:
+        shapes = {name: value for name, value in self.frozen.kwds.items() if name != "loc"}
+        return self.frozen.dist(*self.frozen.args[: self.frozen.dist.numargs], **shapes)
+
+    @property
+    def counts(self) -> bool:
+        """Whether its values are among 0, 1, 2 and so on, and not from a list."""
+        return self.discrete and self.listed is None and self._loc % 1 == 0 and self.frozen.support()[0] >= 0
+
+    def atoms(self, most: int) -> Floats | None:
+        """Every value that the law can give, if they are at most `most`."""
+        if self.listed is not None:
+            return self.listed[0] if len(self.listed[0]) <= most else None
+        if not self.discrete:
+            return None
+        first, last = self._unmoved.support()
+        return np.arange(first, last + 1.0) + self._loc if last - first < most else None
+
+    def at(self, values: Floats) -> Floats:
+        """P(X = value)."""
+        return self.between(values, np.nextafter(values, np.inf))
+
+    def log_density(self, values: Floats) -> Floats:
+        """Of the masses, for a discrete law. NaN where it is not known."""
+        with np.errstate(all="ignore"):
+            if isinstance(self.frozen, _Function):
+                return np.full(len(values), np.nan)
+            return np.asarray(self.frozen.logpmf(values) if self.discrete else self.frozen.logpdf(values))
+
+    def cuts(self, count: int) -> Floats:
+        """About `count` candidates for edges. For a discrete law they lie between its atoms."""
+        points = self.quantiles(count)
+        if self.listed is not None:
+            atoms = self.listed[0]
+            between = np.concatenate([atoms[:1] - 0.5, atoms[:-1] / 2 + atoms[1:] / 2, atoms[-1:] + 0.5])
+            places = np.searchsorted(atoms, points).clip(0, len(atoms) - 1)
+            return np.union1d(between[places], between[places + 1])
+        return np.union1d(points - 0.5, points + 0.5) if self.discrete else points
 
     def between(self, left: Floats, right: Floats) -> Floats:
         """P(left <= X < right)."""
@@ -37,6 +99,12 @@ class Law:
     def masses(self, edges: Floats) -> Floats:
         bounds = np.concatenate([[-np.inf], edges, [np.inf]])
         return self.between(bounds[:-1], bounds[1:])
+
+    def quantile(self, chances: Floats) -> Floats:
+        """The least values at or below which the law has these masses."""
+        if isinstance(self.frozen, _Function):
+            return self.frozen.exact_ppf(chances)
+        return np.asarray(self.frozen.ppf(chances), np.float64)
 
     def quantiles(self, count: int, reach: float = 6.0) -> Floats:
         """Finite points that cover the law evenly in normal scores, `reach` of them to either side."""
@@ -48,6 +116,43 @@ class Law:
     def spread(self) -> float:
         """A standard deviation that exists for every law: half the width of the central 68%."""
         return float(self.frozen.ppf(0.841345) - self.frozen.ppf(0.158655)) / 2
+
+
+@dataclass(frozen=True)
+class LawRange:
+    """The laws of a SciPy family as the parameter `name` goes from `first` to `last`."""
+
+    family: Any
+    fixed: Mapping[str, float]
+    name: str
+    first: float
+    last: float
+
+    def at(self, value: float | Floats) -> Law:
+        """The law at a value of the parameter. With a column of values, its methods give a row for each."""
+        return Law(self.family(**self.fixed, **{self.name: value}), isinstance(self.family, stats.rv_discrete))
+
+    def ends(self) -> list[Law]:
+        """The laws at the finite ends."""
+        return [self.at(end) for end in (self.first, self.last) if abs(end) not in (_ENDLESS, 1 / _ENDLESS)]
+
+    @property
+    def whole(self) -> bool:
+        """Whether the parameter takes whole numbers only."""
+        return self.first % 1 == 0 and self.last - self.first >= 1 and not self.is_law(self.first + 0.5)
+
+    def allowed(self, value: float) -> float:
+        return float(round(value)) if self.whole else value
+
+    def within(self, first: float, last: float) -> "LawRange":
+        """The least range of this family that holds the values from `first` to `last`."""
+        if self.whole:
+            first, last = float(math.floor(first)), float(math.ceil(last))
+        return replace(self, first=first, last=last)
+
+    def is_law(self, value: float) -> bool:
+        with np.errstate(all="ignore"):
+            return not np.isnan(self.at(value).frozen.support()[0])
 
 
 @dataclass(frozen=True)
@@ -103,6 +208,18 @@ class _Function:
     def ppf(self, chance: Floats) -> Floats:
         return np.asarray(np.interp(chance, self._cumulative, self._grid))
 
+    def exact_ppf(self, chances: Floats) -> Floats:
+        """`ppf`, by bisection where a distribution function may jump within a cell of the grid."""
+        if self._is_density:
+            return self.ppf(chances)
+        cells = np.searchsorted(self._cumulative, chances).clip(1, len(self._grid) - 1)
+        low, high = self._grid[cells - 1], self._grid[cells]
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            reached = np.array([self._function(x) for x in middle.tolist()]) >= chances
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.asarray(high)
+
     def isf(self, chance: Floats) -> Floats:
         return self.ppf(1 - chance)
 
@@ -110,8 +227,10 @@ class _Function:
         return self._grid[0], self._grid[-1]
 
 
-def make_law(given: Any) -> Law | BinomialAr1:
+def make_law(given: Any) -> Law | LawRange | BinomialAr1:
     """The law that a spec's `law` field describes. Raises `ValueError` with the remedy."""
+    if isinstance(given, _FAMILY) and not given.numargs:
+        return _checked(given())
     if isinstance(getattr(given, "dist", None), _FAMILY):
         return _checked(given)
     if not isinstance(given, Mapping):
@@ -139,10 +258,30 @@ def make_law(given: Any) -> Law | BinomialAr1:
     placing = {"loc"} if isinstance(family, stats.rv_discrete) else {"loc", "scale"}
     parameters = _parameters(given, shapes, shapes | placing | {"family"})
     del parameters["family"]
-    for parameter, value in parameters.items():
+    ranged = [parameter for parameter, value in parameters.items() if isinstance(value, list)]
+    if len(ranged) > 1:
+        raise ValueError(f"both {ranged[0]} and {ranged[1]} are ranges. Keep one, or use any_of.")
+    fixed = {parameter: value for parameter, value in parameters.items() if parameter not in ranged}
+    for parameter, value in fixed.items():
         if not _is_number(value):
             raise ValueError(f"{parameter} should be a finite number, and is {value!r}. Correct it.")
-    return _checked(family(**parameters))
+    return _range(family, fixed, ranged[0], parameters[ranged[0]]) if ranged else _checked(family(**fixed))
+
+
+def _range(family: Any, fixed: Mapping[str, float], name: str, ends: list[Any]) -> LawRange:
+    ends = [float(end) if end in ("inf", "-inf") else end for end in ends]  # as a policy's spec spells them
+    ends = [math.copysign(_ENDLESS, end) if end in (math.inf, -math.inf) else end for end in ends]
+    if not (_is_pair(ends) and ends[0] < ends[1]):
+        raise ValueError(f"{name} should be a number, or a range with the smaller end first, as in [9, inf].")
+    found = LawRange(family, fixed, name, *map(float, ends))
+    if found.first == 0 and not found.is_law(0):
+        found = replace(found, first=1 / _ENDLESS)
+    if not (found.is_law(found.first) and found.is_law(found.last) and found.ends()):
+        raise ValueError(
+            f"the range of {name} must lie within that of {family.name}'s parameters, and have a finite end. "
+            f"See scipy.stats.{family.name}."
+        )
+    return found
 
 
 def _is_number(value: object) -> bool:
@@ -170,6 +309,8 @@ def _checked(frozen: Any) -> Law:
             f"{frozen.kwds or frozen.args} is outside the range of {frozen.dist.name}'s parameters. "
             f"See scipy.stats.{frozen.dist.name}; a scale must be positive."
         )
+    if getattr(frozen.dist, "inc", 1) != 1:
+        raise ValueError("SciPy misplaces the masses of a law whose inc is not 1. Use rv_discrete(values=...).")
     return Law(frozen, isinstance(frozen.dist, stats.rv_discrete))
 
 

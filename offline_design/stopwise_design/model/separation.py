@@ -4,13 +4,14 @@ For bands, the pair that is closest in Hellinger distance is closest in every f-
 form `q0 = clip(c0 * q1)`, `q1 = clip(c1 * q0)` (section 7.1 of the paper).
 """
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from scipy import optimize, sparse
 
 from stopwise.arrays import Bools, Floats, Ints, compiled
 from stopwise.errors import InputError
+from stopwise_design import clock
 from stopwise_design.problem import LawSet, Problem
 
 _SHARES = np.append(np.geomspace(1, 1e-4, 24), 0)
@@ -56,6 +57,7 @@ def closest_pair(first: LawSet, second: LawSet) -> tuple[Floats, Floats]:
         # Starting from the members' floors keeps symbols that neither law needs from holding mass.
         other[theta] = _approach(other[theta], first.lower[:, theta].mean(axis=0) + 1e-9 * one[theta], second, theta)
         for _ in range(200):
+            clock.check()
             before = np.concatenate([one[theta], other[theta]])
             one[theta] = _approach(one[theta], other[theta], first, theta)
             other[theta] = _approach(other[theta], one[theta], second, theta)
@@ -81,7 +83,10 @@ def distance(one: Floats, other: Floats, next_theta: Ints) -> float:
 def distances(problem: Problem) -> dict[tuple[int, int], float]:
     """The distance of each pair of hypotheses."""
     return {
-        (i, j): distance(*closest_pair(problem.sets[i], problem.sets[j]), problem.next_theta)
+        (i, j): min(
+            distance(*closest_pair(*pair), problem.next_theta)
+            for pair in product(problem.sets[i].fixed, problem.sets[j].fixed)
+        )
         for i, j in combinations(range(len(problem.sets)), 2)
     }
 
@@ -113,12 +118,17 @@ def _share_a_law(first: LawSet, second: LawSet, theta: int, allowed: Bools) -> b
 
 def overlap(problem: Problem, first: int, second: int) -> bool:
     """Whether one process, from a starting theta, belongs to both hypotheses for ever."""
+    pairs = product(problem.sets[first].fixed, problem.sets[second].fixed)
+    return any(_share_a_process(problem, *pair) for pair in pairs)
+
+
+def _share_a_process(problem: Problem, first: LawSet, second: LawSet) -> bool:
     shared = np.ones(len(problem.next_theta), bool)
     while True:
         before = shared.copy()
         for theta in np.flatnonzero(shared).tolist():
             allowed = shared[problem.next_theta[theta]]
-            shared[theta] = _share_a_law(problem.sets[first], problem.sets[second], theta, allowed)
+            shared[theta] = _share_a_law(first, second, theta, allowed)
         if (shared == before).all():
             return bool(shared[problem.starts].any())
 

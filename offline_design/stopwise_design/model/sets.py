@@ -5,7 +5,7 @@ contain it, so a certificate for the bands is one for the set.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -14,12 +14,14 @@ from scipy.special import rel_entr
 
 from stopwise.arrays import Floats
 from stopwise.errors import InputError
-from stopwise_design.model.laws import BinomialAr1, Law, make_law
+from stopwise_design.model.laws import BinomialAr1, Law, LawRange, make_law
+from stopwise_design.model.ranges import NEAR_ENDS, range_bands
 from stopwise_design.model.spec import Laws, Masses
 from stopwise_design.problem import LawSet
 
 SUM_TOLERANCE = 1e-6
 _SHIFT_STEPS = 1500
+_LIST_ALL = "List all its values, or use edges."
 
 # The f-divergence of a law from the nominal one, as the part that one outcome adds.
 _DIVERGENCES: dict[str, Callable[[Floats, Floats], Floats]] = {
@@ -40,7 +42,7 @@ class Symbols:
     thetas: int = 1
     previous: bool = False
     staying: float | None = None  # if set, both outer bins are theta 0, and are stayed in with at most this chance
-    rough: bool = False  # only for choosing bins: ranges of shifts are sampled, not bounded
+    rough: bool = False  # only for choosing bins: ranges are sampled, not bounded
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -50,13 +52,17 @@ class Symbols:
 def is_enclosed(laws: Laws) -> bool:
     """Whether the set's bands hold more than the set."""
     parts = (laws.shift, laws.ar_coefficient, laws.divergence, laws.cdf_within, laws.cdf_lower)
-    return any(parts) or any(map(is_enclosed, laws.any_of or ()))
+    ranged = laws.law is not None and isinstance(make_law(laws.law), LawRange)
+    switching = any(member.one_of for member in laws.any_of or ())
+    return any(parts) or ranged or switching or any(map(is_enclosed, laws.any_of or laws.one_of or ()))
 
 
 def law_set(laws: Laws, symbols: Symbols, field: str) -> LawSet:
     """The set on these symbols. `field` says where it stands in the spec, for messages."""
     if laws.any_of:
         base = LawSet.union([law_set(part, symbols, f"{field}.any_of[{i}]") for i, part in enumerate(laws.any_of)])
+    elif laws.one_of:
+        base = LawSet.one_of([law_set(part, symbols, f"{field}.one_of[{i}]") for i, part in enumerate(laws.one_of)])
     elif laws.lower is not None and laws.upper is not None:
         lower, upper = (
             _rows(laws.lower, symbols, f"{field}.lower"),
@@ -175,15 +181,45 @@ def _from_law(laws: Laws, symbols: Symbols, field: str) -> LawSet:
                 "and takes no shift. Set them so."
             )
         return LawSet.single(law.rows())
+    if isinstance(law, LawRange):
+        if laws.shift or laws.ar_coefficient:
+            raise InputError(f"{field}: has both a range of {law.name} and a shift or ar_coefficient. Keep one.")
+        return range_set(law, symbols, field)
     if laws.shift or laws.ar_coefficient:
         return _moving(law, laws, symbols, field)
+    return exact_set(law, symbols, field)
+
+
+def exact_set(law: Law, symbols: Symbols, field: str) -> LawSet:
     if symbols.edges is not None:
         masses, remedy = law.masses(symbols.edges), "Check the law's parameters."
-    elif law.discrete and not any(isinstance(value, str) for value in symbols.values or ()):
-        masses, remedy = law.frozen.pmf(symbols.values), "List all its values, or use edges."
     else:
+        masses, remedy = law.at(_numbers(law, symbols, field)), _LIST_ALL
+    found = _normalised(np.tile(masses, (symbols.thetas, 1)), f"{field}.law", remedy)
+    return replace(found, source=law)
+
+
+def _numbers(law: Law, symbols: Symbols, field: str) -> Floats:
+    """The alphabet, for a law that can have masses on it."""
+    if not law.discrete or any(isinstance(value, str) for value in symbols.values or ()):
         raise InputError(f"{field}.law: has no masses on [observation] values. Use pmf, or use edges.")
-    return _normalised(np.tile(masses, (symbols.thetas, 1)), f"{field}.law", remedy)
+    return np.array(symbols.values, np.float64)
+
+
+def range_set(laws: LawRange, symbols: Symbols, field: str) -> LawSet:
+    """Every law of the range. It has no nominal law until `discretise` has seen the other hypotheses."""
+    edges, bin_of = symbols.edges, np.arange(symbols.shape[1])
+    if edges is None:
+        values = _numbers(laws.at(laws.first), symbols, field)
+        for end in (laws.first, laws.last):
+            _normalised(laws.at(end).at(values)[None], f"{field}.law", _LIST_ALL)
+        edges, bin_of = np.sort(values)[1:], np.argsort(np.argsort(values))
+    try:
+        lower, upper = range_bands(laws, edges, symbols.rough)
+    except ValueError as error:
+        raise InputError(f"{field}.law: {error}") from None
+    lower, upper = (bound[:, None, bin_of].repeat(symbols.thetas, axis=1) for bound in (lower, upper))
+    return _tight(lower, upper, None)
 
 
 def _moving(law: Law, laws: Laws, symbols: Symbols, field: str) -> LawSet:
@@ -194,14 +230,20 @@ def _moving(law: Law, laws: Laws, symbols: Symbols, field: str) -> LawSet:
     if laws.ar_coefficient:
         if not symbols.previous:
             raise InputError(f'{field}.ar_coefficient: needs [memory] kind = "previous". Add it.')
+        if len(edges) < 2:
+            raise InputError(
+                f"{field}.ar_coefficient: with two bins the previous value is always unbounded, so the next could be "
+                "anything. Use at least 3 bins; a few dozen lose much less."
+            )
         spans = pairwise(laws.ar_coefficient * edges)
         outside = np.array([np.zeros(len(edges) + 1), np.ones(len(edges) + 1)])
-        outside[1, [0, -1]] = (symbols.staying or 2) / 2
+        if symbols.staying:
+            outside[1, [0, -1]] = symbols.staying / 2
         bands = np.array([outside, *(_shifted(law, edges, min(span), max(span), symbols.rough) for span in spans)])
         return _tight(bands[None, :, 0], bands[None, :, 1], None)
     # One band around a long range would hold laws far worse than its ends, so the ends get their own.
     first, last = laws.shift or (0, 0)
-    near = law.spread() * np.array([0.4, 1.6])
+    near = law.spread() * NEAR_ENDS
     cuts = np.concatenate([first + near, last - near])
     cuts = np.unique([first, last, *cuts[(cuts > first) & (cuts < last)]])
     bands = np.array([_shifted(law, edges, a, b, symbols.rough) for a, b in list(pairwise(cuts)) or [(0, 0)]])

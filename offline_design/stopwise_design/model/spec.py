@@ -14,6 +14,7 @@ from stopwise_design.model.adaptive_spec import Adaptive
 MAX_SYMBOLS = 4096
 MAX_HYPOTHESES = 32
 ANYTHING = "anything"
+_PRIOR_TOLERANCE = 0.011  # lets three priors of 0.33 pass
 
 Mass = Annotated[float, Field(ge=0)]
 Row = Annotated[list[Mass], Field(min_length=1, max_length=MAX_SYMBOLS)]
@@ -77,6 +78,7 @@ class Laws(Section):
     cdf_lower: Rows | None = None
     cdf_upper: Rows | None = None
     any_of: Annotated[list["Laws"], Field(min_length=1, max_length=64)] | None = None
+    one_of: Annotated[list["Laws"], Field(min_length=1, max_length=64)] | None = None
 
     shift: Pair | None = None
     ar_coefficient: float | None = None
@@ -94,11 +96,15 @@ class Laws(Section):
         return law
 
     def sources(self) -> list[str]:
-        return _given(self, "law", "pmf", "lower", "cdf_lower", "any_of")
+        return _given(self, "law", "pmf", "lower", "cdf_lower", "any_of", "one_of")
 
     def leaves(self) -> list["Laws"]:
         """The sets that this one is a union of."""
-        return [leaf for member in self.any_of for leaf in member.leaves()] if self.any_of else [self]
+        members = self.any_of or self.one_of
+        return [leaf for member in members for leaf in member.leaves()] if members else [self]
+
+    def widenings(self) -> list[str]:
+        return _given(self, "shift", "ar_coefficient", "band", "divergence", "cdf_within", "contamination")
 
     @model_validator(mode="after")
     def _check_set(self) -> Self:
@@ -107,7 +113,7 @@ class Laws(Section):
                 raise ValueError(f"{low} and {high} go together. Give both.")
         sources = self.sources()
         if not sources:
-            raise ValueError("does not say which laws it means. Give law, pmf, lower and upper, or any_of.")
+            raise ValueError("does not say which laws it means. Give law, pmf, lower and upper, any_of or one_of.")
         if len(sources) > 1:
             raise ValueError(f"has both {sources[0]} and {sources[1]}. Keep one.")
         for names, allowed in (
@@ -129,6 +135,7 @@ class Laws(Section):
 class Hypothesis(Laws):
     max_error: Annotated[float, Field(ge=1e-15, lt=1)] | None = None
     error_cost: Annotated[float, Field(gt=0, le=1e15)] | None = None
+    prior: Annotated[float, Field(ge=1e-9, le=1)] | None = None
 
     @model_validator(mode="after")
     def _check_criterion(self) -> Self:
@@ -143,6 +150,19 @@ class RunLength(Laws):
 
     def sources(self) -> list[str]:
         return _given(self, "under") + super().sources()
+
+
+class Stopping(Section):
+    max_observations: Annotated[int, Field(ge=1, le=10**9)] | None = None
+    look_every: Annotated[int, Field(ge=1, le=100_000)] = 1
+    observation_cost: Annotated[float, Field(ge=1e-9, le=1e9)] = 1.0
+    at_random: bool = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.max_observations and self.max_observations < self.look_every:
+            raise ValueError("max_observations is below look_every, so no test could stop. Raise it.")
+        return self
 
 
 class Watch(Section):
@@ -187,6 +207,7 @@ class Spec(Section):
     memory: Memory | None = None
     hypotheses: dict[str, Hypothesis] = {}
     run_length: list[RunLength] = []
+    stopping: Stopping = Stopping()
     watch: Watch | None = None
     baseline: Baseline | None = None
     adaptive: Adaptive | None = None
@@ -213,17 +234,35 @@ class Spec(Section):
         for name, hypothesis in self.hypotheses.items():
             if not name.strip() or name == ANYTHING or len(name) > 200:
                 raise ValueError(f"hypotheses: {name[:40]!r} cannot be a name. Choose another.")
-            if self.watch and (given := _given(hypothesis, "max_error", "error_cost")):
+            if self.watch and (given := _given(hypothesis, "max_error", "error_cost", "prior")):
                 raise ValueError(f"hypotheses.{name}.{given[0]}: has no meaning with [watch]. Remove it.")
         if self.watch:
             self._check_name("watch.normal", self.watch.normal)
-            if self.run_length:
-                raise ValueError("run_length: has no meaning with [watch]. Remove it.")
+            if self.run_length or "stopping" in self.model_fields_set:
+                field = "run_length" if self.run_length else "stopping"
+                raise ValueError(f"{field}: has no meaning with [watch]. Remove it.")
+        self._check_priors()
+        self._check_anything()
         for index, term in enumerate(self.run_length):
             if term.under not in (None, ANYTHING):
                 for name in [term.under] if isinstance(term.under, str) else term.under or []:
                     self._check_name(f"run_length[{index}].under", name)
         return self
+
+    def _check_priors(self) -> None:
+        priors = [hypothesis.prior for hypothesis in self.hypotheses.values() if hypothesis.prior]
+        if 0 < len(priors) < len(self.hypotheses):
+            raise ValueError("hypotheses: only some have a prior. Give one to each, or to none.")
+        if priors and abs(sum(priors) - 1) > _PRIOR_TOLERANCE:
+            raise ValueError(f"hypotheses: the priors sum to {sum(priors):.6g}, not 1. Correct them.")
+
+    def _check_anything(self) -> None:
+        clocked = self.stopping.max_observations or self.stopping.look_every > 1
+        if any(term.under == ANYTHING for term in self.run_length) and (clocked or not self.stopping.at_random):
+            raise ValueError(
+                'stopping: a run length under "anything" is kept by stopping at random at any observation, so it '
+                "does not go with max_observations, look_every or at_random = false. Remove one of the two."
+            )
 
     def _check_adaptive(self) -> Self:
         if others := sorted(self.model_fields_set - {"adaptive", "watch"}):

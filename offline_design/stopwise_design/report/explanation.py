@@ -8,7 +8,10 @@ from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
+from stopwise_design.certificate.scope import covers
+
 Certificate = Mapping[str, Any]
+_WORTH_SAYING = 0.001  # a chance
 
 
 @dataclass(frozen=True)
@@ -57,12 +60,19 @@ def how_often(certificate: Certificate, spec: Mapping[str, Any]) -> str:
     return f"every {every(quiet)} on average for {'each' if keys else 'a'} series{fleet}"
 
 
+def _parameter(value: object) -> str:
+    return f"[{', '.join(map(str, value))}]" if isinstance(value, list) else str(value)
+
+
 def _describe(laws: Mapping[str, Any]) -> str:
     law = laws.get("law")
     if "any_of" in laws:
         text = "any of: " + "; ".join(map(_describe, laws["any_of"]))
+    elif "one_of" in laws:
+        text = "throughout, one of: " + "; ".join(map(_describe, laws["one_of"]))
     elif isinstance(law, Mapping) and "family" in law:
-        text = f"{law['family']}({', '.join(f'{name}={value}' for name, value in law.items() if name != 'family')})"
+        parameters = (f"{name}={_parameter(value)}" for name, value in law.items() if name != "family")
+        text = f"{law['family']}({', '.join(parameters)})"
     else:
         kinds = {
             "law": "a law given in Python",
@@ -111,6 +121,11 @@ def _assumptions(certificate: Certificate, spec: Mapping[str, Any]) -> Section:
             "Beyond the outer edges a test waits. Its errors hold however long; its run lengths assume that values "
             f"stay out there for at most {certificate['excursion']:.3g} observations on average."
         )
+    sentences += covers(spec)
+    if certificate.get("randomised"):
+        sentences.append(
+            "It stops at random. Each lot or experiment needs a key or a seed of its own, for fresh draws."
+        )
     if certificate.get("enclosed"):
         sentences.append(
             "Some sets are enclosed in bands. The figures are those of the bands, so they err on the safe side."
@@ -148,6 +163,10 @@ def _tests(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
     sentences = [
         "Observations are the mean of one test; false alarms, at least that many apart on average, are wrong decisions."
     ]
+    if "max_observations" in certificate:
+        every = certificate["look_every"]
+        looks = f", and may stop only after every {every:,}" if every > 1 else ""
+        sentences.append(f"A test takes at most {certificate['max_observations']:,} observations{looks}.")
     terms = " + ".join(
         f"{term['weight']:.3g} x {at_most(term['worst'])} ({term['under']})" for term in certificate["terms"]
     )
@@ -164,6 +183,12 @@ def _tests(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
         optimum.append(
             "This test takes its full time even when the answer is plain. To decide early at almost no cost, "
             "add a [[run_length]] of weight 0.15 under each hypothesis."
+        )
+    unions = [name for name, laws in spec.get("hypotheses", {}).items() if "any_of" in laws]
+    if unions:
+        optimum.append(
+            f"With any_of, {unions[0]!r} may switch between its members at every observation, and that is the optimum "
+            "meant here. If one unknown member holds throughout, write one_of: the test can be several times shorter."
         )
     return [
         Section("Guarantee", header, tuple(rows), tuple(sentences)),
@@ -188,8 +213,33 @@ def _watch(certificate: Certificate) -> list[Section]:
         f"A false alarm comes on average at most once in {at_least(quiet)} observations of a "
         f"key{_as_time(quiet, certificate.get('interval'))}.",
         "Delays are mean numbers of observations.",
+        *_wrong_faults(certificate),
     )
     return [Section("Guarantee", header, rows, sentences)]
+
+
+def _wrong_faults(certificate: Certificate) -> list[str]:
+    chances = certificate.get("wrong_fault_first", {})
+    return [
+        f"Under {name!r}, the first alarm names another fault with a chance of up to {at_most(chance, 2)}."
+        for name, chance in chances.items()
+        if chance >= _WORTH_SAYING
+    ]
+
+
+def _least_delays(certificate: Certificate) -> list[Section]:
+    if not certificate.get("least_delays"):
+        return []
+    rows = tuple(
+        (name, at_most(certificate["delays_from_normal"][name]), at_least(least))
+        for name, least in certificate["least_delays"].items()
+    )
+    sentence = (
+        "The bound is for a detector that watches for that one fault alone, sees the same symbols and has the same "
+        "false-alarm time. Watching for several, and telling them apart, must cost something more."
+    )
+    header = "fault", "delay at worst, from normal", "no detector is below"
+    return [Section("Closeness to the optimum", header, rows, (sentence,))]
 
 
 def _scores(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
@@ -213,7 +263,7 @@ def _scores(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
 def sections(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
     if "adaptive" in spec and not spec.get("hypotheses"):
         return _scores(certificate, spec)
-    body = _watch(certificate) if "delays" in certificate else _tests(certificate, spec)
+    body = _watch(certificate) + _least_delays(certificate) if "delays" in certificate else _tests(certificate, spec)
     return [body[0], _assumptions(certificate, spec), *body[1:]]
 
 

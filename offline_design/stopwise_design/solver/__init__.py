@@ -5,7 +5,7 @@ into z, so that a test starts at z = (multipliers, weights) and the cost functio
 
     rho(z, theta) = min(g(z), c . z + sup_q sum_x rho(z * q[:, x], next_theta[theta, x])),
 
-where g(z) is the sum of the hypotheses' coordinates less the largest, and c . z the cost of one observation.
-rho is concave and homogeneous. Every approximation on the way to the lower bound underestimates it.
-The table may rest on any heuristic, since the certificate has the last word.
+where g(z) is the sum of the error coordinates less those of the hypothesis that has most, and c . z is the cost of
+one observation. rho is concave, homogeneous and rising. Every approximation on the way to the lower bound
+underestimates it. The table may rest on any heuristic, since the certificate has the last word.
 """

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Floats, Ints, compiled
+from stopwise_design import clock
 from stopwise_design.solver.lattice import Lattice, simplex
-from stopwise_design.solver.layout import Bands
+from stopwise_design.solver.layout import Bands, Layout
 from stopwise_design.solver.least_favourable import Rows, successors
 from stopwise_design.threads import over_rows
 
@@ -25,13 +26,8 @@ class Graph(NamedTuple):
     known: Floats
 
 
-def empty_graph(rows: int, links: int) -> Graph:
-    shape = rows, links
-    return Graph(np.zeros(rows, np.int32), np.empty(shape, np.uint32), np.empty(shape, np.float32), np.zeros(rows))
-
-
 @compiled()
-def link(
+def _link(
     first: int,
     end: int,
     lattice: Lattice,
@@ -42,7 +38,6 @@ def link(
     rows: Rows,
     graph: Graph,
 ) -> None:
-    """Fill the graph of the rows' laws. Nodes whose `row_of` is negative keep their `values`."""
     count, symbols = rows.log_z.shape[1], next_theta.shape[1]
     log_central, point = np.log(bands.central), np.empty(count)
     after, nodes, weights = np.empty((symbols, count)), np.empty(count, np.int64), np.empty(count)
@@ -78,6 +73,15 @@ def _onward(first: int, end: int, graph: Graph, values: Floats, out: Floats) -> 
         out[row] = total
 
 
+def linked(layout: Layout, lattice: Lattice, values: Floats, row_of: NDArray[np.int32], rows: Rows) -> Graph:
+    """The graph of the rows' laws. Nodes whose `row_of` is negative keep their `values`."""
+    next_theta, count = layout.problem.next_theta, len(rows.theta)
+    shape = count, next_theta.shape[1] * len(layout.sets)
+    graph = Graph(np.zeros(count, np.int32), np.empty(shape, np.uint32), np.empty(shape, np.float32), np.zeros(count))
+    over_rows(_link, count, 10 * shape[1], lattice, values, row_of, layout.bands, next_theta, rows, graph)
+    return graph
+
+
 def onward(graph: Graph, values: Floats) -> Floats:
     """For each row, the cost that remains after one more observation."""
     out = np.empty(len(graph.degree))
@@ -100,6 +104,7 @@ def accelerate(
     best_size = np.inf
     last: tuple[Floats, Floats] | None = None
     for _ in range(limit):
+        clock.check()
         image = update(point)
         residual = (image - point) / scale
         if np.abs(residual).max(initial=0) <= tolerance:

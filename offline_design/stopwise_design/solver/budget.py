@@ -9,20 +9,40 @@ The last budget stands for all larger ones and has the cost of a test with no bu
 The laws are those that are least favourable without a budget. For two hypotheses that loses next to nothing.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Floats, Ints, compiled
+from stopwise_design import clock
 from stopwise_design.solver import bellman
-from stopwise_design.solver.layout import Layout
-from stopwise_design.solver.levels import TooLarge, row_costs, rows_at
-from stopwise_design.solver.methods import Lattices, Scales, fitted_lattice
-from stopwise_design.solver.tables import Draft, Solution, compile_table, ending, rounded_moves
+from stopwise_design.solver.lattices import Lattices, Whole, whole_lattice
+from stopwise_design.solver.layout import Layout, Prices
+from stopwise_design.solver.methods import Scales, Solution, TooLarge
+from stopwise_design.solver.tables import Draft, compile_table, rounded_moves
 from stopwise_design.threads import over_rows
 
-MAX_CELLS = 30_000_000
+MAX_CELLS = 30_000_000  # budgets times nodes
+FINER = 2.0  # than other solvers' lattices at the same resolution, since these tests are longer
+_FULL = 0.4  # a test that starts above this share of the last budget would feel that there is one
+_CREDIT = 1 / 200  # the share of the accuracy that the bound may lose to values that have not converged
+_WORTH_GOING_ON = 1e-5  # the least share of the stopping cost that the whole budget must be able to save
+_MOST_PASSES = 300
+_NEARLY_SETTLED = 100  # times the tolerance
+_FREE_PASSES, _STALL_PASSES, _STALL = 20, 4, 0.8  # after so many, a move that so many do not cut to this share stalls
+_UNBUDGETED_TOLERANCE = 1e-4
+
+
+def budgets_for(observations: float) -> int:
+    """Random stopping hands the surviving tests several times the budget with which they began."""
+    return int(4 * observations) + 16
+
+
+class _Guide(Lattices):
+    """The problem without a budget, with the budget's weight spread over the coordinates in its place."""
+
+    def guiding_prices(self, multipliers: Floats) -> Prices:
+        start, running = self.layout.prices(multipliers)
+        return Prices(start, running + self.layout.budget_weight / len(start) / start)
 
 
 @compiled(fastmath={"reassoc", "contract"})
@@ -126,76 +146,52 @@ def _unfold(
 
 class Budgeted:
     def __init__(self, layout: Layout, scales: Scales) -> None:
+        self.layout = layout
         self.dimensions = len(layout.sets) - 1
-        self._layout, self._scales = layout, scales
-        self._steps = [scales.step / 2]
-        self._budgets = 4 * int(scales.observations) + 16
+        self._scales = scales
+        self._budgets = budgets_for(scales.observations)
         self._earlier: tuple[Floats, NDArray[np.bool_]] | None = None
-        weights = layout.weights + layout.budget_weight / len(layout.sets)
-        self._guide = Lattices(replace(layout, weights=weights, budget_weight=0.0), scales)
+        self._guide = _Guide(layout, scales)
 
-    def refine(self, ratio: float) -> None:
-        self._steps.append(self._steps[-1] / ratio)
-        self._guide.refine(ratio)
+    def solve(self, multipliers: Floats, resolution: float) -> Solution:
+        layout, prices = self.layout, self.layout.prices(multipliers)
+        whole = whole_lattice(self._guide, multipliers, FINER * resolution, resolution, MAX_CELLS // self._budgets)
+        credit = _CREDIT * self._scales.accuracy * layout.budget_weight / prices.start.sum()
+        going_on, excess = self._converge(whole.graph, whole.stopping, whole.running, credit)
 
-    def undo_refinement(self) -> None:
-        self._steps.pop()
-        self._guide.undo_refinement()
-
-    def widen(self) -> None:
-        self._guide.widen()
-
-    def solve(self, multipliers: Floats) -> Solution:
-        layout, next_theta = self._layout, self._layout.problem.next_theta
-        prices, (thetas, symbols) = layout.prices(multipliers), next_theta.shape
-        lattice = fitted_lattice(layout, prices, self._scales, self._steps[-1])
-        size = thetas * int(lattice.offset[-1])
-        if size * self._budgets > MAX_CELLS or size > self._scales.max_rows(layout):
-            raise TooLarge
-        guide = self._guide.finest_level(multipliers) if len(layout.bands.free) else None
-        row_of = np.arange(size, dtype=np.int32)
-        rows = rows_at(layout, prices, lattice, row_of.astype(np.int64), guide)
-        stopping, running = row_costs(layout, prices, rows.log_z)
-        graph = bellman.empty_graph(len(running), symbols * len(layout.sets))
-        over_rows(
-            bellman.link,
-            len(running),
-            20 * symbols,
-            lattice,
-            stopping,
-            row_of,
-            layout.bands,
-            next_theta,
-            rows,
-            graph,
-        )
-        credit = min(self._scales.gap, 0.01) / 200 * layout.budget_weight / prices.start.sum()
-        going_on, excess = self._converge(graph, stopping, running, credit)
-
-        totals = going_on[1:, size:] + layout.budget_weight * np.arange(1, self._budgets)[:, None]
+        budgets = np.arange(1, self._budgets)[:, None]
+        totals = going_on[1:, whole.roots] + layout.budget_weight * budgets
         start = self._start(totals[:, layout.problem.starts].max(axis=1))
-        if start > 0.4 * self._budgets:
-            self._budgets = int(4 * start)
-            return self.solve(multipliers)
+        if start > _FULL * self._budgets:
+            self._budgets = budgets_for(start)
+            return self.solve(multipliers, resolution)
         # Each of a test's observations may have been credited `excess` too much for each unit of z.
-        bounds = (totals - excess * prices.start.sum() * np.arange(1, self._budgets)[:, None]).min(axis=0)
+        bounds = (totals - excess * prices.start.sum() * budgets).min(axis=0)
+        return Solution(
+            compile_table(layout, prices, self._draft(whole, going_on, start)), bounds, len(whole.running), start
+        )
 
-        slopes = (going_on[1:-1] - stopping) / np.arange(1, self._budgets - 1)[:, None]
-        going = slopes.min(axis=0) < -1e-5 * stopping / self._budgets
-        moves = rounded_moves(layout, lattice, row_of, rows, going, self._scales.observations)
-        endings = ending.py_func(rows.log_z[:, : layout.hypotheses].argmax(axis=1), rows.theta, thetas)  # type: ignore[attr-defined]
-        roots, touch = np.arange(size, size + thetas), slopes.argmin(axis=0) + 1
-        limit = min(self._scales.max_states, 2 * size * self._budgets)
-        moves, stop, row, left = _unfold(moves, touch, endings, roots, np.full(thetas, start), self._budgets, limit)
+    def _draft(self, whole: Whole, going_on: Floats, start: float) -> Draft:
+        layout, rows, thetas = self.layout, whole.rows, len(whole.roots)
+        slopes = (going_on[1:-1] - whole.stopping) / np.arange(1, self._budgets - 1)[:, None]
+        going = slopes.min(axis=0) < -_WORTH_GOING_ON * whole.stopping / self._budgets
+        going[whole.roots] = True
+        touch = slopes.argmin(axis=0) + 1
+        nodes = np.arange(whole.roots[0], dtype=np.int32)
+        moves = rounded_moves(layout, whole.lattice, nodes, rows, going, self._scales.observations)
+        endings = layout.endings(rows.log_z, rows.theta)
+        limit = min(self._scales.max_states, 2 * len(nodes) * self._budgets)
+        moves, stop, row, left = _unfold(
+            moves, touch, endings, whole.roots, np.full(thetas, start), self._budgets, limit
+        )
         if not len(stop):
             raise TooLarge
-        draft = Draft(moves, stop, rows.log_z[row], rows.theta[row], np.arange(thetas), left)
-        return Solution(compile_table(layout, prices, draft), bounds)
+        return Draft(moves, stop, rows.log_z[row], rows.theta[row], np.arange(thetas), left)
 
     def _start(self, totals: Floats) -> float:
         """The best budget. Limits on errors can fall between whole budgets, so they get a parabola's vertex."""
         best = int(totals.argmin())
-        if np.isnan(self._layout.problem.limits).all() or not 0 < best < len(totals) - 1:
+        if np.isnan(self.layout.problem.limits).all() or not 0 < best < len(totals) - 1:
             return best + 1
         before, here, after = totals[best - 1 : best + 2]
         return float(best + 1 + (before - after) / max(2 * (before - 2 * here + after), 1e-300))
@@ -213,12 +209,14 @@ class Budgeted:
         values[0], values[-1] = going_on[0], going_on[-1]
         # Free passes converge fast but can end in a small cycle. A lower bound only needs W to be under its
         # envelope, so once they stall, W may only fall.
-        falling, moved = False, [np.inf] * 4
-        while len(moved) < 300 and moved[-1] > tolerance:
+        falling, moved = False, list[float]()
+        while len(moved) < _MOST_PASSES and not (moved and moved[-1] <= tolerance):
+            clock.check()
             _ascend(graph, running, touching, falling, going_on, values)
             over_rows(_envelope, len(excess), 10 * self._budgets, falling, going_on, touching, values, excess)
             moved.append(float(excess.max()))
-            falling = falling or (100 * tolerance > moved[-1] or (len(moved) > 24 and moved[-1] > 0.8 * moved[-5]))
+            stalled = len(moved) > _FREE_PASSES and moved[-1] > _STALL * moved[-1 - _STALL_PASSES]
+            falling = falling or stalled or moved[-1] < _NEARLY_SETTLED * tolerance
         return going_on, float(excess.max())
 
     def _without_budget(self, graph: bellman.Graph, stopping: Floats, running: Floats) -> Floats:
@@ -227,5 +225,5 @@ class Budgeted:
             return np.zeros(len(running))
         priced = running > 0
         stopping, running = np.where(priced, stopping, 0.0), np.where(priced, running, 1.0)
-        values = bellman.settle(graph, stopping, running, stopping, 1e-4)
+        values = bellman.settle(graph, stopping, running, stopping, _UNBUDGETED_TOLERANCE)
         return np.minimum(stopping, bellman.safe_onward(graph, running, values))

@@ -13,6 +13,8 @@ import numpy as np
 
 from stopwise.arrays import Floats, Ints, compiled
 
+_SERIES_UP_TO = 0.3
+
 
 class Lattice(NamedTuple):
     step: float
@@ -20,7 +22,7 @@ class Lattice(NamedTuple):
     depth: Ints  # [coordinate]
     stride: Ints  # [face, coordinate]
     offset: Ints  # where each face's nodes begin, and at the end the number of nodes for one theta
-    hypotheses: int
+    decision: Ints  # [coordinate]: the hypothesis whose error it stands for, or -1
 
 
 def node_count(step: float, reach: Floats, thetas: int) -> int:
@@ -28,7 +30,7 @@ def node_count(step: float, reach: Floats, thetas: int) -> int:
     return thetas * sum(math.prod(sizes) // size for size in sizes)
 
 
-def make_lattice(step: float, reach: Floats, hypotheses: int) -> Lattice:
+def make_lattice(step: float, reach: Floats, decision: Ints) -> Lattice:
     """A lattice on which coordinate k goes down to at least `exp(-reach[k])` before it drops to 0."""
     depth = np.ceil(reach / step).astype(np.int64) + 1
     stride = np.zeros((len(depth), len(depth)), np.int64)
@@ -40,27 +42,39 @@ def make_lattice(step: float, reach: Floats, hypotheses: int) -> Lattice:
                 stride[face, k] = size
                 size *= depth[k] + 1
         offset[face + 1] = offset[face] + size
-    return Lattice(float(step), math.expm1(step), depth, stride, offset, hypotheses)
+    return Lattice(float(step), math.expm1(step), depth, stride, offset, decision)
 
 
 @compiled(allocates=False, forceinline=True)
-def largest(log_z: Floats, count: int) -> int:
-    """The position of the largest of the first `count` coordinates."""
+def largest(log_z: Floats) -> int:
     best = 0
-    for k in range(1, count):
+    for k in range(1, len(log_z)):
         if log_z[k] > log_z[best]:
             best = k
     return best
 
 
 @compiled(allocates=False, forceinline=True)
-def costs(log_z: Floats, hypotheses: int, running: Floats) -> tuple[float, float]:
+def winner(log_z: Floats, decision: Ints) -> int:
+    """The hypothesis whose coordinates sum to most. Each hypothesis's are adjacent."""
+    best, most, total = 0, -np.inf, -np.inf
+    for k in range(len(log_z)):
+        if decision[k] < 0:
+            break
+        total = np.logaddexp(total, log_z[k]) if k and decision[k] == decision[k - 1] else log_z[k]
+        if total > most:
+            best, most = decision[k], total
+    return best
+
+
+@compiled(allocates=False, forceinline=True)
+def costs(log_z: Floats, decision: Ints, running: Floats) -> tuple[float, float]:
     """g(z), the cost of stopping, and c . z, the cost of one more observation."""
-    winner, stopping, observing = largest(log_z, hypotheses), 0.0, 0.0
+    decided, stopping, observing = winner(log_z, decision), 0.0, 0.0
     for k in range(len(log_z)):
         z = np.exp(log_z[k])
         observing += running[k] * z
-        if k < hypotheses and k != winner:
+        if decision[k] >= 0 and decision[k] != decided:
             stopping += z
     return stopping, observing
 
@@ -84,7 +98,7 @@ def locate(lattice: Lattice, node: int, log_z: Floats) -> int:
 @compiled(allocates=False, forceinline=True)
 def nearest(lattice: Lattice, log_z: Floats, theta: int) -> int:
     """The closest node whose zero coordinates are those of z."""
-    face = largest(log_z, len(log_z))
+    face = largest(log_z)
     node = theta * lattice.offset[-1] + lattice.offset[face]
     for k in range(len(log_z)):
         digit = min((log_z[face] - log_z[k]) / lattice.step + 0.5, lattice.depth[k] - 1.0)
@@ -93,20 +107,32 @@ def nearest(lattice: Lattice, log_z: Floats, theta: int) -> int:
 
 
 @compiled(allocates=False, forceinline=True)
+def _expm1(x: float) -> float:
+    """For x >= 0. On fine lattices it is a series without its terms below 1e-10, and so never too large."""
+    if x > _SERIES_UP_TO:
+        return float(np.exp(x) - 1)
+    square = x * x
+    low = (1 + x * (1 / 2)) + square * (1 / 6 + x * (1 / 24))
+    high = (1 / 120 + x * (1 / 720)) + square * (1 / 5040 + x * (1 / 40320))
+    return x * (low + square * square * high)
+
+
+@compiled(allocates=False, forceinline=True)
 def simplex(lattice: Lattice, log_z: Floats, theta: int, nodes: Ints, weights: Floats) -> None:
     """Write the nodes and weights, one of each for every coordinate, that add up to z."""
     count, step = len(log_z), lattice.step
-    face = largest(log_z, count)
+    per_step, per_rise = 1 / step, 1 / lattice.rise
+    face = largest(log_z)
     top = log_z[face]
     node, placed = theta * lattice.offset[-1] + lattice.offset[face], 0
     # Sort the coordinates by how far up their cell they lie; `nodes` holds their strides meanwhile.
     for k in range(count):
         if k == face:
             continue
-        down, last = (top - log_z[k]) / step, lattice.depth[k] - 1
+        down, last = (top - log_z[k]) * per_step, lattice.depth[k] - 1
         if down < last:
             digit = int(down) + 1
-            height = (np.exp((digit - down) * step) - 1) / lattice.rise
+            height = _expm1((digit - down) * step) * per_rise
         else:
             digit = last + 1
             height = np.exp((last - down) * step) if down < np.inf else 0.0
@@ -131,5 +157,5 @@ def interpolate(lattice: Lattice, values: Floats, log_z: Floats, theta: int, nod
     simplex(lattice, log_z, theta, nodes, weights)
     total = 0.0
     for j in range(len(nodes)):
-        total += weights[j] * values[nodes[j]]
+        total += weights[j] * values[np.uint64(nodes[j])]
     return total

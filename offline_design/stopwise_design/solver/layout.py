@@ -30,21 +30,61 @@ class Bands(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The first coordinates are the hypotheses'. Terms under "anything" have none: they set a budget."""
+    """The first coordinates are those of the errors. Terms under "anything" have none: they set a budget."""
 
     problem: Problem
     sets: tuple[LawSet, ...]
-    weights: Floats  # of the run length under each coordinate
-    budget_weight: float
-    term_coordinate: Ints  # -1 under "anything"
+    coordinate: Ints  # by figure; -1 under "anything"
+
+    @cached_property
+    def decision_of_coordinate(self) -> Ints:
+        """The hypothesis whose error a coordinate stands for, or -1."""
+        figures = self.problem.figures
+        return np.append(figures.group[: figures.errors], np.full(len(self.sets) - figures.errors, -1))
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Of the run length under each coordinate, if each term's weight is spread evenly over its choices."""
+        figures = self.problem.figures
+        return self._weights((figures.price / np.bincount(figures.group))[figures.group])
 
     @property
-    def hypotheses(self) -> int:
-        return len(self.problem.sets)
+    def budget_weight(self) -> float:
+        return sum(term.weight for term in self.problem.terms if term.laws.anything)
+
+    def _weights(self, multipliers: Floats) -> Floats:
+        timed = (np.arange(len(multipliers)) >= self.problem.figures.errors) & (self.coordinate >= 0)
+        return np.bincount(self.coordinate[timed], multipliers[timed], len(self.sets)).astype(np.float64)
 
     def prices(self, multipliers: Floats) -> Prices:
-        start = np.concatenate([multipliers, self.weights[self.hypotheses :]])
-        return Prices(start, self.weights / start)
+        errors, weights = self.problem.figures.errors, self._weights(multipliers)
+        start = np.concatenate([multipliers[:errors], weights[errors:]])
+        return Prices(start, weights / start)
+
+    def by_hypothesis(self, log_z: Floats) -> Floats:
+        """The log of the sum of each hypothesis's coordinates, for each row."""
+        errors = self.problem.figures.errors
+        firsts = np.searchsorted(self.decision_of_coordinate[:errors], np.arange(len(self.problem.sets)))
+        return log_z[:, :errors] if len(firsts) == errors else np.logaddexp.reduceat(log_z[:, :errors], firsts, axis=1)
+
+    def costs(self, prices: Prices, log_z: Floats) -> tuple[Floats, Floats]:
+        """g(z), the cost of stopping, and c . z, the cost of one more observation, for each row."""
+        losers = np.sort(self.by_hypothesis(log_z), axis=1)[:, :-1]
+        return np.exp(losers).sum(axis=1), np.exp(log_z) @ prices.running
+
+    def endings(self, log_z: Floats, theta: Ints) -> Ints:
+        """For each row, the successor that stands for stopping there; see `tables.Draft`."""
+        return np.asarray(-1 - (self.by_hypothesis(log_z).argmax(axis=1) * len(self.problem.next_theta) + theta))
+
+    @property
+    def term_columns(self) -> Ints:
+        """Each term's column in a table's `log_z`, which has one for each hypothesis and then the others; or -1."""
+        figures, hypotheses = self.problem.figures, len(self.problem.sets)
+        own = np.arange(len(self.sets)) - figures.errors + hypotheses
+        column = np.append(np.where(self.decision_of_coordinate >= 0, self.decision_of_coordinate, own), -1)
+        return np.asarray(
+            column[self.coordinate[np.searchsorted(figures.group, np.arange(hypotheses, len(figures.price)))]]
+        )
 
     @cached_property
     def bands(self) -> Bands:
@@ -58,22 +98,23 @@ class Layout:
         )
 
 
-def lay_out(problem: Problem, share: bool) -> Layout:
-    """Coordinates for a problem. Equal exact laws always share one, which costs nothing.
+def lay_out(problem: Problem, share: bool = True) -> Layout:
+    """Coordinates for a problem. Figures under equal sets share one; without `share`, only if the sets are exact.
 
-    With `share`, so do equal sets of laws. One adversary then serves an error and a run length at once,
-    which saves a dimension and keeps the lower bound valid, but leaves a gap that refining cannot close.
+    For exact laws that costs nothing. Otherwise the worst laws for an error and for a run length differ, and sharing
+    makes the adversary use the same for both. That saves a dimension, and the lower bound stays valid, since a weaker
+    adversary can only lower the cost. But it leaves a gap that refining cannot close.
     """
-    sets, weights, budget_weight = list(problem.sets), [0.0] * len(problem.sets), 0.0
-    coordinates = []
-    for term in problem.terms:
-        twins = [k for k, laws in enumerate(sets) if laws.same_as(term.laws) and (share or laws.exact)]
-        if term.laws.anything:
-            budget_weight += term.weight
+    figures = problem.figures
+    sets = list(figures.sets[: figures.errors])
+    coordinates = list(range(figures.errors))
+    for figure, laws in list(enumerate(figures.sets))[figures.errors :]:
+        twins = [k for k, other in enumerate(sets) if other.same_as(laws) and (share or laws.exact)]
+        if problem.terms[figures.group[figure] - len(problem.sets)].laws.anything:
+            coordinates.append(-1)
         elif twins:
-            weights[twins[0]] += term.weight
+            coordinates.append(twins[0])
         else:
-            sets.append(term.laws)
-            weights.append(term.weight)
-        coordinates.append(-1 if term.laws.anything else twins[0] if twins else len(sets) - 1)
-    return Layout(problem, tuple(sets), np.array(weights), budget_weight, np.array(coordinates))
+            coordinates.append(len(sets))
+            sets.append(laws)
+    return Layout(problem, tuple(sets), np.array(coordinates))

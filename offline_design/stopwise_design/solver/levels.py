@@ -1,5 +1,9 @@
 """The Bellman equation on a sequence of ever finer lattices.
 
+On each, the laws q and the values V are improved in turn, for
+
+    V(node) = min(g, c . z + sum_x (V interpolated at z * q[:, x])).
+
 A level's values are lower bounds, so interpolating them gives lower bounds on the next level's nodes. Where
 these equal the stopping cost the question is settled; where tests seldom go they are good enough. Only the
 remaining nodes become rows of the finer level. The others borrow the nearest coarser row's laws and action.
@@ -7,7 +11,7 @@ remaining nodes become rows of the finer level. The others borrow the nearest co
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,13 +21,15 @@ from stopwise_design.solver import bellman
 from stopwise_design.solver.lattice import Lattice, costs, interpolate, locate, nearest
 from stopwise_design.solver.layout import Layout, Prices
 from stopwise_design.solver.least_favourable import Rows, improve
+from stopwise_design.solver.methods import TooLarge
 from stopwise_design.threads import over_rows
 
-_FEW_ROWS = 4000  # a level this small is refined everywhere
-
-
-class TooLarge(Exception):
-    """The next refinement would exceed the limit on states or memory."""
+_FEW_ROWS = 4000  # a level this small has its laws improved until they gain no more
+_FEW_LINKS = 600_000  # a level this small is refined everywhere, since an adversary can lead tests to what is neglected
+_LEAST_TURNS, _MOST_TURNS = 3, 16  # of improving the laws; the first gain little while the values are far off
+_GUIDED_TURNS = 1  # on a large level, which starts from the coarser one's laws
+_LAWS_KEPT_WITHIN = 0.25  # the relative change in the running costs up to which a large level's laws still serve
+_STOPS, _OPEN = -1, -2  # the owner of a node at which a test surely stops, and of one that is yet to be solved
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Effort:
     tolerance: float  # of the values, as a share of the run length
     neglected: float  # the share of the run length that may be spent in rows that the next level does not refine
     max_rows: int
+    finest: bool = False  # whether the table comes from this level
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +46,7 @@ class Level:
 
     lattice: Lattice
     values: Floats  # by node
-    owner: NDArray[np.int32]  # by node: the row that acts for it, or -1 where it surely stops
+    owner: NDArray[np.int32]  # by node: the row that acts for it, or _STOPS
     rows: Rows
     going: Bools  # by row
     matters: Callable[[], Bools]  # by row: whether a finer level should refine around it; slow, so asked for late
@@ -50,13 +57,13 @@ class Level:
 
 @compiled()
 def _first_values(first: int, end: int, lattice: Lattice, running: Floats, values: Floats, owner: Ints) -> None:
-    """Mark with -2 the nodes at which going on might pay."""
+    """Mark as open the nodes at which going on might pay."""
     point = np.empty(len(running))
     for node in range(first, end):
         locate(lattice, node, point)
-        stopping, observing = costs(point, lattice.hypotheses, running)
+        stopping, observing = costs(point, lattice.decision, running)
         values[node] = stopping if observing > 0 else 0.0
-        owner[node] = -2 if stopping > observing > 0 else -1
+        owner[node] = _OPEN if stopping > observing > 0 else _STOPS
 
 
 @compiled()
@@ -73,7 +80,7 @@ def _inherit(
     count = len(lattice.depth)
     point, nodes, weights = np.empty(count), np.empty(count, np.int64), np.empty(count)
     for node in range(first, end):
-        if owner[node] == -1:
+        if owner[node] == _STOPS:
             continue
         theta = locate(lattice, node, point)
         value = interpolate(coarse_lattice, coarse_values, point, theta, nodes, weights)
@@ -81,7 +88,7 @@ def _inherit(
         for j in range(count):
             wanted |= coarse_owner[nodes[j]] >= 0 and matters[coarse_owner[nodes[j]]]
         if value >= values[node] * (1 - 1e-9):
-            owner[node] = -1
+            owner[node] = _STOPS
         elif not wanted:
             owner[node] = coarse_owner[nearest(coarse_lattice, point, theta)]
         values[node] = min(value, values[node])
@@ -107,23 +114,21 @@ def _borrow(lattice: Lattice, owner: Ints, laws: Floats, rows: Rows) -> None:
 
 
 def rows_at(layout: Layout, prices: Prices, lattice: Lattice, nodes: Ints, *guides: Level | None) -> Rows:
-    """Rows for these nodes and then the roots, with the laws of the last guide that has any there."""
+    """Rows for these nodes and then the roots, with the laws of the last guide that has any there.
+
+    Elsewhere they have the first guide's laws at the root.
+    """
     log_z, theta = points_of(lattice, nodes)
     thetas = len(layout.problem.next_theta)
     log_z = np.concatenate([log_z, np.tile(np.log(prices.start), (thetas, 1))])
     theta = np.concatenate([theta, np.arange(thetas)])
-    rows = Rows(log_z, theta, np.ascontiguousarray(layout.bands.central[:, layout.bands.free][theta]))
-    for guide in guides:
-        if guide is not None:
-            _borrow(guide.lattice, guide.owner, guide.rows.laws, rows)
-            rows.laws[-thetas:] = guide.rows.laws[-thetas:]
+    known = [guide for guide in guides if guide is not None]
+    first = known[0].rows.laws[-thetas:] if known else layout.bands.central[:, layout.bands.free]
+    rows = Rows(log_z, theta, np.ascontiguousarray(first[theta]))
+    for guide in known:
+        _borrow(guide.lattice, guide.owner, guide.rows.laws, rows)
+        rows.laws[-thetas:] = guide.rows.laws[-thetas:]
     return rows
-
-
-def row_costs(layout: Layout, prices: Prices, log_z: Floats) -> tuple[Floats, Floats]:
-    """The costs of stopping and of one observation."""
-    z = np.exp(log_z)
-    return np.sort(z[:, : layout.hypotheses], axis=1)[:, :-1].sum(axis=1), z @ prices.running
 
 
 def solve_level(
@@ -134,73 +139,81 @@ def solve_level(
     effort: Effort,
 ) -> Level:
     """Solve on one lattice. The guides are the coarser level, and this level under the previous multipliers."""
-    (coarse, previous), tolerance = guides, effort.tolerance
-    next_theta, bands = layout.problem.next_theta, layout.bands
-    thetas, symbols = next_theta.shape
-    size = thetas * int(lattice.offset[-1])
-    values, owner = np.empty(size), np.empty(size, np.int32)
-    over_rows(_first_values, size, 30, lattice, prices.running, values, owner)
-    if coarse is not None:
-        over_rows(
-            _inherit,
-            size,
-            30,
-            lattice,
-            (coarse.lattice, coarse.values, coarse.owner, coarse.matters()),
-            values,
-            owner,
-        )
-    nodes = np.flatnonzero(owner == -2)
+    coarse, previous = guides
+    thetas, symbols = layout.problem.next_theta.shape
+    values, owner = _node_values(layout, prices, lattice, coarse)
+    nodes = np.flatnonzero(owner == _OPEN)
     if len(nodes) > effort.max_rows:
         raise TooLarge
     rows = rows_at(layout, prices, lattice, nodes, coarse, previous)
-    row_of = np.full(size, -1, np.int32)
+    row_of = np.full(len(values), -1, np.int32)
     row_of[nodes] = np.arange(len(nodes))
-    stopping, running = row_costs(layout, prices, rows.log_z)
+    stopping, running = layout.costs(prices, rows.log_z)
     stopping[-thetas:] = np.inf  # a test takes at least one observation
     guess = np.concatenate([values[nodes], np.zeros(thetas)])
     if previous is not None and np.array_equal(previous.lattice.depth, lattice.depth):
         guess[:-thetas] = np.minimum(previous.values[nodes], stopping[:-thetas])
 
-    graph = bellman.empty_graph(len(rows.theta), symbols * len(layout.sets))
-    # Laws depend on the multipliers only through the running costs, and on those only a little.
-    large, fitted_to, turns = len(nodes) > _FEW_ROWS, prices.running, 16 if len(bands.free) else 0
-    if previous is not None and large:
-        if np.allclose(previous.fitted_to, prices.running, rtol=0.15, atol=0):
-            fitted_to, turns = previous.fitted_to, 0
-        turns = min(turns, 1)
-
-    def settled(guess: Floats) -> Floats:
-        over_rows(bellman.link, len(guess), 20 * symbols, lattice, values, row_of, bands, next_theta, rows, graph)
-        return bellman.settle(graph, stopping, running, guess, tolerance)
-
+    turns = _turns(layout, prices, len(nodes), guides, effort)
     if not turns or not (coarse or previous):
-        guess = settled(guess)
-    for turn in range(turns):
+        graph = bellman.linked(layout, lattice, values, row_of, rows)
+        guess = bellman.settle(graph, stopping, running, guess, effort.tolerance)
+    for turn in range(1, turns + 1):
         values[nodes] = guess[:-thetas]
-        over_rows(improve, len(guess), 100 * symbols, lattice, values, bands, next_theta, rows)
-        before, guess = guess, settled(guess)
-        if turn >= (0 if previous else 2) and (guess[-thetas:] < before[-thetas:] * (1 + tolerance)).all():
+        over_rows(improve, len(guess), 100 * symbols, lattice, values, layout.bands, layout.problem.next_theta, rows)
+        before = guess[-thetas:]
+        graph = bellman.linked(layout, lattice, values, row_of, rows)
+        guess = bellman.settle(graph, stopping, running, guess, effort.tolerance)
+        if (previous or turn >= _LEAST_TURNS) and (guess[-thetas:] < before * (1 + effort.tolerance)).all():
             break
 
     going_on = bellman.safe_onward(graph, running, guess)
     values[nodes] = np.minimum(going_on, stopping)[:-thetas]
     going = going_on < stopping
-
-    @cache
-    def matters() -> Bools:
-        wanted = np.ones(len(going), bool)
-        if large and effort.neglected:
-            roots = np.concatenate([np.zeros(len(nodes)), np.ones(thetas)])
-            spent = bellman.spending(graph, running, going.astype(float), roots)
-            order = np.argsort(spent, kind="stable")
-            wanted[order] = np.cumsum(spent[order]) > effort.neglected * spent.sum()
-        return np.concatenate([np.zeros(inherited, bool), wanted])
-
     inherited = len(coarse.going) if coarse else 0
-    level = Level(lattice, values, owner, rows, going, matters, going_on / running, fitted_to, going_on[-thetas:])
     owner[nodes] = np.arange(len(nodes)) + inherited
+    neglected = effort.neglected if graph.target.size > _FEW_LINKS else 0.0
+    matters = cache(partial(_matters, graph, running, going, thetas, neglected, inherited))
+    fitted_to = previous.fitted_to if previous and not turns else prices.running
+    level = Level(lattice, values, owner, rows, going, matters, going_on / running, fitted_to, going_on[-thetas:])
     return level if coarse is None else _stacked(coarse, level)
+
+
+def _node_values(layout: Layout, prices: Prices, lattice: Lattice, coarse: Level | None) -> tuple[Floats, Ints]:
+    """By node: its value so far, and its owner or `_OPEN`."""
+    size = len(layout.problem.next_theta) * int(lattice.offset[-1])
+    values, owner = np.empty(size), np.empty(size, np.int32)
+    over_rows(_first_values, size, 30, lattice, prices.running, values, owner)
+    if coarse is not None:
+        known = coarse.lattice, coarse.values, coarse.owner, coarse.matters()
+        over_rows(_inherit, size, 30, lattice, known, values, owner)
+    return values, owner
+
+
+def _turns(layout: Layout, prices: Prices, rows: int, guides: tuple[Level | None, Level | None], effort: Effort) -> int:
+    """How often, at most, to improve the laws."""
+    coarse, previous = guides
+    if not len(layout.bands.free):
+        return 0
+    if (rows <= _FEW_ROWS and (effort.finest or not previous)) or not (coarse or previous):
+        return _MOST_TURNS
+    if previous is None:
+        return _GUIDED_TURNS
+    # Laws depend on the multipliers only through the running costs, and on those only a little.
+    return int(not np.allclose(previous.fitted_to, prices.running, rtol=_LAWS_KEPT_WITHIN, atol=0))
+
+
+def _matters(
+    graph: bellman.Graph, running: Floats, going: Bools, roots: int, neglected: float, inherited: int
+) -> Bools:
+    """All rows but the inherited ones, and those in which tests together spend the share `neglected` of their time."""
+    wanted = np.ones(len(going), bool)
+    if neglected:
+        starts = np.concatenate([np.zeros(len(going) - roots), np.ones(roots)])
+        spent = bellman.spending(graph, running, going.astype(float), starts)
+        order = np.argsort(spent, kind="stable")
+        wanted[order] = np.cumsum(spent[order]) > neglected * spent.sum()
+    return np.concatenate([np.zeros(inherited, bool), wanted])
 
 
 def _stacked(coarse: Level, level: Level) -> Level:

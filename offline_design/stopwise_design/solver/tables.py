@@ -1,6 +1,5 @@
 """Compiling a solution into the table that runs."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,20 +7,12 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Bools, Floats, Ints, compiled
 from stopwise.policy import Table
-from stopwise_design.solver.lattice import Lattice, largest, nearest
+from stopwise_design.solver.lattice import Lattice, largest, nearest, winner
 from stopwise_design.solver.layout import Bands, Layout, Prices
 from stopwise_design.solver.least_favourable import Rows, successors
 from stopwise_design.threads import over_rows
 
 _DEAD = -640.0  # a log mass that has underflowed, or nearly
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """What a solver gives for one choice of multipliers."""
-
-    table: Table
-    bounds: Floats  # by theta: no test that starts there has a lower weighted cost
 
 
 class Draft(NamedTuple):
@@ -33,6 +24,12 @@ class Draft(NamedTuple):
     theta: Ints
     roots: Ints
     remaining: Floats  # a guess at the observations to come; certifying is fastest in its falling order
+
+    @staticmethod
+    def in_order(moves: NDArray[np.int32], log_z: Floats, theta: Ints, roots: int) -> "Draft":
+        """States that never stop at random, the roots first, each before its successors."""
+        size = len(moves)
+        return Draft(moves, np.zeros(size), log_z, theta, np.arange(roots), -np.arange(size, dtype=np.float64))
 
 
 @compiled(inline="always")
@@ -69,21 +66,25 @@ def _drop_losers(lattice: Lattice, priced: Bools, point: Floats) -> bool:
 
     They stay on that rung where observations would otherwise become free, and a test endless.
     """
-    top, left, paying, free = point[largest(point, len(point))], 0, False, True
+    top, alive, rivals, paying, free = point[largest(point)], -1, False, False, True
     for k in range(len(point)):
         above = top - point[k] < lattice.step * (lattice.depth[k] - 1.5)
-        left += above and k < lattice.hypotheses
+        if above and lattice.decision[k] >= 0:
+            rivals = rivals or (alive >= 0 and alive != lattice.decision[k])
+            alive = lattice.decision[k]
         paying, free = paying or (above and priced[k]), free and not priced[k]
-    for k in range(lattice.hypotheses):
-        if top - point[k] >= lattice.step * (lattice.depth[k] - 1.5) and (paying or free or not priced[k]):
+    for k in range(len(point)):
+        lost = lattice.decision[k] >= 0 and top - point[k] >= lattice.step * (lattice.depth[k] - 1.5)
+        if lost and (paying or free or not priced[k]):
             point[k] = -np.inf
-    return left > 1
+    return rivals
 
 
 @compiled()
 def _round(
     first: int,
     end: int,
+    wanted: Ints,
     lattice: Lattice,
     acting: NDArray[np.int32],
     bands: Bands,
@@ -96,35 +97,41 @@ def _round(
     (thetas, symbols), count, step = next_theta.shape, rows.log_z.shape[1], lattice.step
     log_central, after, point = np.log(bands.central), np.empty((symbols, count)), np.empty(count)
     exact, mass, rounded = np.empty(symbols), np.empty(symbols), np.zeros((count, symbols))
-    for row in range(first, end):
+    leading = np.empty(symbols)
+    for row in wanted[first:end]:
         successors(bands, log_central, rows, row, after)
-        here, face = rows.log_z[row], largest(rows.log_z[row], count)
+        here, face = rows.log_z[row], largest(rows.log_z[row])
         for x in range(symbols):
-            top = after[x, largest(after[x], count)]
+            top = after[x, largest(after[x])]
             for k in range(count):  # a symbol that no law can give is no evidence
                 after[x, k] = max(after[x, k], top + _DEAD) if top > _DEAD else max(here[k], _DEAD) + _DEAD
+        for x in range(symbols):
+            leading[x] = np.exp(after[x, face] - here[face])
         for k in range(count):
+            if k == face:
+                rounded[k] = 0
+                continue
             for x in range(symbols):
                 exact[x] = (after[x, k] - after[x, face]) / step
-                mass[x] = (np.exp(after[x, face] - here[face]) + np.exp(min(after[x, k] - here[k], 0.0))) / 2
+                mass[x] = (leading[x] + np.exp(min(after[x, k] - here[k], 0.0))) / 2
             _round_without_drift(exact, mass, horizon, rounded[k])
         for x in range(symbols):
             for k in range(count):
                 point[k] = step * rounded[k, x]
             theta = next_theta[rows.theta[row], x]
             target = acting[nearest(lattice, point, theta)] if _drop_losers(lattice, priced, point) else -1
-            out[row, x] = target if target >= 0 else ending(largest(after[x], lattice.hypotheses), theta, thetas)
+            out[row, x] = target if target >= 0 else ending(winner(after[x], lattice.decision), theta, thetas)
 
 
 def rounded_moves(
     layout: Layout, lattice: Lattice, owner: Ints, rows: Rows, going: Bools, observations: float
 ) -> NDArray[np.int32]:
-    """Each row's successors, rounded to nodes."""
+    """The successors, rounded to nodes, of each row that goes on."""
     acting = np.where(np.append(going, False)[owner], owner, -1).astype(np.int32)
     next_theta = layout.problem.next_theta
-    moves = np.empty((len(going), next_theta.shape[1]), np.int32)
-    arguments = lattice, acting, layout.bands, next_theta, rows, layout.weights > 0, observations / 2, moves
-    over_rows(_round, len(moves), 20 * moves.shape[1], *arguments)
+    moves, wanted = np.zeros((len(going), next_theta.shape[1]), np.int32), np.flatnonzero(going)
+    arguments = wanted, lattice, acting, layout.bands, next_theta, rows, layout.weights > 0, observations / 2, moves
+    over_rows(_round, len(wanted), 20 * moves.shape[1], *arguments)
     return moves
 
 
@@ -149,9 +156,10 @@ def reachable(moves: NDArray[np.int32], roots: Ints) -> Ints:
 def compile_table(layout: Layout, prices: Prices, draft: Draft) -> Table:
     """The reachable states of a draft, then one stopping state for each decision and theta.
 
-    `log_z` is stored without the multipliers, as log-likelihood ratios against the first hypothesis.
+    `log_z` is stored without the multipliers, as log-likelihood ratios against the first hypothesis. The choices of
+    a hypothesis share a column, in which they are mixed by their multipliers.
     """
-    thetas, hypotheses = len(draft.roots), layout.hypotheses
+    thetas, hypotheses, errors = len(draft.roots), len(layout.problem.sets), layout.problem.figures.errors
     order = reachable(draft.next, draft.roots)
     order[thetas:] = order[thetas:][np.argsort(-draft.remaining[order[thetas:]], kind="stable")]
     endings = np.arange(hypotheses * thetas)
@@ -161,9 +169,12 @@ def compile_table(layout: Layout, prices: Prices, draft: Draft) -> Table:
     if layout.problem.waits:
         waiting = (draft.theta[order, None] == 0) & (layout.problem.next_theta[0] == 0)
         moves = np.where(waiting, number[order, None], moves)
-    log_z = draft.log_z[order]
+    log_z, log_start = (
+        np.column_stack([layout.by_hypothesis(points), points[:, errors:]])
+        for points in (draft.log_z[order], np.log(prices.start)[None])
+    )
     decision = np.concatenate([log_z[:, :hypotheses].argmax(axis=1), endings // thetas])
-    log_z = np.maximum(log_z, log_z.max(axis=1, keepdims=True) + _DEAD) - np.log(prices.start)
+    log_z = np.maximum(log_z, log_z.max(axis=1, keepdims=True) + _DEAD) - log_start
     # A stopping state stands for many points. It gets the one furthest toward its decision.
     lead = log_z[:, :hypotheses] - log_z[:, :hypotheses].mean(axis=1, keepdims=True)
     log_z = np.concatenate([log_z, log_z[lead.argmax(axis=0)].repeat(thetas, axis=0)])

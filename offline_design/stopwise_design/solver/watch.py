@@ -1,4 +1,6 @@
-"""Change detection as a table: CUSUM on least favourable laws (section 7.1 of the paper).
+"""Change detection as a table: Page's CUSUM (1954), on least favourable pairs of laws.
+
+The paper of Fauss, Zoubir and Poor has no change detector. Only the pairs come from it, from section 7.1.
 
 The table is in the mode of its last decision, normal at first, and theta is `mode * memories + memory`.
 In each mode it keeps a CUSUM for every other hypothesis, on a lattice, and decides for the first to reach its
@@ -23,6 +25,7 @@ import numpy as np
 from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
 from stopwise.policy import Table
+from stopwise_design import clock
 from stopwise_design.certificate.chain import Chain, best_reply, shortest_time
 from stopwise_design.model.separation import closest_pair, inseparable, overlap
 from stopwise_design.problem import Problem
@@ -115,6 +118,7 @@ def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, 
     known = {key: key for key in range(memories)}
     base, layers = count * (int(thresholds.max()) + 1), []
     while len(memory):
+        clock.check()
         if len(known) > limit:
             raise InputError(
                 "the problem is too large: each part of its table needs up to "

@@ -9,8 +9,8 @@ from stopwise.arrays import Floats
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 from stopwise.settings import suggestion
-from stopwise_design.certificate.chain import WorstCase, best_reply, longest_time
-from stopwise_design.certificate.repeated import Performance, chain_of, evaluate
+from stopwise_design.certificate.chain import WorstCase, best_reply
+from stopwise_design.certificate.repeated import evaluate, longest_under
 from stopwise_design.certificate.watch import quiet_time, time_to
 from stopwise_design.model.separation import closest_pair
 from stopwise_design.problem import Problem
@@ -27,7 +27,7 @@ class Analysis:
 
     def errors(self, hypothesis: str) -> Floats:
         """The worst-case probability of deciding against the hypothesis when it holds (Theorem 5)."""
-        return self._performance.by_hypothesis[self._index(hypothesis)].values
+        return self._cases[self._index(hypothesis)].values
 
     def run_length(self, under: str | None = None) -> Floats:
         """The worst-case mean number of observations still to come, under a hypothesis or as the objective counts it.
@@ -35,7 +35,7 @@ class Analysis:
         For a watch policy it is the time to the alarm under a fault, and the least time to a false one under normal.
         """
         if under is None:
-            terms = zip(self._problem.terms, self._performance.by_term, strict=True)
+            terms = zip(self._problem.terms, self._cases[len(self._problem.sets) :], strict=True)
             return np.asarray(sum(term.weight * case.values for term, case in terms))
         return self._run_case(self._index(under)).values
 
@@ -85,7 +85,7 @@ class Analysis:
         if of not in ("error", "run_length"):
             raise InputError(f"of is {of!r}. Use 'error' or 'run_length'.")
         repeated_error = of == "error" and self._problem.normal is None
-        return (self._performance.by_hypothesis[index] if repeated_error else self._run_case(index)).laws
+        return (self._cases[index] if repeated_error else self._run_case(index)).laws
 
     def _index(self, name: str) -> int:
         if name not in self._problem.names:
@@ -95,22 +95,24 @@ class Analysis:
     def _run_case(self, index: int) -> WorstCase:
         problem, laws = self._problem, self._problem.sets[index]
         if problem.normal is None:
-            return longest_time(chain_of(self._table), laws)
+            return longest_under(problem, self._table, laws)
         return (quiet_time if index == problem.normal else time_to)(problem, self._table, index, laws)
 
     @cached_property
-    def _performance(self) -> Performance:
+    def _cases(self) -> list[WorstCase]:
+        """The errors, and then the terms' run lengths."""
         if self._problem.normal is not None:
             raise InputError("a watch policy has no errors or costs by state. Ask for run_length under a hypothesis.")
-        return evaluate(self._problem, self._table)
+        return evaluate(self._problem, self._table).by_group
 
     @cached_property
     def _prices(self) -> Floats:
         """What a unit of each coordinate of z costs in each state."""
         multipliers = self._policy.certificate["error_costs"].values()
         weights = [*multipliers, *(term.weight for term in self._problem.terms)]
-        cases = self._performance.by_hypothesis + self._performance.by_term
-        return np.minimum(np.column_stack([w * case.values for w, case in zip(weights, cases, strict=True)]), 1e100)
+        return np.minimum(
+            np.column_stack([w * case.values for w, case in zip(weights, self._cases, strict=True)]), 1e100
+        )
 
     @cached_property
     def _points(self) -> Floats:

@@ -1,11 +1,13 @@
 """The classic tests that a policy is set beside, built as tables and certified on the same sets.
 
 Both add up log-likelihood ratios of least favourable laws, so they are already the robust forms (Huber's).
+The SPRT looks after every observation and has no last one, whatever the policy does.
 They are held to the policy's error limits, or to its certified errors where it has prices.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -17,7 +19,7 @@ from stopwise_design.certificate import kernels
 from stopwise_design.certificate.chain import ROUGH_SLACK, worst_error
 from stopwise_design.certificate.repeated import certify_tests, chain_of
 from stopwise_design.model.separation import closest_pair
-from stopwise_design.problem import Problem
+from stopwise_design.problem import LawSet, Problem, Timing
 from stopwise_design.threads import run_all
 
 _SPRT_MOVES = 100_000
@@ -26,7 +28,7 @@ _WORK = 1.5e9  # moves times observations in one fixed-size certificate
 
 def rivals(policy: Policy) -> dict[str, Any]:
     """The fixed-size test and, for two hypotheses, the SPRT. None stands for one that could not meet the limits."""
-    problem = Problem.of(policy)
+    problem = replace(Problem.of(policy), timing=Timing())
     limits = np.where(np.isnan(problem.limits), list(policy.certificate["errors"].values()), problem.limits)
     found = {
         "fixed_size": _fixed_size(
@@ -120,7 +122,9 @@ def _error_curves(problem: Problem, pair: tuple[int, int], ratio: Floats, spread
     memory = (np.arange(len(level)) % thetas).astype(np.int32)
 
     def curve(side: int) -> Floats:
-        laws = problem.sets[pair[side]]
+        return np.asarray(np.max([under(laws, side) for laws in problem.sets[pair[side]].fixed], axis=0))
+
+    def under(laws: LawSet, side: int) -> Floats:
         walk = kernels.Walk(moves.astype(np.int32), memory, laws.lower, laws.upper, laws.outliers)
         wrong, adversary = ((level > half) != side).astype(float), np.empty(moves.shape)
         for _ in range(observations):

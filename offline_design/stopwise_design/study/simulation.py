@@ -13,7 +13,7 @@ from stopwise.arrays import Floats, Ints, compiled
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 from stopwise_design.certificate.chain import Chain, WorstCase, longest_time
-from stopwise_design.certificate.repeated import chain_of, evaluate
+from stopwise_design.certificate.repeated import chain_of, evaluate, longest_under
 from stopwise_design.certificate.watch import mode_of, quiet_time, time_to, until
 from stopwise_design.problem import LawSet, Problem
 from stopwise_design.threads import run_all
@@ -73,15 +73,15 @@ def scenarios(policy: Policy) -> list[Scenario]:
         found.append(Scenario(truth, laws, chain, case.laws, int(starts[np.argmax(sign * case.values[starts])])))
 
     if problem.normal is None:
-        chain, starts, performance = chain_of(table), table.start[problem.starts], evaluate(problem, table)
-        for name, laws, error in zip(problem.names, problem.sets, performance.by_hypothesis, strict=True):
+        chain, starts, cases = chain_of(table), table.start[problem.starts], evaluate(problem, table).by_group
+        for name, laws, error in zip(problem.names, problem.sets, cases, strict=False):
             if laws.nominal is not None:
                 add(name, "nominal", chain, longest_time(chain, LawSet.single(laws.nominal)), starts)
             if not laws.exact or len(starts) > 1:
                 add(name, "worst error", chain, error, starts)
             if not laws.exact:
-                add(name, "worst run length", chain, longest_time(chain, laws), starts)
-        for term, case in zip(problem.terms, performance.by_term, strict=True):
+                add(name, "worst run length", chain, longest_under(problem, table, laws), starts)
+        for term, case in zip(problem.terms, cases[len(problem.sets) :], strict=True):
             if term.name not in problem.names:
                 add(term.name, "worst run length", chain, case, starts)
         return found

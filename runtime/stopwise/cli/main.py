@@ -18,6 +18,8 @@ _COMMANDS = {
     "inspect": "stopwise_design.cli.inspect",
     "certify": "stopwise_design.cli.certify",
     "simulate": "stopwise_design.cli.simulate",
+    "curve": "stopwise_design.cli.curve",
+    "plan": "stopwise_design.cli.plan",
     "report": "stopwise_design.cli.report",
     "replay": "stopwise.cli.replay",
     "serve": "stopwise.cli.serve",

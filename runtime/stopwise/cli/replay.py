@@ -20,20 +20,22 @@ from stopwise.terminal.output import complain, describe_pace, json_option, print
     show_default=True,
     help="Print every decision, or only those that differ from the key's last.",
 )
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="For randomised stopping.")
+@click.option("--seed", type=click.IntRange(0), help="For randomised stopping.  [default: 0]")
 @json_option
 @reading_flags
-def command(policy_path: str, data: str, publish: str, seed: int, as_json: bool, options: Options) -> None:
+def command(policy_path: str, data: str, publish: str, seed: int | None, as_json: bool, options: Options) -> None:
     """Run a file through a policy and print the decisions.
 
     DATA is a CSV, TSV or JSON file, or - for standard input.
     """
-    from stopwise.detector import Detector
+    from stopwise.detector import SAME_DRAWS, Detector
     from stopwise.policy import Policy
     from stopwise.readers.files import read
 
     policy = Policy.load(policy_path)
     detector, remarks, printed = Detector(policy, seed), remarks_on(data), 0
+    if seed is None and policy.certificate.get("randomised"):
+        complain(f"warning: there is no --seed. {SAME_DRAWS}")
     warned = False
     for chunk in read(data, replace(options, categories=policy.encoding.categories), remarks):
         decisions = detector.update_many(*chunk)

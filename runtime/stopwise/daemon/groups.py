@@ -101,7 +101,8 @@ class Group:
         new = engine.fleet
         if origin["policy"] == own["policy"]:
             for part, source in zip(new, old, strict=True):
-                part[slots] = source
+                if source.size:  # an older version may not have stored this part
+                    part[slots] = source
             return
         for field in ("position", "time", "interval"):
             new.keys[field][slots] = old.keys[field]
@@ -112,6 +113,8 @@ class Group:
         new.keys["last"][slots, 0] = last
         if origin["baselines"] == own["baselines"] and new.baselines.size:
             new.baselines[slots] = old.baselines
+            if old.learners.size:
+                new.learners[slots] = old.learners
         if origin["filter"] == own["filter"] and origin["baselines"] == own["baselines"] and new.history.size:
             new.history[slots], new.keys["observations"][slots] = (
                 old.history,

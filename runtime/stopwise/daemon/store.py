@@ -21,7 +21,7 @@ from stopwise.atomic import sync_folder
 from stopwise.errors import InputError, StopwiseError
 from stopwise.wire import packb
 
-FORMAT_VERSION = 2  # which adds the parts of the adaptive model to each key's rows
+FORMAT_VERSION = 3  # docs/state.md says what each version adds
 DATABASE, WITNESS = "state.sqlite3", "witness"
 _APPLICATION = 0x53747077
 _CHECKED_WHOLE = 512 << 20  # bytes; a larger database is checked only as it is read, to bound the restart

@@ -1,10 +1,10 @@
-"""Putting a key's values in standard units, and learning a baseline where there is none.
+"""Putting a key's values in standard units.
 
     u = (value - level - profile level) / (scale * profile spread)     place and spread, by time of day or week
     r = log(1 + skew * u) / skew                                       a skewed law made symmetric
     e = (r - correlation * previous r) / sqrt(1 - correlation ** 2)    what the table sees
 
-Every step commutes with a change of units. docs/monitoring.md describes how `fit` estimates the parts.
+Every step commutes with a change of units. docs/fixed.md describes how `fit` estimates the parts.
 """
 
 from typing import Any
@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Records, compiled, inlined
-from stopwise.policy.baselines import Baselines
+from stopwise.arrays import Records, inlined
+from stopwise.policy.baselines import SPIKE, Baselines
 
 STATE = np.dtype(
     [
@@ -26,12 +26,8 @@ STATE = np.dtype(
         ("learning", "<i4"),  # observations of warm-up still to come
     ]
 )
-SPIKE = 3.5
 GOLDEN = 0.6180339887498949
-_FAR = 1e6
-_CLIP = 2.5
-_CLIPPED_VARIANCE = 0.9776  # of a standard normal value clipped at 2.5
-_CAUTION = 1.15  # widens a learnt scale, which rests on few observations
+_FAR = 1e6  # scales; beyond every edge, and still of some precision as a 32-bit float
 
 
 def first_states(baselines: Baselines, rows: NDArray[np.int32]) -> Records:
@@ -57,14 +53,14 @@ def profile_at(baselines: Baselines, row: int, time: float, position: int) -> tu
 
 @inlined
 def symmetric(u: float, skew: float) -> float:
-    """`log(1 + skew * u) / skew`, continued as a line where the short tail's end comes near."""
-    u = min(max(u, -_FAR), _FAR)
+    """`log(1 + skew * u) / skew`. A value past the end of the short tail is as far out as any."""
     if skew == 0:
-        return u
-    knee = np.exp(-_CLIP * abs(skew))
-    if 1 + skew * u >= knee:
-        return float(np.log1p(skew * u) / skew)
-    return float((-_CLIP * abs(skew) + (1 + skew * u - knee) / knee) / skew)
+        r = u
+    elif skew * u > -1:
+        r = np.log1p(skew * u) / skew
+    else:
+        r = np.copysign(_FAR, u)
+    return float(min(max(r, -_FAR), _FAR))
 
 
 @inlined
@@ -78,7 +74,7 @@ def dither(position: int) -> float:
 def innovation(state: Any, r: float) -> float:
     """What is new in r. After an outlier, the next value shows whether it was a spike or a step.
 
-    So one spike makes one bad innovation, which is what independent contamination covers.
+    So a spike beyond SPIKE makes one bad innovation, and not two. A smaller one goes unnoticed.
     """
     correlation = state["correlation"]
     if np.isnan(state["held"]):  # nothing came before
@@ -91,43 +87,3 @@ def innovation(state: Any, r: float) -> float:
     state["held"] = new if abs(new) > SPIKE * width else 0.0
     state["previous"] = r - state["held"]
     return float(new / width)
-
-
-@compiled(allocates=False)
-def learn(baselines: Baselines, state: Any, value: float, spread: float) -> None:
-    """One observation of a warm-up, in constant memory. `value` has the profile's level taken off."""
-    seen = baselines.warm_up - state["learning"]
-    state["learning"] -= 1
-    if baselines.usual:
-        # The majority vote of Boyer and Moore.
-        if seen == 0 or state["previous"] == 0:
-            state["level"], state["previous"] = value, 0.0
-        state["previous"] += 1 if value == state["level"] else -1
-        state["scale"], state["held"] = max(1e-9 * abs(state["level"]), 1e-300), np.nan
-    elif seen < 2:
-        state["scale"] = state["level"]
-        state["level"] = value
-    elif seen == 2:
-        # Start from the median of three, so that one spike cannot mislead.
-        low, high = min(state["level"], state["scale"]), max(state["level"], state["scale"])
-        middle = min(max(value, low), high)
-        state["level"], state["scale"] = middle, min(max(high, value) - middle, middle - min(low, value))
-        state["previous"], state["correlation"] = 0.0, 0.0
-    else:
-        # A third of the warm-up finds the level and scale with a large gain, and the rest averages.
-        gain = 1 / max(seen - baselines.warm_up // 3 + 4, 5)
-        deviation = (value - state["level"]) / spread
-        if state["scale"] == 0:
-            state["scale"] = abs(deviation)
-        skew = baselines.fitted[state["row"]]["skew"]
-        r = min(max(symmetric(deviation / state["scale"], skew), -_CLIP), _CLIP) if state["scale"] else 0.0
-        state["level"] += gain * r * state["scale"]
-        state["scale"] *= np.sqrt(1 + gain * (r * r / _CLIPPED_VARIANCE - 1))
-        state["correlation"] += gain * (1 - (r - state["previous"]) ** 2 / 2 - state["correlation"])
-        state["previous"] = r
-        if state["learning"] == 0:
-            state["scale"] = max(_CAUTION * state["scale"], 1e-9 * abs(state["level"]), 1e-300)
-            state["correlation"], state["held"] = (
-                min(max(1 - (1 - state["correlation"]) / _CAUTION**2, 0), 0.95),
-                np.nan,
-            )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Bools, Floats, Ints, Records
-from stopwise.engine import baseline, kernel, pattern, tracker, tracker_state
+from stopwise.engine import baseline, kernel, learning, pattern, tracker, tracker_state
 from stopwise.engine.decisions import Decisions
 from stopwise.engine.keys import KeyIndex
 from stopwise.engine.values import Alphabet, Values, as_floats
@@ -20,7 +20,16 @@ from stopwise.policy import Policy, adaptive, baselines
 
 NO_TIMES = np.empty(0)
 _NO_TRACE = np.empty(0, kernel.TRACE)
-_FLEET_TYPES: list[Any] = [kernel.KEY, np.float64, kernel.ONSET, baseline.STATE, tracker_state.TRACKER, np.float32]
+_FLEET_TYPES: list[Any] = [
+    kernel.KEY,
+    np.float64,
+    kernel.ONSET,
+    baseline.STATE,
+    tracker_state.TRACKER,
+    np.float32,
+    learning.LEARNER,
+]
+_CHANCES = 1e-9, 1.0  # the range of those in a prior
 _OTHER_PACE = 1.5  # the factor between two intervals at which they are told apart
 
 
@@ -29,21 +38,22 @@ class Engine:
         self.policy = policy
         table, encoding = policy.table, policy.encoding
         self._alphabet = Alphabet(encoding.values) if encoding.values else None
+        self.baselines, baseline_rows = baselines.from_arrays(policy.extras)
         self._program = kernel.Program(
             table.next,
             table.stop,
             table.decision,
             table.theta,
             table.start,
-            kernel.make_bins(self._alphabet.edges if self._alphabet else np.asarray(encoding.edges)),
-            self._alphabet.symbol_of if self._alphabet else np.arange(encoding.symbols, dtype=np.int32),
+            *kernel.binning(encoding),
             np.array(encoding.coefficients, np.float64),
             float(encoding.decay),
             math.nan if encoding.expected is None else float(encoding.expected),
             seed % (1 << 63),
             policy.quiet,
+            policy.lower.shape[1],
+            _prior(policy, self.baselines),
         )
-        self.baselines, baseline_rows = baselines.from_arrays(policy.extras)
         self.adaptive, adaptive_rows = adaptive.from_arrays(policy.extras, len(policy.hypotheses))
         self._fitted_rows = baseline_rows or adaptive_rows
         self.index = KeyIndex()
@@ -55,6 +65,7 @@ class Engine:
             int(len(self.baselines.fitted) > 0),
             int(self.adaptive is not None),
             pattern.LEARNT_SLOTS if timed else 0,
+            int(len(self.baselines.fitted) > 0),
         ]
         self._fleet = kernel.Fleet(*unpacked([], 0, widths))
         self._admitted = 0
@@ -93,7 +104,7 @@ class Engine:
         if first == end:
             return
         self._grow()
-        keys, history, _, states, trackers, _ = (part[first:end] for part in self._fleet)
+        keys, history, _, states, trackers, *_ = (part[first:end] for part in self._fleet)
         keys[:] = (
             0,
             0,
@@ -152,7 +163,7 @@ class Engine:
         self._admitted = len(self.index)
 
     def status(self, slot: int) -> dict[str, Any]:
-        keys, _, _, states, trackers, _ = (part[slot] for part in self._fleet)
+        keys, _, _, states, trackers, *_ = (part[slot] for part in self._fleet)
         record, table, names = keys[0], self.policy.table, self.policy.hypotheses
         state = int(record["state"])
         status = {
@@ -217,10 +228,20 @@ class Engine:
             tracker_state.restart_at(self._fleet.trackers[slot, 0], level)
             return
         own = self._fleet.baselines[slot, 0]
+        self._fleet.learners[slot, 0]["seen"] = 0
         if level is None or own["learning"]:  # a key that is still learning has no scale to go with a level
             own["learning"] = self.baselines.warm_up
         else:
             own["level"], own["held"] = level, np.nan
+
+
+def _prior(policy: Policy, fixed: baselines.Baselines) -> learning.Prior:
+    correlations = fixed.fitted["correlation"]
+    named = correlations[1:] if len(correlations) > 1 else correlations
+    ceilings = policy.upper[policy.quiet].max(axis=0)
+    symbols = kernel.symbols_of(policy.encoding, [-1e300, 0.0, 1e300]) if fixed.usual else [0, 0, 0]
+    below, at, above = np.log(np.clip(ceilings[symbols], *_CHANCES)).tolist()
+    return learning.Prior(float(np.median(named)) if len(named) else 0.0, below, at, above)
 
 
 def _tracker_status(state: Any) -> dict[str, Any]:
@@ -253,10 +274,11 @@ def grown(array: NDArray[Any], used: int, needed: int) -> NDArray[Any]:
 
 
 def unpacked(rows: list[bytes], count: int, widths: list[int]) -> list[NDArray[Any]]:
-    """The parts of a fleet of `count` keys, from their bytes. Version 1 stored only the first four parts."""
-    parts = zip_longest(rows, widths, _FLEET_TYPES)
-    # An empty part is a bytearray so that it is writable, as the kernel's arrays must be.
-    return [np.frombuffer(part or bytearray(), kind).reshape(count, width or 0) for part, width, kind in parts]
+    """The parts of a fleet of `count` keys, from their bytes. Those that an older version did not store are zeros."""
+    return [
+        np.zeros((count, width or 0), kind) if part is None else np.frombuffer(part, kind).reshape(count, width or 0)
+        for part, width, kind in zip_longest(rows, widths, _FLEET_TYPES)
+    ]
 
 
 def _within(array: NDArray[Any], low: int, end: int) -> bool:

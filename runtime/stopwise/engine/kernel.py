@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Floats, Ints, Records, compiled, inlined
-from stopwise.engine import baseline, readings, tracker
+from stopwise.engine import baseline, learning, readings, tracker
+from stopwise.engine.values import Alphabet, Values, as_floats
+from stopwise.policy import Encoding
 from stopwise.policy.adaptive import Adaptive
 from stopwise.policy.baselines import Baselines
 
@@ -80,6 +82,8 @@ class Program(NamedTuple):
     expected: float
     seed: int
     normal: int  # the hypothesis that is no alarm
+    memories: int  # theta is `mode * memories + memory`, and only a watch table has modes
+    prior: learning.Prior
 
 
 class Fleet(NamedTuple):
@@ -91,6 +95,7 @@ class Fleet(NamedTuple):
     baselines: NDArray[Any]  # baseline.STATE [slot, 0 or 1]
     trackers: NDArray[Any]  # tracker_state.TRACKER [slot, 0 or 1]
     patterns: NDArray[Any]  # float32 [slot, 0 or pattern.LEARNT_SLOTS]
+    learners: NDArray[Any]  # learning.LEARNER [slot, 0 or 1]
 
 
 class Batch(NamedTuple):
@@ -116,7 +121,7 @@ def draw(seed: int, salt: np.uint64, position: int) -> float:
     return float(bits >> np.uint64(11)) * 2.0**-53
 
 
-def make_bins(edges: Floats) -> Bins:
+def _make_bins(edges: Floats) -> Bins:
     low, span = (float(edges[0]), float(edges[-1] / 2 - edges[0] / 2)) if len(edges) else (0.0, 0.0)
     bins = Bins(np.append(edges, np.nan), np.zeros(0, np.uint32), low, (_CELLS / 2 - 2) / max(span, 1e-300))
     cells = [_cell.py_func(bins, edge) for edge in edges.tolist()]  # type: ignore[attr-defined]
@@ -137,6 +142,29 @@ def _bin(bins: Bins, value: float) -> np.uint64:
     while bins.edges[count] <= value:
         count += np.uint64(1)
     return count
+
+
+def binning(encoding: Encoding) -> tuple[Bins, NDArray[np.int32]]:
+    """An encoding's bins, and the symbol of each."""
+    if encoding.values:
+        alphabet = Alphabet(encoding.values)
+        return _make_bins(alphabet.edges), alphabet.symbol_of
+    return _make_bins(np.asarray(encoding.edges)), np.arange(encoding.symbols, dtype=np.int32)
+
+
+def symbols_of(encoding: Encoding, values: Values) -> Ints:
+    """The symbols that `step` gives to values, or to residuals if there is a filter; -1 for those it never sees."""
+    numbers = Alphabet(encoding.values).encode(values)[0] if encoding.values else as_floats(values)
+    bins, symbol_of = binning(encoding)
+    return np.where(np.isfinite(numbers), symbol_of[_bins_of(bins, numbers)], -1)
+
+
+@compiled()
+def _bins_of(bins: Bins, values: Floats) -> Ints:
+    found = np.empty(len(values), np.int64)
+    for row in range(len(values)):
+        found[row] = _bin(bins, values[row])
+    return found
 
 
 @inlined
@@ -241,8 +269,11 @@ def step(
             fitted = baselines.fitted[own["row"]]
             offset, spread = baseline.profile_at(baselines, own["row"], time, key["position"])
             smooth = value - offset + fitted["quantum"] * baseline.dither(key["position"])
-            if own["learning"] > 0:
-                baseline.learn(baselines, own, smooth, spread)
+            warming, learner = own["learning"] > 0, fleet.learners[slot, 0]
+            calm = fleet.onsets.shape[1] and (key["last"] < 0 or key["last"] == program.normal)
+            if warming or (calm and learner["seen"]):
+                learning.learn(baselines, program.prior, own, learner, smooth, spread)
+            if warming:
                 tallies[WARMING_UP] += 1
                 continue
             expected, scale = own["level"] + offset, own["scale"] * spread
@@ -254,7 +285,9 @@ def step(
         state = np.uint32(successor[before, symbol])
         key["observations"] += 1
         if key["observations"] <= 0:
-            key["state"] = start[theta[state]]
+            # Priming only sets the memory. The mode stays, whatever the table would have decided.
+            mode = theta[before] // program.memories
+            key["state"] = start[mode * program.memories + theta[state] % program.memories]
             continue
         seen[np.uint32(theta[before]), symbol] += 1
         if len(trace):

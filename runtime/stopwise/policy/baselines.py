@@ -21,6 +21,7 @@ FITTED = np.dtype(
     ]
 )
 MIN_WARM_UP = 30
+SPIKE = 3.5  # innovations, from which a value may be a spike; normal noise goes beyond it once in 2,000
 
 
 class Baselines(NamedTuple):

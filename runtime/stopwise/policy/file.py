@@ -19,7 +19,7 @@ from stopwise.errors import InputError
 from stopwise.policy import adaptive, baselines
 from stopwise.policy.table import Contents, Encoding, Table
 
-FORMAT_VERSION = 2  # which adds the adaptive model. Other policies are written as version 1, and keep their hash.
+FORMAT_VERSION = 3
 MAX_BYTES = 4 << 30
 
 Arrays = dict[str, NDArray[Any]]
@@ -56,8 +56,14 @@ def to_arrays(policy: Contents) -> Arrays:
         arrays[name] = np.array(json.dumps(document))
     if encoding.edges is not None:
         arrays["edges"] = np.ascontiguousarray(encoding.edges, np.float64)
-    version = FORMAT_VERSION if adaptive.is_adaptive(policy.extras) else 1
-    return {**policy.extras, **arrays, "format_version": np.array(version, np.int64)}
+    return {**policy.extras, **arrays, "format_version": np.array(_version(policy.extras), np.int64)}
+
+
+def _version(arrays: Mapping[str, NDArray[Any]]) -> int:
+    """The lowest that has all of these arrays, so that a policy keeps its hash and older programs can read it."""
+    if any(name == "timing" or name.endswith("_choices") for name in arrays):
+        return 3
+    return 2 if adaptive.is_adaptive(arrays) else 1
 
 
 def content_hash(arrays: Mapping[str, NDArray[Any]]) -> str:

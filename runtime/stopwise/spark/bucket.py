@@ -17,7 +17,7 @@ from stopwise.engine.values import Values
 from stopwise.errors import InputError
 from stopwise.wire import packb
 
-FORMAT_VERSION = 2  # which adds the parts of the adaptive model to the rows
+FORMAT_VERSION = 3  # 2 adds the parts of the adaptive model to the rows, and 3 those of a key that learns
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise.engine.baseline import SPIKE
 from stopwise.errors import InputError
+from stopwise.policy.baselines import SPIKE
 from stopwise_design.fit.fixed.series import (
     CONFIDENCE,
     Estimate,

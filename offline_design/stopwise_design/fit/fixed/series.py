@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 from stopwise.arrays import Floats, Records, compiled
 from stopwise.engine import baseline
+from stopwise.policy.baselines import SPIKE
 from stopwise_design.fit.fixed.profile import Profile, find_profile, find_spreads
 from stopwise_design.fit.history import Series
 
@@ -94,7 +95,7 @@ def trimmed_sd(centred: Floats) -> float:
     """The root mean square without the outliers, of which there may be a quarter."""
     sd = float(np.quantile(np.abs(centred), 0.7)) / 1.0364
     for _ in range(4 if sd else 0):
-        sd *= math.sqrt(np.mean((centred[np.abs(centred) <= baseline.SPIKE * sd] / sd) ** 2)) / _TRIMMED_SD
+        sd *= math.sqrt(np.mean((centred[np.abs(centred) <= SPIKE * sd] / sd) ** 2)) / _TRIMMED_SD
     return sd
 
 

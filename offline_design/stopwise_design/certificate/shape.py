@@ -1,0 +1,37 @@
+"""What follows from a table's moves alone, whatever the laws."""
+
+import numpy as np
+
+from stopwise.arrays import Ints
+from stopwise.errors import StopwiseError
+from stopwise.policy import Table
+from stopwise_design.problem import Timing
+
+
+def stands_still(table: Table, next_theta: Ints) -> bool:
+    """Whether nothing happens for as long as the memory stays 0. A table without memory never stands still."""
+    if len(next_theta) == 1:
+        return False
+    waiting = np.flatnonzero((table.theta % len(next_theta) == 0) & (table.stop < 1))
+    stays = table.next[waiting][:, next_theta[0] == 0] == waiting[:, None]
+    return bool(stays.all() and not table.stop[waiting].any())
+
+
+def layers(table: Table, most: int) -> list[Ints]:
+    """The states that a test can enter with its first observation, its second, and so on for at most `most`."""
+    found: list[Ints] = []
+    going: Ints = table.start
+    while len(going) and len(found) < most:
+        found.append(np.unique(table.next[going]))
+        going = found[-1][table.stop[found[-1]] < 1]
+    return found
+
+
+def longest_test(table: Table, timing: Timing) -> int:
+    """The most observations that a test can take. Raises unless the table keeps the timing."""
+    most = min(timing.horizon or len(table.stop), len(table.stop))
+    entered = layers(table, most + 1)
+    early = any(table.stop[states].any() for taken, states in enumerate(entered, 1) if taken % timing.look_every)
+    if early or len(entered) > most:
+        raise StopwiseError("the table does not keep max_observations and look_every, so it is not certified.")
+    return len(entered)

@@ -1,0 +1,77 @@
+"""Bands that contain a family's laws over a range of one parameter.
+
+The parameter must order the family: at every edge, the chance F of a value below it must move one way. Within a step
+of the parameter F then stays between its values at the step's two ends, so the mass of a bin [l, r) is at least
+`min F(r) - max F(l)` and at most `max F(r) - min F(l)`.
+
+Distances along the range are in standard deviations of one observation: twice the distance between the square roots
+of two laws' masses.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from stopwise.arrays import Floats
+from stopwise_design.model.laws import LawRange
+
+# One band around a long range would hold laws far worse than its ends, so it is cut at these distances from each.
+NEAR_ENDS = np.array([0.4, 1.6])
+_FIRST_STEPS = 64
+_STEP = 0.004  # the distance of one step, which is about the share by which the bands are too wide
+_ROUGH_STEP = 0.1
+_MOST_STEPS = 8000
+_HALVINGS = 60
+_ROUNDING = 1e-12
+
+
+def range_bands(laws: LawRange, edges: Floats, rough: bool) -> tuple[Floats, Floats]:
+    """The lower and upper masses [piece, bin]. If `rough`, they are sampled and not bounded."""
+    under, over, whole = _along(laws, np.concatenate([[-np.inf], edges, [np.inf]]), _ROUGH_STEP if rough else _STEP)
+    rises = np.diff(under, axis=0)
+    if ((rises.max(axis=0) > _ROUNDING) & (rises.min(axis=0) < -_ROUNDING)).any():
+        raise ValueError(f"{laws.name} does not order the laws of {laws.family.name}. List some of them in any_of.")
+    masses = _masses(under, over, under, over)
+    if rough or whole:
+        lower, upper = np.minimum(masses[:-1], masses[1:]), np.maximum(masses[:-1], masses[1:])
+    else:
+        least = np.minimum(under[:-1], under[1:]), np.maximum(over[:-1], over[1:])
+        most = np.maximum(under[:-1], under[1:]), np.minimum(over[:-1], over[1:])
+        lower, upper = _masses(*most, *least), _masses(*least, *most)
+    travelled = _distances(masses).cumsum()
+    places = np.concatenate([NEAR_ENDS, travelled[-1] - NEAR_ENDS]) if len(edges) > 1 else np.zeros(0)
+    cuts = np.union1d(np.searchsorted(travelled, places), [0, len(travelled)])
+    pieces = [slice(first, end) for first, end in pairwise(cuts.tolist())]
+    return np.array([lower[p].min(axis=0) for p in pieces]), np.array([upper[p].max(axis=0) for p in pieces])
+
+
+def _masses(under_left: Floats, over_left: Floats, under_right: Floats, over_right: Floats) -> Floats:
+    """The bins' masses, with the first two arrays taken at their left edges and the last two at their right ones."""
+    from_below = under_right[:, 1:] - under_left[:, :-1]
+    from_above = over_left[:, :-1] - over_right[:, 1:]
+    return np.maximum(np.where(under_left[:, :-1] < 0.5, from_below, from_above), 0)
+
+
+def _distances(masses: Floats) -> Floats:
+    return np.asarray(2 * np.linalg.norm(np.diff(np.sqrt(masses), axis=0), axis=1))
+
+
+def _along(laws: LawRange, bounds: Floats, step: float) -> tuple[Floats, Floats, bool]:
+    """The chances [value, bound] under and over each bound, at values of the parameter about `step` apart.
+
+    The third result says that the parameter is a whole number, and that none was left out.
+    """
+    whole = laws.whole
+    values = np.array([laws.first, laws.last])
+    for _ in range(_HALVINGS):
+        under, over = laws.at(values[:, None]).below(bounds)
+        if np.isnan(under).any():
+            raise ValueError(f"SciPy cannot compute {laws.family.name} over this range of {laws.name}. Narrow it.")
+        wide = (_distances(_masses(under, over, under, over)) > step) | (len(values) <= _FIRST_STEPS)
+        # Halving on this scale crosses many orders of magnitude in a few turns.
+        middles = np.sinh((np.arcsinh(values[:-1]) + np.arcsinh(values[1:])) / 2)[wide].clip(laws.first, laws.last)
+        finer = np.union1d(values, middles.round() if whole else middles)
+        if not len(values) < len(finer) <= _MOST_STEPS:
+            break
+        values = finer
+    return under, over, whole and len(under) == laws.last - laws.first + 1

@@ -1,0 +1,245 @@
+"""Laws of one exponential family: induction over (count, sum), however many hypotheses there are.
+
+If `log q_k(x) = offset[k] + slope[k] * t(x)` plus a part common to all k, then after n observations whose t sum to s,
+
+    log z_k = log start[k] + n * offset[k] + slope[k] * s,
+
+so z stays on a surface. t is put on a grid j = 0, 1, ..., with `q_k[j] = exp(offset[k] + slope[k] * j)`. Counts lie
+on it exactly. A bin x of a real value does not, so it is written as a mixture of grid points,
+
+    sum_j W[x, j] * q_k[j] <= P_k(x)      for every k.
+
+The cost function is concave, homogeneous and rising, so splitting a symbol into those points can only lower it, and
+induction with the weights `w[j] = sum_x W[x, j]` gives a true lower bound, whether or not the family is what it seemed.
+The table adds to s, for each symbol, the grid point that is most like it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, special
+
+from stopwise.arrays import Bools, Floats, Ints, compiled
+from stopwise_design import clock
+from stopwise_design.solver.layout import Layout, Prices
+from stopwise_design.solver.methods import Scales, Solution, TooLarge, last_stage
+from stopwise_design.solver.tables import Draft, compile_table
+
+MAX_CELLS = 12_000_000  # points (count, sum)
+_MOST_TAPS = 4000  # grid points of one observation
+_PROBES = 60  # values of each law at which the family's form is checked
+_STRAIGHT = 1e-7  # by how much log-likelihood ratios may leave the line, relative to their size
+_FIRST_STEP = 1 / 8  # of the grid, in spreads of a log-likelihood ratio; bins are wider than that
+_LONGER_FOR_COUNTS = 2.0  # their tables are small and otherwise exact, so they can afford a later last stage
+_SPREADING = 0.002  # the price of a squared distance, against that of lost mass
+_NEVER = -700.0  # a log mass of 0
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """The family. t goes from 0 to `extent`."""
+
+    offset: Floats  # [coordinate]
+    slope: Floats
+    extent: float
+    counts: bool  # whether t is the observation itself, a whole number, less its least value
+
+
+def line_of(layout: Layout) -> Line | None:
+    """The family of the coordinates' nominal laws, if they have one."""
+    laws = [each.source for each in layout.sets if each.source is not None]
+    if len(laws) < len(layout.sets) or len(layout.problem.next_theta) > 1 or len({law.discrete for law in laws}) > 1:
+        return None
+    values = np.unique(np.concatenate([law.quantiles(_PROBES) for law in laws]))
+    logs = np.array([law.log_density(values) for law in laws])
+    possible = np.isfinite(logs).all(axis=0)
+    # Only at the end of a continuous law's support may one density vanish or diverge and another not.
+    excused = np.isneginf(logs).all(axis=0) | (not laws[0].discrete and np.isin(values, values[[0, -1]]))
+    if not (possible | excused).all() or possible.sum() < 2:
+        return None
+    values, ratios = values[possible], logs[:, possible] - logs[:, possible].mean(axis=0)
+    whole = laws[0].discrete and np.allclose(values - values[0], np.rint(values - values[0]))
+    for counts in (True, False) if whole else (False,):
+        t = values if counts else ratios[np.ptp(ratios, axis=1).argmax()]
+        if not np.ptp(t):
+            return None
+        (offset, slope), *_ = np.linalg.lstsq(np.column_stack([np.ones(len(t)), t - t.min()]), ratios.T)
+        if np.abs(offset[:, None] + slope[:, None] * (t - t.min()) - ratios).max() <= _STRAIGHT * np.abs(ratios).max():
+            return Line(offset, slope, float(np.ptp(t)), counts)
+    return None
+
+
+class _Grid(NamedTuple):
+    offset: Floats
+    slope: Floats  # for one step of j
+    masses: Floats  # [coordinate, j]: w[j] * q_k[j]
+    jump: Ints  # by symbol
+
+
+class _Layer(NamedTuple):
+    """The sums from `first` on, after some number of observations. z is scaled so that its largest coordinate is 1."""
+
+    first: int
+    face: NDArray[np.int16]  # the largest coordinate
+    stopping: Floats
+    running: Floats
+    decision: NDArray[np.int16]
+    open: Bools  # where going on might pay
+
+
+def _grid(layout: Layout, line: Line, step: float) -> _Grid:
+    taps = math.ceil(line.extent / step - 1e-9) + 1
+    if taps > _MOST_TAPS:
+        raise TooLarge
+    log_q = line.offset[:, None] + line.slope[:, None] * step * np.arange(taps)
+    log_q -= special.logsumexp(log_q, axis=0)
+    nominal = np.array([each.nominal[0] for each in layout.sets if each.nominal is not None])
+    jump = (nominal.T @ log_q).argmax(axis=1)
+    away = np.ptp(line.slope) * step * (np.arange(taps) - jump[:, None])
+    masses = sum(_share_of(symbol, log_q, distances) for symbol, distances in zip(nominal.T, away, strict=True))
+    if line.counts and len(jump) > 2 and (np.diff(jump[:-1]) == 1).all() and jump[-1] > jump[-2]:
+        jump[-1] = jump[-2] + 1  # a last bin of rare counts stands for the least of them, as a printed plan says
+    return _Grid(line.offset, line.slope * step, np.asarray(masses), jump)
+
+
+def _share_of(symbol: Floats, log_q: Floats, away: Floats) -> Floats:
+    """W[x, j] * q_k[j] for one symbol with these masses, by a linear program that keeps as much of them as it can.
+
+    It prefers points that are not far `away` from the symbol in log z, since those would tell more than it does.
+    """
+    clock.check()
+    relative = log_q - np.log(np.maximum(symbol, math.exp(_NEVER)))[:, None]
+    columns = np.exp(relative - relative.max(axis=0))
+    worth = (symbol / max(symbol.max(), math.exp(_NEVER))) @ columns * (1 - _SPREADING * away**2)
+    found = optimize.linprog(-np.maximum(worth, -1), columns, np.ones(len(symbol)))
+    weights = np.maximum(found.x, 0) if found.success else np.zeros(len(worth))
+    return np.asarray(symbol[:, None] * columns * weights / max((columns @ weights).max(), 1))
+
+
+@compiled()
+def _layer(
+    log_base: Floats, slope: Floats, first: int, size: int, decision_of: Ints, running: Floats
+) -> tuple[NDArray[np.int16], Floats, Floats, NDArray[np.int16]]:
+    face, decision = np.empty(size, np.int16), np.empty(size, np.int16)
+    stopping, observing = np.zeros(size), np.zeros(size)
+    sums = np.empty(decision_of.max() + 1)
+    for cell in range(size):
+        top = -np.inf
+        for k in range(len(slope)):
+            if log_base[k] + slope[k] * (first + cell) > top:
+                top = log_base[k] + slope[k] * (first + cell)
+                face[cell] = k
+        sums[:] = 0
+        for k in range(len(slope)):
+            z = np.exp(log_base[k] + slope[k] * (first + cell) - top)
+            observing[cell] += running[k] * z
+            if decision_of[k] >= 0:
+                sums[decision_of[k]] += z
+        decision[cell] = sums.argmax()
+        sums[decision[cell]] = 0
+        stopping[cell] = sums.sum()
+    return face, stopping, observing, decision
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _going_on(log_base: Floats, grid: _Grid, here: _Layer, after: _Layer, values: Floats) -> Floats:
+    """The cost of going on from each open cell, given the `values` of the layer after."""
+    found, z = np.full(len(here.open), np.inf), np.empty(len(log_base))
+    for cell in range(len(here.open)):
+        if not here.open[cell]:
+            continue
+        total, face = here.first + cell, here.face[cell]
+        for k in range(len(z)):
+            z[k] = np.exp(log_base[k] - log_base[face] + (grid.slope[k] - grid.slope[face]) * total)
+        cost = here.running[cell]
+        for j in range(grid.masses.shape[1]):
+            target = np.uint64(total + j - after.first)
+            leader = np.uint64(after.face[target])
+            cost += z[leader] * grid.masses[leader, j] * values[target]
+        found[cell] = cost
+    return found
+
+
+class Surface:
+    """Solves for the nominal laws. Where a set is a range that ends at its nominal law, that is still a lower bound."""
+
+    def __init__(self, layout: Layout, scales: Scales, line: Line) -> None:
+        self.layout = layout
+        self.dimensions = 0 if line.counts else 2  # both the sums and the steps between them grow in number
+        self._scales, self._line = scales, line
+        self._grids: dict[float, _Grid] = {}
+
+    def solve(self, multipliers: Floats, resolution: float) -> Solution:
+        layout, timing = self.layout, self.layout.problem.timing
+        if resolution not in self._grids:
+            self._grids[resolution] = _grid(layout, self._line, self._step() / resolution)
+        grid, prices = self._grids[resolution], layout.prices(multipliers)
+        layers = self._layers(grid, prices)
+        log_bases = np.log(prices.start) + grid.offset * np.arange(len(layers))[:, None]
+
+        last = layers[-1]
+        bound = last.stopping if len(layers) - 1 == timing.horizon else np.minimum(last.stopping, last.running)
+        going = [np.zeros(len(last.open), bool)]
+        for taken in reversed(range(len(layers) - 1)):
+            clock.check()
+            here = layers[taken]
+            going_on = _going_on(log_bases[taken], grid, here, layers[taken + 1], bound)
+            going.append(going_on < here.stopping if _is_look(layout, taken) else here.open)
+            bound = np.where(going[-1], going_on, here.stopping)
+        draft = self._draft(grid, layers, going[::-1], log_bases)
+        return Solution(compile_table(layout, prices, draft), bound * prices.start.max() * (1 - _STRAIGHT))
+
+    def _step(self) -> float:
+        """Of t. The slope between the two closest hypotheses turns it into one of their log-likelihood ratio."""
+        if self._line.counts:
+            return 1.0
+        slopes, decisions = self._line.slope, self.layout.decision_of_coordinate
+        rivals = (decisions[:, None] != decisions) & (decisions[:, None] >= 0) & (decisions >= 0)
+        apart = np.abs(slopes[:, None] - slopes)[rivals]
+        return float(_FIRST_STEP * self._scales.step / apart[apart > 0].min(initial=np.ptp(slopes)))
+
+    def _layers(self, grid: _Grid, prices: Prices) -> list[_Layer]:
+        """From the start to the last stage, or to where no test goes on."""
+        layout = self.layout
+        stages = last_stage(layout.problem.timing, self._scales, _LONGER_FOR_COUNTS if self._line.counts else 1)
+        layers, cells, first, size = list[_Layer](), 0, 0, 1
+        for taken in range(stages + 1):
+            clock.check()
+            # Layers do not shrink for as long as a test typically lasts.
+            if cells + size * max(min(self._scales.observations, stages) - taken, 1) > MAX_CELLS:
+                raise TooLarge
+            log_base = np.log(prices.start) + taken * grid.offset
+            face, stopping, running, decision = _layer(
+                log_base, grid.slope, first, size, layout.decision_of_coordinate, prices.running
+            )
+            open_ = stopping > running if _is_look(layout, taken) else np.ones(size, bool)
+            layers.append(_Layer(first, face, stopping, running, decision, open_))
+            cells += size
+            if not open_.any():
+                break
+            ends = np.flatnonzero(open_)[[0, -1]]
+            first, size = first + int(ends[0]), int(ends[1] - ends[0]) + grid.masses.shape[1]
+        return layers
+
+    def _draft(self, grid: _Grid, layers: list[_Layer], going: list[Bools], log_bases: Floats) -> Draft:
+        sums, moves, log_z, states = np.zeros(1, np.int64), [], [], 1
+        for log_base, after, goes in zip(log_bases, layers[1:], going[1:], strict=False):
+            log_z.append(log_base + grid.slope * sums[:, None])
+            cells = sums[:, None] + grid.jump - after.first
+            entered = np.zeros(len(goes), bool)
+            entered[cells] = True
+            onward = np.flatnonzero(entered & goes)
+            number = -1 - after.decision.astype(np.int32)
+            number[onward] = states + np.arange(len(onward))
+            moves.append(number[cells])
+            sums, states = onward + after.first, states + len(onward)
+            if states > self._scales.max_rows(self.layout):
+                raise TooLarge
+        return Draft.in_order(np.concatenate(moves), np.concatenate(log_z), np.zeros(states, np.int64), 1)
+
+
+def _is_look(layout: Layout, taken: int) -> bool:
+    return taken > 0 and taken % layout.problem.timing.look_every == 0
