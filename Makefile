@@ -22,8 +22,8 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmarks: $(VENV)/.has-benchmarks $(VENV)/.has-spark
-	for name in design detection fit replay daemon spark; do $(BIN)/python benchmarks/$${name}_benchmark.py || exit 1; done
+benchmarks: $(VENV)/.has-benchmarks $(VENV)/.has-dev $(VENV)/.has-spark
+	for name in design detection fit replay daemon monitor spark kill; do $(BIN)/python benchmarks/$${name}_benchmark.py || exit 1; done
 	$(BIN)/python benchmarks/scoreboard.py
 
 clean:

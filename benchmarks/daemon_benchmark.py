@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,9 @@ import msgpack
 import numpy as np
 import psutil
 import zmq
-from measuring import daemon, designed, serving, table
+from measuring import adapted, daemon, designed, peak, serving, table
+
+from stopwise import Client, Detector, Policy
 
 SECONDS = 4.0
 KEYS = [f"host-{number}" for number in range(10_000)]
@@ -77,28 +79,36 @@ def rate(endpoint: str, load: list[dict[str, Any]], seconds: float = SECONDS) ->
     return producer.sent * size / (time.perf_counter() - began)
 
 
-def in_process(policy: Path) -> Iterator[tuple[str, ...]]:
-    from river import drift
+def client_rate(endpoint: str) -> float:
+    """As `rate`, from lists through `Client.send_many`."""
+    load = [(random.choice(KEYS, 10_000).tolist(), random.normal(size=10_000).tolist()) for _ in range(50)]
+    sent, began = 0, time.perf_counter()
+    with Client(endpoint) as client:
+        while time.perf_counter() - began < SECONDS:
+            for keys, values in load:
+                client.send_many(keys, values)
+                sent += len(keys)
+    return sent / (time.perf_counter() - began)
 
-    from stopwise import Detector, Policy
+
+def in_process(policies: list[Path]) -> Iterator[tuple[str, ...]]:
+    from river import drift
 
     values, keys = random.normal(size=1_000_000), random.integers(0, len(KEYS), 1_000_000)
     rival, listed, began = drift.PageHinkley(), values.tolist(), time.perf_counter()
     for value in listed:
         rival.update(value)
     theirs = len(values) / (time.perf_counter() - began)
-    for name, chosen in (("an array of integer keys", keys), ("a list of string keys", [KEYS[key] for key in keys])):
-        detector, batches = (
-            Detector(Policy.load(policy)),
-            [(chosen[at : at + 50_000], values[at : at + 50_000]) for at in range(0, 10**6, 50_000)],
-        )
+    kinds = {"an array of integer keys": keys, "a list of string keys": [KEYS[key] for key in keys]}
+    for policy, (name, chosen) in product(policies, kinds.items()):
+        detector = Detector(Policy.load(policy))
+        batches = [(chosen[at : at + 50_000], values[at : at + 50_000]) for at in range(0, 10**6, 50_000)]
         detector.update_many(*batches[0])
         began = time.perf_counter()
         for batch in batches * 5:
             detector.update_many(*batch)
-        yield compared(
-            f"in process, {name}, beside PageHinkley", 5 * len(values) / (time.perf_counter() - began), theirs
-        )
+        ours = 5 * len(values) / (time.perf_counter() - began)
+        yield compared(f"in process, `{policy.stem}`, {name}, beside PageHinkley", ours, theirs)
 
 
 def compared(name: str, ours: float, theirs: float) -> tuple[str, ...]:
@@ -148,10 +158,10 @@ def million_keys(policy: Path, state: Path) -> tuple[str, ...]:
             keys = [f"host-{number}" for number in range(first, first + 1000)]
             producer.send(producer.packed({"keys": keys, "values": random.normal(size=1000).tolist()}), 100)
         producer.wait()
-        loaded = megabytes(ready)
+        loaded = f"{peak(ready['pid']):.0f}"
     with daemon(policy, state) as ready:
         assert ready["keys"] == 1_000_000
-        return f"`{policy.stem}`", loaded, f"{ready['seconds']:.1f}", megabytes(ready)
+        return f"`{policy.stem}`", loaded, f"{ready['seconds']:.1f}", f"{peak(ready['pid']):.0f}"
 
 
 def main(folder: Path) -> None:
@@ -176,16 +186,19 @@ def main(folder: Path) -> None:
             name: np.median([[rate(each["router"], load) for each in (ready, bare)] for _ in range(3)], axis=0)
             for name, load in loads.items()
         }
+        through_client = np.median([client_rate(ready["router"]) for _ in range(3)])
         waits = latencies(ready, rates["batches of 1,000"][0] / 10_000)
     rows = [compared(f"{name}, beside the bare loop", *pair) for name, pair in rates.items()]
-    table(("observations a second", "Stopwise", "beside it", "ratio"), [*rows, *in_process(policy)])
+    rows.append(compared("`Client.send_many`, beside those batches", through_client, rates["batches of 1,000"][0]))
+    adaptive = adapted(folder)
+    table(("observations a second", "Stopwise", "beside it", "ratio"), [*rows, *in_process([policy, adaptive])])
     times = {"sent to published, at a tenth of full load": waits, "writing and syncing 4 KiB": sync_times(folder)}
     table(
         ("milliseconds", "median", "99th percentile"),
         ((name, *(f"{1000 * q:.2f}" for q in np.quantile(t, [0.5, 0.99]))) for name, t in times.items()),
     )
-    crowds = (million_keys(each, folder / each.stem) for each in (designed("rds_cpu", folder), policy))
-    table(("a million keys", "MB", "seconds to restart after SIGKILL", "MB then"), crowds)
+    crowds = (million_keys(each, folder / each.stem) for each in (designed("rds_cpu", folder), policy, adaptive))
+    table(("a million keys", "MB at the peak", "seconds to restart after SIGKILL", "MB at its peak"), crowds)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-PROBLEMS = Path(__file__).resolve().parent.parent / "tests" / "problems"
+import numpy as np
+
+TESTS = Path(__file__).resolve().parent.parent / "tests"
+PROBLEMS = TESTS / "problems"
+sys.path.append(str(TESTS))  # for its real daemons and servers
 STOPWISE = [sys.executable, "-m", "stopwise"]
 
 
@@ -35,6 +39,19 @@ def measure(*arguments: object, **environment: str) -> Measured:
 def designed(name: str, folder: Path) -> Path:
     measure("design", PROBLEMS / f"{name}.toml", "-o", folder / f"{name}.npz")
     return folder / f"{name}.npz"
+
+
+def adapted(folder: Path) -> Path:
+    """An adaptive policy for standard normal values without times, and so without patterns."""
+    np.savetxt(folder / "calm.csv", np.random.default_rng(0).normal(size=4000))
+    measure("fit", folder / "calm.csv", "-o", folder / "adaptive.toml")
+    measure("design", folder / "adaptive.toml", "-o", folder / "adaptive.npz")
+    return folder / "adaptive.npz"
+
+
+def peak(pid: int) -> float:
+    """The most memory that a running process has had, in MB."""
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 @contextmanager

@@ -4,12 +4,13 @@ import os
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas
 from measuring import daemon, designed, table
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession, functions
 
 from stopwise import Client, Policy
 from stopwise.spark import detect
@@ -29,7 +30,18 @@ def batch(keys: int, number: int) -> pandas.DataFrame:
     )
 
 
-def streamed(spark: SparkSession, policy: Path, source: Path) -> tuple[float, float]:
+def idle_operator(rows: DataFrame) -> DataFrame:
+    """What Spark alone does for `detect`: it shuffles the rows, sorts them and hands them to Python, which drops them."""
+
+    def drop(bucket: object, parts: Iterator[pandas.DataFrame], state: object) -> Iterator[pandas.DataFrame]:
+        sum(map(len, parts))
+        return iter(())
+
+    bucketed = rows.withColumn("bucket", functions.pmod(functions.xxhash64("key"), functions.lit(64)))
+    return bucketed.groupBy("bucket").applyInPandasWithState(drop, "key string", "state binary", "append", "NoTimeout")
+
+
+def streamed(spark: SparkSession, policy: Path | None, source: Path) -> tuple[float, float]:
     """Rows a second, and the bytes of state."""
     rows = (
         spark.readStream.option("maxFilesPerTrigger", 1)
@@ -37,7 +49,8 @@ def streamed(spark: SparkSession, policy: Path, source: Path) -> tuple[float, fl
         .parquet(str(source))
     )
     with tempfile.TemporaryDirectory() as checkpoint:
-        writer = detect(Policy.load(policy), rows, publish="changes", idle=None).writeStream.format("noop")
+        result = detect(Policy.load(policy), rows, publish="changes", idle=None) if policy else idle_operator(rows)
+        writer = result.writeStream.format("noop")
         query = writer.option("checkpointLocation", checkpoint).trigger(availableNow=True).start()
         query.awaitTermination()
     timed = query.recentProgress[1:BATCHES]
@@ -71,6 +84,8 @@ with tempfile.TemporaryDirectory() as name:
         spark.sparkContext.setLogLevel("ERROR")
         for keys, rates in found.items():
             rates.append(streamed(spark, policy, folder / str(keys)))
+        ceiling = streamed(spark, None, folder / str(min(found)))[0]
+        print(f"With {executors} executors, Spark hands {ceiling:,.0f} rows a second to a function that does nothing.")
         spark.stop()
     table(
         ("keys", "daemon, through `Client`", "one executor", "two executors", "bytes of state a key"),

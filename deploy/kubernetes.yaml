@@ -1,10 +1,11 @@
-# One daemon with its own volume. docs/deployment.md says how to make the secret and the image.
+# One daemon with its own volume. docs/deployment.md says how to make the secret, and the image with the policy.
 apiVersion: v1
 kind: Service
 metadata:
   name: stopwise
 spec:
   clusterIP: None
+  publishNotReadyAddresses: true  # a pod whose storage fails is not ready, and must still be scraped
   selector: { app: stopwise }
   ports:
     - { name: router, port: 5555 }
@@ -33,7 +34,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: stopwise
-          image: stopwise:0.1.0
+          image: stopwise-policy:1
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -64,7 +65,6 @@ spec:
             defaultMode: 0440
             items:
               - { key: stopwise.toml, path: stopwise.toml }
-              - { key: policy.npz, path: policy.npz }
               - { key: server.key_secret, path: server.key_secret }
               - { key: producer.key, path: clients/producer.key }
         - name: scratch

@@ -43,21 +43,22 @@ def http(url):
 class Daemon:
     """It keeps its ports when it is started again."""
 
-    def __init__(self, folder, arguments, state, environment=None):
+    def __init__(self, folder, arguments, state, environment=None, command="serve", sockets=("router", "pull", "pub")):
+        self.command = command
         self.arguments, self.state, self.environment = list(map(str, arguments)), state, environment or {}
         self.log_path = folder / f"log-{id(self)}.jsonl"
-        self.addresses = dict.fromkeys(("router", "pull", "pub"), "tcp://127.0.0.1:*") | {"metrics": "127.0.0.1:0"}
+        self.addresses = dict.fromkeys(sockets, "tcp://127.0.0.1:*") | {"metrics": "127.0.0.1:0"}
         self.context, self._sockets, self.process = zmq.Context(), [], None
 
     def start(self):
         flags = [part for name, address in self.addresses.items() for part in (f"--{name}", address)]
-        command = [*STOPWISE, "serve", *self.arguments, *flags, "--state", str(self.state)]
+        command = [*STOPWISE, self.command, *self.arguments, *flags, "--state", str(self.state)]
         with self.log_path.open("w") as log:
             self.process = subprocess.Popen(command, stderr=log, env=os.environ | self.environment)
         wait_for(lambda: self.logged("ready") or self.process.poll() is not None, 120)
         assert self.process.poll() is None, self.log_path.read_text()
         self.addresses = {name: self.logged("ready")[0][name] for name in self.addresses}
-        self.router = self.addresses["router"]
+        self.router = self.addresses.get("router")
         return self
 
     def logged(self, event):

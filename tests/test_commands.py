@@ -19,11 +19,8 @@ def test_design_inspect_and_certify_agree(tmp_path):
     assert {"errors", "run_length", "run_lengths", "objective", "lower_bound", "gap", "states", "error_costs"} <= set(
         made
     )
-    assert (
-        [made]
-        == json_lines(run("inspect", tmp_path / "p.npz", "--json"))
-        == json_lines(run("certify", tmp_path / "p.npz", "--json"))
-    )
+    assert [made] == json_lines(run("inspect", tmp_path / "p.npz", "--json"))
+    assert json_lines(run("certify", tmp_path / "p.npz", "--json")) == [made | {"lower_bound_rechecked": False}]
     shown = run("inspect", tmp_path / "p.npz").stdout
     assert all(
         words in shown for words in ("outliers at the rate 0.05", "of the optimum", "Wald's SPRT", "false alarms every")
@@ -104,7 +101,7 @@ def test_names_from_files_stay_text_in_the_report(tmp_path):
     assert run("report", tmp_path / "p.npz", tmp_path / "data.jsonl", "-o", tmp_path / "r.html").returncode == 0
     page = Page(tmp_path / "r.html")
     assert not page.tags & {"script", "iframe", "link"} and name in page.text and key in page.text
-    assert len(page.images) == 6 and all(image.startswith(b"\x89PNG") for image in page.images)
+    assert len(page.images) == 7 and all(image.startswith(b"\x89PNG") for image in page.images)
 
 
 @pytest.mark.slow

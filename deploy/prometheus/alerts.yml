@@ -3,7 +3,8 @@ groups:
     rules:
       # No `for` clause: the policy has already weighed the evidence, and waiting only adds delay.
       - alert: StopwiseAlarm
-        expr: stopwise_keys_in_alarm > 0
+        # A monitor sends its own alerts, one for each series.
+        expr: stopwise_keys_in_alarm > 0 unless on (job, instance) stopwise_series_left_out
         labels: { severity: warning }
         annotations:
           summary: "{{ $value }} keys of {{ $labels.policy }} are {{ $labels.decision }}. `stopwise decisions` names them."
@@ -38,8 +39,20 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Input is refused as {{ $labels.reason }}. The daemon's log explains why."
+      - alert: StopwiseUnreadableValues
+        expr: rate(stopwise_unreadable_values_total[10m]) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Values come as text that is no number, and are skipped. The daemon's log has examples."
+      - alert: StopwiseUpstreamLost
+        expr: stopwise_sub_connected == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The daemon is not connected to the publisher of --sub."
       - alert: StopwiseKeysSilent
-        expr: stopwise_keys_silent > 0
+        expr: stopwise_keys_silent > 0 unless on (job, instance) stopwise_series_left_out
         for: 15m
         labels: { severity: info }
         annotations:

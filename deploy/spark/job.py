@@ -11,7 +11,9 @@ from stopwise.spark import detect
 def source(spark: SparkSession, arguments: argparse.Namespace, schema: str) -> DataFrame:
     if arguments.format == "kafka":
         options = {"kafka.bootstrap.servers": arguments.input, "subscribe": arguments.topic}
-        reader = spark.read if arguments.batch else spark.readStream.option("startingOffsets", "earliest")
+        # Without a limit, the first micro-batch is the whole topic, and each bucket's share must fit in memory.
+        streaming = {"startingOffsets": "earliest", "maxOffsetsPerTrigger": arguments.rows_per_batch}
+        reader = spark.read if arguments.batch else spark.readStream.options(**streaming)
         text = functions.col("value").cast("string")
         return (
             reader.format("kafka")
@@ -39,6 +41,7 @@ def main() -> None:
     mode.add_argument("--batch", action="store_true", help="run once over all the input, as a backtest")
     parser.add_argument("--once", action="store_true", help="stop the stream when it has caught up")
     parser.add_argument("--files-per-batch", type=int, default=1000)
+    parser.add_argument("--rows-per-batch", type=int, default=2_000_000, help="from Kafka")
     parser.add_argument("--publish", choices=["all", "changes"], default="changes")
     parser.add_argument("--lateness", help="how long rows wait for earlier ones, such as 10m")
     parser.add_argument("--idle", default="30d")

@@ -1,8 +1,10 @@
-"""Array type names, names as arrays, and the typed form of the numba decorator that every kernel uses."""
+"""Array type names, arrays that grow, and names as arrays."""
 
-from collections.abc import Callable, Sequence
+import math
+import mmap
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,23 +14,37 @@ Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
 Records = NDArray[np.void]
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+_MAPPED_BYTES = 1 << 20  # from which on an array that grows has pages of its own
+_CAN_RELEASE = hasattr(mmap, "MADV_DONTNEED")
 
 
-def compiled(allocates: bool = True, **options: Any) -> Callable[[Function], Function]:
-    """`numba.njit`, cached on disk and free of the GIL, keeping the function's signature for mypy.
+def grown(array: NDArray[Any], used: int, needed: int) -> NDArray[Any]:
+    """A longer array with the same first rows, in place of the given one, whose content may be gone afterwards.
 
-    A function that makes no arrays can do without reference counts, for which threads would contend.
+    Its spare zeros take no memory until they are written. The old pages are given back as they are copied, so that
+    the rows never exist twice.
     """
-    import numba
+    shape = (max(needed, used + used // 2 + 16), *array.shape[1:])
+    size = math.prod(shape) * array.itemsize
+    if size < _MAPPED_BYTES or not _CAN_RELEASE:
+        longer = np.zeros(shape, array.dtype)
+    else:
+        longer = np.ndarray(shape, array.dtype, _fresh_pages(size))
+    if not isinstance(old := array.base, mmap.mmap):
+        longer[:used] = array[:used]
+        return longer
+    source, target = (each[:used].reshape(-1).view(np.uint8) for each in (array, longer))
+    for at in range(0, len(source), _MAPPED_BYTES):
+        target[at : at + _MAPPED_BYTES] = source[at : at + _MAPPED_BYTES]
+        old.madvise(mmap.MADV_DONTNEED, at, _MAPPED_BYTES)
+    return longer
 
-    decorator = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=allocates, **options)
-    return cast(Callable[[Function], Function], decorator)
 
-
-def inlined(function: Function) -> Function:
-    """A small compiled function that becomes part of its callers."""
-    return compiled(allocates=False, forceinline=True)(function)
+def _fresh_pages(size: int) -> mmap.mmap:
+    try:
+        return mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    except OSError:
+        raise MemoryError from None
 
 
 def pack_names(names: Sequence[str]) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:

@@ -54,8 +54,9 @@ class Detector:
             if column is not None and not isinstance(column, str) and len(column) != len(values):
                 raise InputError(f"there are {len(column)} {name} for {len(values)} values. Give one for each.")
         engine = self._engine
-        stamps, numbers = NO_TIMES if times is None else as_floats(times), engine.numbers(values)
-        if not (usable := np.isfinite(numbers)).all():
+        stamps = NO_TIMES if times is None else as_floats(times)
+        numbers, usable = engine.usable(values)
+        if usable is not None:
             rows = np.flatnonzero(usable)
             numbers, stamps = numbers[rows], stamps[rows] if len(stamps) else stamps
             if not isinstance(keys, str):

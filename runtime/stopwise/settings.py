@@ -6,15 +6,16 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from stopwise.errors import InputError
 
 MAX_BYTES = 256 << 20
-_DURATION = re.compile(r"\s*(\d+(?:\.\d*)?(?:e\d+)?)\s*(ms|s|m|min|h|d|w|y)\s*")
+_DURATION = re.compile(r"\s*(\d+(?:\.\d*)?(?:e\d+)?)\s*(ms|s|m|min|h|d|w|mo|months?|y)\s*")
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800, "y": 31557600}
+_SECONDS |= dict.fromkeys(("mo", "month", "months"), _SECONDS["y"] / 12)
 
 
 class Section(BaseModel):
@@ -43,12 +44,32 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"Use one of: {', '.join(list(names.values())[:24])}."
 
 
-def seconds(text: str) -> float:
-    """A duration such as `90s`, `15m` or `30d`."""
+def seconds(text: str, zero: bool = False) -> float:
+    """A duration such as `90s`, `15m` or `30d`. It may be 0 only with `zero`."""
     match = _DURATION.fullmatch(text.lower())
-    if not match or not 0 < float(match[1]) < 1e15:
-        raise ValueError(f"{text!r} is not a duration. Write a number and one of s, m, h, d, w, y, as in 30d.")
+    if not match or not (zero or float(match[1]) > 0) or float(match[1]) >= 1e15:
+        raise ValueError(f"{text!r} is not a duration. Write a number and one of s, m, h, d, w, mo, y, as in 30d.")
     return float(match[1]) * _SECONDS[match[2]]
+
+
+def long_seconds(text: str) -> float:
+    """A duration that may well be months, so that a capital M must not pass for minutes."""
+    found = seconds(text)
+    if text.rstrip().endswith("M"):
+        number = text.strip()[:-1].strip()
+        raise ValueError(f"{text!r} may mean minutes or months. Write {number}m or {number}mo.")
+    return found
+
+
+def _in_seconds(given: object) -> object:
+    return seconds(given, zero=True) if isinstance(given, str) else given
+
+
+Delay = Annotated[float, BeforeValidator(_in_seconds), Field(ge=0)]
+Duration = Annotated[float, BeforeValidator(_in_seconds), Field(gt=0)]
+LongDuration = Annotated[
+    Duration, BeforeValidator(lambda given: long_seconds(given) if isinstance(given, str) else given)
+]
 
 
 def marked_encoding(head: bytes) -> str | None:

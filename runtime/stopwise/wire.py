@@ -8,9 +8,16 @@ import zmq
 import zmq.auth
 import zmq.utils.z85
 
-from stopwise.errors import InputError
+from stopwise.errors import InputError, StopwiseError
 
 Socket = zmq.Socket[bytes]
+# A peer that has vanished is found out within a minute: by probes when idle, and by a limit on retransmission when not.
+# ZeroMQ's own heartbeats are not used, since libzmq aborts if one times out while a queue is full.
+_IDLE_SECONDS, _PROBE_SECONDS, _PROBES = 30, 10, 3
+
+
+class Unanswered(StopwiseError):
+    """The daemon does not answer, or cannot store. Nothing is lost, and the same may be tried again."""
 
 
 def packb(message: object) -> bytes:
@@ -35,6 +42,10 @@ def new_socket(context: zmq.Context[Socket], kind: int, endpoint: str) -> Socket
     socket.linger = 0
     socket.ipv6 = "[" in endpoint
     socket.tcp_keepalive = 1
+    socket.tcp_keepalive_idle = _IDLE_SECONDS
+    socket.tcp_keepalive_intvl = _PROBE_SECONDS
+    socket.tcp_keepalive_cnt = _PROBES
+    socket.tcp_maxrt = 1000 * (_IDLE_SECONDS + _PROBES * _PROBE_SECONDS)
     return socket
 
 

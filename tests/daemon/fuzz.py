@@ -76,7 +76,7 @@ for turn in range(rounds):
                 "request": 1,
             },
         ]
-    ) | {"producer": "p", "seq": service.ledger.producers.last("p") + 1}
+    ) | {"producer": "p", "seq": service.ledger.producers.resume("p", None, 10**6)["seq"] + 1}
     if chance.random() < 0.6:
         message[chance.choice([*message, "level", "limit"])] = chance.choice([*ODD, msgpack.ExtType(1, b"x")])
     frame = bombs[turn] if turn < len(bombs) else damaged(msgpack.packb(message))

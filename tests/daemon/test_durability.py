@@ -4,30 +4,17 @@ import shutil
 import signal
 import sqlite3
 import subprocess
-import threading
-import time
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from killing import batch, kill_under_load, undisturbed
 from running import wait_for, without_ids
-from stopwise import Client, Detector, Policy
+from stopwise import Client
 from stopwise.daemon.store import FORMAT_VERSION
 from support import need, run, walk_policy
-
-KEYS = [f"{kind}-{number}" for kind in ("watch", "random") for number in range(25)]
-
-
-def batch(number):
-    values = np.random.default_rng(number).normal(1.5 * np.sin(number / 9), 1, len(KEYS) * 4)
-    return {"keys": KEYS * 4, "values": values.tolist(), "times": [float(number)] * len(values)}
-
-
-def undisturbed(policy, count):
-    detector = Detector(Policy.load(policy))
-    return [d.as_dict() for number in range(1, count + 1) for d in detector.update_many(*batch(number).values())]
 
 
 def send(daemon, numbers):
@@ -53,28 +40,11 @@ def faults(tmp_path_factory):
 @pytest.mark.parametrize("kills", [3, pytest.param(50, marks=pytest.mark.slow)])
 def test_sigkill_under_load(serve, policy, policy_file, tmp_path, kills):
     (tmp_path / "c.toml").write_text(f'[[policies]]\nfile = "{policy_file("watch_shift")}"\nkeys = "watch-*"\n')
-    daemon, done, sent = serve(policy, "--config", tmp_path / "c.toml", "--publish", "all"), threading.Event(), []
-
-    def produce():
-        with Client(daemon.router, timeout=120) as client:
-            while not done.is_set() and len(sent) < 200_000:
-                sent.append(len(sent) + 1)
-                client.send_many(*batch(sent[-1]).values())
-
-    producer = threading.Thread(target=produce)
-    producer.start()
-    try:
-        for pause in np.random.default_rng(0).uniform(0, 0.05, kills):
-            wait_for(lambda: daemon.metric("observations_total"))
-            time.sleep(pause)
-            daemon.stop(signal.SIGKILL)
-            daemon.start()
-    finally:
-        done.set()
-        producer.join(150)
+    daemon = serve(policy, "--config", tmp_path / "c.toml", "--publish", "all")
+    batches = kill_under_load(daemon, kills)
     stored = without_ids(daemon.decisions())
     for kind, path in (("watch", policy_file("watch_shift")), ("random", policy)):
-        expected = [d for d in undisturbed(path, len(sent)) if d["key"].startswith(kind)]
+        expected = [d for d in undisturbed(path, batches) if d["key"].startswith(kind)]
         assert [d for d in stored if d["key"].startswith(kind)] == expected != []
 
 

@@ -133,7 +133,7 @@ def test_a_stalled_subscriber_does_not_stall_detection(serve, config):
 def test_keys_stay_text_and_their_labels_are_capped(serve, tmp_path):
     walk_policy().save(tmp_path / "p.npz")
     daemon, hostile = serve(tmp_path / "p.npz", "--key-labels", 2), 'a"} 1\nforged{x="\x1b[2J[red]\\'
-    for key in (hostile, "b", "c"):
+    for key in ("b", "c", hostile):
         feed(daemon, key, [1, 1, 1])
     feed(daemon, hostile * 100, [1])
     assert daemon.metric("key_in_alarm", key=hostile) == 1 and daemon.metric("key_in_alarm") == 2

@@ -155,6 +155,20 @@ def test_batch_and_stream_and_a_sigkill_in_mid_batch(environment, spark, tmp_pat
     assert collected(spark.read.parquet(str(tmp_path / "out"))) == case.expected
 
 
+def test_without_idle_the_held_rows_of_a_stopped_key_are_released_and_times_may_be_milliseconds(spark, tmp_path):
+    from stopwise.spark import detect
+    from support import walk_policy
+
+    (tmp_path / "in").mkdir()
+    rows = [("stops", 1), ("stops", 2), ("stops", 3), ("goes on", 9000)]
+    (tmp_path / "in" / "0.csv").write_text("".join(f"{key},{1000 * (ORIGIN + time)},1\n" for key, time in rows))
+    source = spark.readStream.csv(str(tmp_path / "in"), "key string, time double, value double")
+    writer = detect(walk_policy(), source, lateness="10m", idle=None, buckets=16).writeStream.trigger(availableNow=True)
+    assert writer.start(str(tmp_path / "out"), checkpointLocation=str(tmp_path / "checkpoint")).awaitTermination(200)
+    decisions = collected(spark.read.parquet(str(tmp_path / "out")))
+    assert [(d["key"], d["decision"], d["time"]) for d in decisions] == [("stops", "high", ORIGIN + 3)]
+
+
 def test_late_rows_idle_keys_and_another_policy(spark, tmp_path):
     from pyspark.errors import StreamingQueryException
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Floats, compiled
+from stopwise.arrays import Bools, Floats
+from stopwise.compiling import compiled
 
 
 class Walk(NamedTuple):

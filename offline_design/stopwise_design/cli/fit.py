@@ -12,6 +12,7 @@ from stopwise.errors import InputError
 from stopwise.readers.reading import Options
 from stopwise.terminal.data import reading_flags, remarks_on, summarise
 from stopwise.terminal.output import complain, json_option, plain, print_json
+from stopwise.terminal.remote import Remote, observations, remote_flags
 from stopwise_design.cli import fit_answers, fit_flags
 from stopwise_design.cli.flags import Finite, output_option, refuse_overwriting
 from stopwise_design.cli.showing import counted, progress
@@ -30,7 +31,7 @@ _FIXED_BUDGET = "100000"
 
 
 @click.command("fit")
-@click.argument("data")
+@click.argument("data", required=False)
 @output_option("SPEC.toml")
 @click.option(
     "--false-alarm-every",
@@ -76,17 +77,26 @@ _FIXED_BUDGET = "100000"
 )
 @json_option
 @reading_flags
-def command(data: str, output: str, exclude: tuple[str, ...], as_json: bool, options: Options, **flags: Any) -> None:
+@remote_flags()
+def command(
+    data: str | None,
+    remote: Remote | None,
+    output: str,
+    exclude: tuple[str, ...],
+    as_json: bool,
+    options: Options,
+    **flags: Any,
+) -> None:
     """Learn what is normal from the history of one or many series, and write the spec of a monitor.
 
-    DATA is a CSV, TSV or JSON file, or - for standard input. A week or two is best, and it may hold incidents.
+    DATA is a data file, or - for standard input. A week or two is best, and it may hold incidents.
     """
     model = _model(flags)
-    wishes = _adaptive_wishes(flags, options) if model == "adaptive" else None
+    wishes = fit_flags.wishes(flags | {"timezone": options.timezone}) if model == "adaptive" else None
     stretches = fit_flags.stretches(exclude, options)
     check_writable(output)
     refuse_overwriting(output, data)
-    history, counts = _history(data, options, stretches)
+    history, counts = _history(data, remote, options, stretches)
     with _about(data):
         found = _fit_adaptive(history, wishes) if wishes else _fit_fixed(history, flags)
     with atomic_write(output) as file:
@@ -124,23 +134,22 @@ def _model(flags: dict[str, Any]) -> str:
 
 
 @contextmanager
-def _about(data: str) -> Iterator[None]:
+def _about(data: str | None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{data}: {error}") from None
+        raise InputError(f"{data or 'the query'}: {error}") from None
 
 
 def _history(
-    data: str, options: Options, stretches: list[tuple[float, float]]
+    data: str | None, remote: Remote | None, options: Options, stretches: list[tuple[float, float]]
 ) -> tuple[dict[str, "Series"], dict[str, int]]:
     """Each series in the order of time and without the stretches, and counts of what was irregular."""
-    from stopwise.readers.files import read
     from stopwise_design.fit.history import gather
 
-    remarks = remarks_on(data)
+    remarks = remarks_on(data or "")
     with progress("reading"):
-        history, skipped = gather(read(data, options, remarks, any_order=True))
+        history, skipped = gather(observations(data, remote, options, remarks, any_order=True))
     counts = Counter({"not_finite": skipped, **remarks.counts})
     for key, series in history.items():
         ordered = series.in_order()
@@ -151,25 +160,6 @@ def _history(
     if stretches and not counts["excluded"]:
         complain("warning: --exclude left nothing out. Check its times, and --timezone.")
     return history, dict(counts)
-
-
-def _adaptive_wishes(flags: dict[str, Any], options: Options) -> "Wishes":
-    from stopwise_design.fit.adaptive.wishes import Wishes
-    from stopwise_design.fit.budget import Budget
-
-    min_change, min_percent = fit_flags.least_change(flags["min_change"])
-    weekend, days_off = fit_flags.days_off(flags["days_off"])
-    return Wishes(
-        budget=None if flags["false_alarm_every"] is None else Budget.parse(flags["false_alarm_every"]),
-        per_fleet=flags["per"] == "fleet",
-        direction=flags["direction"] or "both",
-        min_change=min_change,
-        min_percent=min_percent,
-        accept_after=fit_flags.acceptance(flags["accept_after"]),
-        timezone=options.timezone,
-        weekend=weekend,
-        days_off=days_off,
-    )
 
 
 def _fit_adaptive(history: dict[str, "Series"], wishes: "Wishes") -> "AdaptiveFit":

@@ -1,15 +1,38 @@
 """Reading the values of `fit`'s flags."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from stopwise.readers.reading import BadCell, Options, shown
-from stopwise.settings import seconds
+from stopwise.settings import long_seconds
+
+if TYPE_CHECKING:
+    from stopwise_design.fit.adaptive.wishes import Wishes
 
 RANGE = ".."
+
+
+def wishes(flags: Mapping[str, Any]) -> "Wishes":
+    from stopwise_design.fit.adaptive.wishes import Wishes
+    from stopwise_design.fit.budget import Budget
+
+    min_change, min_percent = least_change(flags["min_change"])
+    weekend, dates = days_off(flags["days_off"])
+    return Wishes(
+        budget=None if flags["false_alarm_every"] is None else Budget.parse(flags["false_alarm_every"]),
+        per_fleet=flags["per"] == "fleet",
+        direction=flags["direction"] or "both",
+        min_change=min_change,
+        min_percent=min_percent,
+        accept_after=acceptance(flags["accept_after"]),
+        timezone=flags["timezone"],
+        weekend=weekend,
+        days_off=dates,
+    )
 
 
 def least_change(text: str | None) -> tuple[float, float]:
@@ -33,7 +56,7 @@ def acceptance(text: str | None) -> str | int | None:
     if text.isdecimal() and int(text) > 0:
         return int(text)
     try:
-        seconds(text)
+        long_seconds(text)
     except ValueError as error:
         raise click.BadParameter(f"{error} Or give observations, or never.", param_hint="--accept-after") from None
     return text

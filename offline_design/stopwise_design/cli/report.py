@@ -11,6 +11,7 @@ from stopwise.readers.reading import Options
 from stopwise.settings import suggestion
 from stopwise.terminal.data import reading_flags, remarks_on, summarise
 from stopwise.terminal.output import json_option, plain, print_json
+from stopwise.terminal.remote import Remote, observations, remote_flags
 from stopwise_design.cli.flags import VARY_HELP, output_option, refuse_overwriting
 from stopwise_design.cli.showing import progress
 
@@ -28,9 +29,11 @@ from stopwise_design.cli.showing import progress
 @click.option("--vary", metavar="NAME=FIRST:LAST", help=f"For the operating characteristic. {VARY_HELP}")
 @json_option
 @reading_flags
+@remote_flags()
 def command(
     policy_path: str,
     data: str | None,
+    remote: Remote | None,
     output: str,
     draw: tuple[str, ...],
     geometry: bool | None,
@@ -42,7 +45,6 @@ def command(
     from stopwise.engine.engine import Engine
     from stopwise.engine.kernel import TALLIES
     from stopwise.policy import Policy
-    from stopwise.readers.files import read
     from stopwise_design.fit.history import gather
     from stopwise_design.report.page import page
 
@@ -50,14 +52,14 @@ def command(
     check_writable(output)
     refuse_overwriting(output, policy_path, data)
     history = {}
-    if data:
-        chunks = read(data, replace(options, categories=engine.policy.encoding.categories), remarks)
+    if data or remote:
+        chunks = observations(data, remote, replace(options, categories=engine.policy.encoding.categories), remarks)
         history = gather(chunk._replace(values=engine.numbers(chunk.values)) for chunk in chunks)[0]
     for key in draw:
         if key not in history:
             raise InputError(f"--draw: the data have no series {key[:200]!r}. {suggestion(key, history)}")
     if geometry is None:
-        geometry = not (engine.adaptive and data)
+        geometry = not (engine.adaptive and history)
     with progress("drawing"):
         text = page(
             engine, " on ".join(Path(path).name for path in (policy_path, data) if path), history, draw, geometry, vary

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from stopwise.errors import InputError
-from stopwise.settings import seconds
+from stopwise.settings import long_seconds
 
 FEWEST, MOST = 2, 1e10  # observations
 
@@ -23,7 +23,7 @@ class Budget:
         except ValueError:
             pass
         try:
-            return Budget(seconds(text), in_seconds=True)
+            return Budget(long_seconds(text), in_seconds=True)
         except ValueError as error:
             raise InputError(f"--false-alarm-every: {error}") from None
 

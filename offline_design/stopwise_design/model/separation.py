@@ -9,7 +9,8 @@ from itertools import combinations, product
 import numpy as np
 from scipy import optimize, sparse
 
-from stopwise.arrays import Bools, Floats, Ints, compiled
+from stopwise.arrays import Bools, Floats, Ints
+from stopwise.compiling import compiled
 from stopwise.errors import InputError
 from stopwise_design import clock
 from stopwise_design.problem import LawSet, Problem

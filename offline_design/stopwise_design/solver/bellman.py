@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Floats, Ints, compiled
+from stopwise.arrays import Floats, Ints
+from stopwise.compiling import compiled
 from stopwise_design import clock
 from stopwise_design.solver.lattice import Lattice, simplex
 from stopwise_design.solver.layout import Bands, Layout

@@ -12,7 +12,8 @@ The laws are those that are least favourable without a budget. For two hypothese
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Floats, Ints, compiled
+from stopwise.arrays import Floats, Ints
+from stopwise.compiling import compiled
 from stopwise_design import clock
 from stopwise_design.solver import bellman
 from stopwise_design.solver.lattices import Lattices, Whole, whole_lattice

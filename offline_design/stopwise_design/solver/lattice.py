@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stopwise.arrays import Floats, Ints, compiled
+from stopwise.arrays import Floats, Ints
+from stopwise.compiling import compiled
 
 _SERIES_UP_TO = 0.3
 

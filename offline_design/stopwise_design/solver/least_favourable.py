@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stopwise.arrays import Floats, Ints, compiled
+from stopwise.arrays import Floats, Ints
+from stopwise.compiling import compiled
 from stopwise_design.solver.lattice import Lattice, interpolate
 from stopwise_design.solver.layout import Bands
 

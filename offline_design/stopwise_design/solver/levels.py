@@ -16,7 +16,8 @@ from functools import cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Floats, Ints, compiled
+from stopwise.arrays import Bools, Floats, Ints
+from stopwise.compiling import compiled
 from stopwise_design.solver import bellman
 from stopwise_design.solver.lattice import Lattice, costs, interpolate, locate, nearest
 from stopwise_design.solver.layout import Layout, Prices

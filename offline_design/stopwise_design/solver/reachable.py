@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Floats, compiled
+from stopwise.arrays import Bools, Floats
+from stopwise.compiling import compiled
 from stopwise_design import clock
 from stopwise_design.solver.layout import Layout, Prices
 from stopwise_design.solver.methods import Scales, Solution, TooLarge

@@ -22,7 +22,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from stopwise.arrays import Bools, Floats, Ints, compiled
+from stopwise.arrays import Bools, Floats, Ints
+from stopwise.compiling import compiled
 from stopwise_design import clock
 from stopwise_design.solver.layout import Layout, Prices
 from stopwise_design.solver.methods import Scales, Solution, TooLarge, last_stage

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Floats, Ints, compiled
+from stopwise.arrays import Bools, Floats, Ints
+from stopwise.compiling import compiled
 from stopwise.policy import Table
 from stopwise_design.solver.lattice import Lattice, largest, nearest, winner
 from stopwise_design.solver.layout import Bands, Layout, Prices

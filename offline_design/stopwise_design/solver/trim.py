@@ -15,7 +15,8 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from stopwise.arrays import Bools, Floats, compiled
+from stopwise.arrays import Bools, Floats
+from stopwise.compiling import compiled
 from stopwise.policy import Table
 from stopwise_design import clock
 from stopwise_design.certificate import kernels

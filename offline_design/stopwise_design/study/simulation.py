@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from stopwise.arrays import Floats, Ints, compiled
+from stopwise.arrays import Floats, Ints
+from stopwise.compiling import compiled
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 from stopwise_design.certificate.chain import Chain, WorstCase, longest_time

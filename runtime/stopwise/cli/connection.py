@@ -1,23 +1,10 @@
 """The flags of commands that talk to a daemon."""
 
 from collections.abc import Callable
-from typing import Any
 
 import click
 
-from stopwise.settings import seconds
-
-
-class Duration(click.types.FloatParamType):
-    """Seconds, as a number or with a unit."""
-
-    name = "duration"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        try:
-            return seconds(f"{value}s" if str(value)[-1:].isdigit() else value)
-        except ValueError as error:
-            self.fail(str(error), param, ctx)
+from stopwise.terminal.remote import Duration
 
 
 def connection_flags(command: Callable[..., None]) -> Callable[..., None]:

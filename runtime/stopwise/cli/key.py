@@ -9,7 +9,7 @@ from stopwise.terminal.output import json_option, moment, plain, print_json, pri
 
 
 @click.command("key")
-@click.argument("action", type=click.Choice(["status", "reset", "accept", "silent"]))
+@click.argument("action", type=click.Choice(["status", "reset", "accept", "forget", "silent"]))
 @click.argument("key", required=False)
 @click.option("--level", type=float, help="With accept: the new normal level.  [default: learn it anew]")
 @to_option
@@ -22,6 +22,7 @@ def command(action: str, key: str | None, level: float | None, endpoint: str, as
     status  shows its state and evidence
     reset   discards its evidence and any alarm
     accept  takes its new level as normal
+    forget  drops all that is known of it, and ends any alarm
     silent  lists the keys that have stopped sending
     """
     from stopwise.client import Client
@@ -34,6 +35,8 @@ def command(action: str, key: str | None, level: float | None, endpoint: str, as
         print_json(answer)
     elif action == "silent":
         print(*map(plain, answer["keys"]), f"{answer['count']:,} keys are silent.", sep="\n")
+    elif action == "forget":
+        print(f"{plain(answer['key'])} is forgotten.")
     else:
         answer["time"] = moment(answer["time"])
         print_table(

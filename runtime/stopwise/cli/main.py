@@ -13,6 +13,7 @@ from stopwise.terminal.output import complain
 # Each module holds a click command named `command`, and imports what is heavy only inside it.
 _COMMANDS = {
     "demo": "stopwise_design.cli.demo",
+    "monitor": "stopwise.cli.monitor",
     "fit": "stopwise_design.cli.fit",
     "design": "stopwise_design.cli.design",
     "inspect": "stopwise_design.cli.inspect",
@@ -26,8 +27,10 @@ _COMMANDS = {
     "send": "stopwise.cli.send",
     "tail": "stopwise.cli.tail",
     "decisions": "stopwise.cli.decisions",
+    "alarms": "stopwise.cli.alarms",
     "key": "stopwise.cli.key",
     "keygen": "stopwise.cli.keygen",
+    "refit": "stopwise_design.cli.refit",
 }
 
 

@@ -8,11 +8,12 @@ import click
 from stopwise.readers.reading import Options
 from stopwise.terminal.data import reading_flags, remarks_on, summarise
 from stopwise.terminal.output import complain, describe_pace, json_option, print_decisions
+from stopwise.terminal.remote import Remote, observations, remote_flags
 
 
 @click.command("replay")
 @click.argument("policy_path", metavar="POLICY")
-@click.argument("data")
+@click.argument("data", required=False)
 @click.option(
     "--publish",
     type=click.Choice(["all", "changes"]),
@@ -23,21 +24,29 @@ from stopwise.terminal.output import complain, describe_pace, json_option, print
 @click.option("--seed", type=click.IntRange(0), help="For randomised stopping.  [default: 0]")
 @json_option
 @reading_flags
-def command(policy_path: str, data: str, publish: str, seed: int | None, as_json: bool, options: Options) -> None:
-    """Run a file through a policy and print the decisions.
+@remote_flags()
+def command(
+    policy_path: str,
+    data: str | None,
+    remote: Remote | None,
+    publish: str,
+    seed: int | None,
+    as_json: bool,
+    options: Options,
+) -> None:
+    """Run a file, or the history of a query, through a policy and print the decisions.
 
-    DATA is a CSV, TSV or JSON file, or - for standard input.
+    DATA is a data file, or - for standard input.
     """
     from stopwise.detector import SAME_DRAWS, Detector
     from stopwise.policy import Policy
-    from stopwise.readers.files import read
 
     policy = Policy.load(policy_path)
-    detector, remarks, printed = Detector(policy, seed), remarks_on(data), 0
+    detector, remarks, printed = Detector(policy, seed), remarks_on(data or ""), 0
     if seed is None and policy.certificate.get("randomised"):
         complain(f"warning: there is no --seed. {SAME_DRAWS}")
     warned = False
-    for chunk in read(data, replace(options, categories=policy.encoding.categories), remarks):
+    for chunk in observations(data, remote, replace(options, categories=policy.encoding.categories), remarks):
         decisions = detector.update_many(*chunk)
         decisions = decisions.changes() if publish == "changes" else decisions
         print_decisions(decisions.as_dicts(), as_json)

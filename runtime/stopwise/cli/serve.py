@@ -1,12 +1,14 @@
 """`stopwise serve`"""
 
 import sys
+from collections.abc import Callable
 from functools import partial
 from importlib.abc import MetaPathFinder
 from typing import Any
 
 import click
 
+from stopwise.daemon.signals import Signals
 from stopwise.terminal.output import plain
 
 
@@ -18,40 +20,60 @@ class _WithoutSciPy(MetaPathFinder):
             raise ModuleNotFoundError("the daemon runs without SciPy", name=fullname)
 
 
+def prepare_process() -> Signals:
+    """Call it before the daemon's modules are imported, which takes long enough for a signal to come."""
+    sys.meta_path.insert(0, _WithoutSciPy())
+    return Signals()
+
+
+_FLAGS = (
+    click.option("--config", metavar="FILE", help="A TOML file of settings. Flags win over it."),
+    click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics, /healthz and /readyz here."),
+    click.option("--router", metavar="ENDPOINT", help="Bind here for acknowledged messages and for requests."),
+    click.option("--pull", metavar="ENDPOINT", help="Bind here for messages without an answer."),
+    click.option("--sub", metavar="ENDPOINT", help="Connect to this publisher of messages."),
+    click.option("--pub", metavar="ENDPOINT", help="Bind here to publish decisions."),
+    click.option(
+        "--publish",
+        type=click.Choice(["all", "changes"]),
+        help="Which decisions to store and publish.  [default: changes]",
+    ),
+    click.option("--seed", type=click.IntRange(0), help="For randomised stopping.  [default: 0]"),
+    click.option(
+        "--key-labels", type=click.IntRange(0), metavar="N", help="Name up to N keys in alarm in the metrics."
+    ),
+    click.option("--insecure", is_flag=True, help="Allow binding other addresses than loopback without CURVE."),
+    click.option("--public-metrics", is_flag=True, help="Allow that for --metrics alone."),
+    click.option("--check", is_flag=True, help="Check the settings, policies and keys, and exit."),
+)
+
+
+def daemon_flags(command: Callable[..., None]) -> Callable[..., None]:
+    for flag in reversed(_FLAGS):
+        command = flag(command)
+    return command
+
+
 @click.command("serve")
 @click.argument("policy", required=False)
-@click.option("--config", metavar="FILE", help="A TOML file of settings. Flags win over it.")
-@click.option("--router", metavar="ENDPOINT", help="Bind here for acknowledged messages and for requests.")
-@click.option("--pull", metavar="ENDPOINT", help="Bind here for messages without an answer.")
-@click.option("--sub", metavar="ENDPOINT", help="Connect to this publisher of messages.")
-@click.option("--pub", metavar="ENDPOINT", help="Bind here to publish decisions.")
-@click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics, /healthz and /readyz here.")
 @click.option("--state", metavar="DIR", help="Keep the keys' state and the decisions here.")
-@click.option(
-    "--publish",
-    type=click.Choice(["all", "changes"]),
-    help="Which decisions to store and publish.  [default: changes]",
-)
-@click.option("--seed", type=click.IntRange(0), help="For randomised stopping.  [default: 0]")
-@click.option("--key-labels", type=click.IntRange(0), metavar="N", help="Name up to N keys in alarm in the metrics.")
-@click.option("--insecure", is_flag=True, help="Allow binding other addresses than loopback without CURVE.")
-@click.option("--public-metrics", is_flag=True, help="Allow that for --metrics alone.")
-@click.option("--check", is_flag=True, help="Check the settings, policies and keys, and exit.")
+@daemon_flags
 def command(policy: str | None, config: str | None, check: bool, **flags: Any) -> None:
     """Run the daemon.
 
     With none of --router, --pull and --sub it binds, on 127.0.0.1, the ports 5555 (router), 5556 (pub) and
     9108 (metrics). SIGHUP reloads, and SIGTERM drains.
     """
-    sys.meta_path.insert(0, _WithoutSciPy())
+    signals = prepare_process()
     from stopwise.daemon.config import load_config
+    from stopwise.daemon.role import Role
     from stopwise.daemon.server import serve
     from stopwise.daemon.service import load_groups
     from stopwise.daemon.sockets import allowed_clients
 
     configure = partial(load_config, config, policy, flags)
     if not check:
-        serve(configure)
+        serve(configure, signals, Role())
         return
     settings = configure()
     groups, clients = load_groups(settings), allowed_clients(settings)

@@ -1,6 +1,7 @@
 """`stopwise tail`"""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from itertools import islice
@@ -50,27 +51,43 @@ def command(
             sys.stdout.flush()
 
 
+def _stored(client: "Client", after: int) -> dict[str, Any]:
+    """Once a daemon has answered, its outages are waited out."""
+    from stopwise.wire import Unanswered
+
+    told = False
+    while True:
+        try:
+            return client.ask("decisions", after=after)
+        except Unanswered as error:
+            if not told:
+                complain(f"warning: {error} Trying again.")
+            told = True
+            time.sleep(1)
+
+
 def _decisions(socket: "Socket", endpoint: str, client: "Client | None", last: int | None) -> Iterator[dict[str, Any]]:
     """Each decision once and in order, with a warning for any that cannot be had."""
     from stopwise.wire import unpack_reply
 
-    if client and last is None:
-        last = client.ask("decisions", after=2**62)["last_id"]
+    folder = None  # the identity of the daemon's state
+    if client:
+        answer = client.ask("decisions", after=2**62)
+        folder, last = answer.get("folder"), answer["last_id"] if last is None else last
     behind = True
     while True:
-        heard = (
-            unpack_reply(socket.recv_multipart()[-1], list, endpoint)
-            if not (client and behind) and socket.poll(1000)
-            else []
-        )
+        waiting = not (client and behind) and socket.poll(1000)
+        heard = unpack_reply(socket.recv_multipart()[-1], list, endpoint) if waiting else []
         # With a router, silence is checked too: the last decisions may be the ones that were dropped.
-        if client and last is not None and (not heard or heard[0]["id"] > last + 1):
-            heard = client.ask("decisions", after=last)["decisions"]
-            behind = bool(heard)
+        if client and last is not None and (not heard or heard[0]["id"] != last + 1):
+            answer = _stored(client, last)
+            heard, behind = answer["decisions"], bool(answer["decisions"])
+            if (folder and answer.get("folder") != folder) or answer["last_id"] < last:
+                complain("warning: the daemon's state was replaced, so its ids begin again.")
+                folder, last, heard, behind = answer.get("folder"), 0, [], True
         for decision in heard:
             if last is not None and decision["id"] > last + 1:
                 hint = "they are no longer stored" if client else "--router would fetch them"
                 complain(f"warning: missed the decisions {last + 1} to {decision['id'] - 1}; {hint}.")
-            if not client or last is None or decision["id"] > last:
-                last = decision["id"]
-                yield decision
+            last = decision["id"]
+            yield decision

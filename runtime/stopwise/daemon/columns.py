@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopwise.arrays import Floats, compiled
+from stopwise.arrays import Floats
+from stopwise.compiling import compiled
 from stopwise.engine.keys import END, Bytes
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from stopwise.errors import InputError
-from stopwise.settings import Section, read_toml, seconds, validated
+from stopwise.settings import Duration, Section, read_toml, validated
 
 DEFAULT_ADDRESSES = {
     "router": "tcp://127.0.0.1:5555",
@@ -18,10 +18,8 @@ DEFAULT_ADDRESSES = {
     "metrics": "127.0.0.1:9108",
 }
 DAY = 86400.0
+_SILENCES = 8  # times `silent_after`, which by default makes two hours
 
-Duration = Annotated[
-    float, BeforeValidator(lambda given: seconds(given) if isinstance(given, str) else given), Field(gt=0)
-]
 Count = Annotated[int, Field(ge=1, lt=2**31)]
 Patterns = Annotated[
     list[str],
@@ -44,6 +42,7 @@ class Route(Section):
 
 class Limits(Section):
     message_bytes: Annotated[Count, Field(ge=256)] = 16 << 20
+    queue_bytes: Annotated[int, Field(ge=256)] = 256 << 20
     batch: Count = 200_000
     key_bytes: Count = 1024
     keys: Count = 10_000_000
@@ -52,10 +51,16 @@ class Limits(Section):
 
 class Retention(Section):
     silent_after: Duration = 900.0
+    silent_alarms: Duration | None = None
     idle_keys: Duration = 30 * DAY
     producers: Duration = 30 * DAY
     decisions: Duration = 90 * DAY
     decision_bytes: Annotated[int, Field(ge=1024)] = 1 << 30
+
+    @property
+    def alarm_silence(self) -> float:
+        """The silence after which a key's alarm ends."""
+        return self.silent_alarms or _SILENCES * self.silent_after
 
 
 class Security(Section):
@@ -124,11 +129,10 @@ def _is_loopback(host: str) -> bool:
         return False
 
 
-def load_config(path: str | None, policy: str | None, flags: Mapping[str, Any]) -> Config:
-    """Flags win over the file. A policy given on the command line serves the keys that no route matches."""
+def read_document(path: str | None) -> dict[str, Any]:
+    """A config file, if any, with its paths taken as relative to it."""
     document = read_toml(path) if path else {}
     routes, security = document.get("policies", []), document.get("security")
-    # Paths in a file are relative to that file.
     for table, names in (
         (document, ["state"]),
         (security, ["secret_key", "clients", "sub_key"]),
@@ -137,7 +141,13 @@ def load_config(path: str | None, policy: str | None, flags: Mapping[str, Any]) 
         for name in names:
             if isinstance(table, dict) and isinstance(table.get(name), str):
                 table[name] = os.path.join(os.path.dirname(path or ""), table[name])
-    if policy and isinstance(routes, list):
+    return document
+
+
+def load_config(path: str | None, policy: str | None, flags: Mapping[str, Any]) -> Config:
+    """Flags win over the file. A policy given on the command line serves the keys that no route matches."""
+    document = read_document(path)
+    if policy and isinstance(routes := document.get("policies", []), list):
         document["policies"] = [*routes, {"file": policy}]
     if "policies" not in document:
         raise InputError(

@@ -1,21 +1,25 @@
-"""The keys that one policy serves, and moving keys from one policy to another."""
+"""The keys that one policy serves."""
 
 import fnmatch
 import hashlib
+import math
 import re
-from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Ints
+from stopwise.arrays import Bools, Floats, Ints, Records, grown
 from stopwise.daemon.config import Route
-from stopwise.engine import kernel, tracker_state
-from stopwise.engine.engine import Engine, grown
+from stopwise.engine.decisions import Decisions
+from stopwise.engine.engine import Engine, blank_trace
+from stopwise.engine.keys import KeyIndex
 from stopwise.policy import Policy
 
 RUN_LENGTH_BOUNDS = 2 ** np.arange(21)
+
+Observer = Callable[[KeyIndex, Ints, Floats, Records], None]
 
 
 def _fingerprint(*parts: object) -> str:
@@ -33,7 +37,10 @@ class Group:
         self.engine = Engine(policy, seed)
         self._heard = np.zeros(0, np.float32)  # good to 2 s after a year
         self._touched: list[NDArray[np.int32]] = []
+        self._amended: list[Ints] = []
         self.saved_keys = 0
+        self.source: str | None = None  # what its keys' values come from, if the daemon fetches them itself
+        self.observer: Observer | None = None  # told of each step
         self.run_lengths = np.zeros((len(policy.hypotheses), len(RUN_LENGTH_BOUNDS) + 1), np.int64)
         self.run_length_sums = np.zeros(len(policy.hypotheses))
 
@@ -52,6 +59,7 @@ class Group:
         encoding, extras = self.policy.encoding, self.policy.extras
         return {
             "name": self.name,
+            "source": self.source,
             "patterns": self.patterns,
             "policy": self.policy.hash,
             "hypotheses": list(self.policy.hypotheses),
@@ -60,10 +68,45 @@ class Group:
                 encoding.coefficients, encoding.decay, len(self.policy.lower[0]) == 1 or self.policy.hash
             ),
             "baselines": _fingerprint(*(extras[name] for name in sorted(extras) if name.startswith("baseline_"))),
+            "usual": self.engine.baselines.usual,
         }
 
     def touch(self, slots: NDArray[np.int32]) -> None:
         self._touched.append(slots)
+
+    def amend(self, slots: Ints) -> None:
+        """Have slots stored, without taking that for a sign of life."""
+        if len(slots):
+            self._amended.append(slots)
+
+    def take_amended(self) -> Ints:
+        amended, self._amended = self._amended, []
+        return np.concatenate([*amended, np.zeros(0, np.int64)])
+
+    def alarmed(self, among: Ints | None = None) -> Ints:
+        """The slots whose last decision is not the normal one."""
+        last = self.engine.fleet.keys["last"][slice(None) if among is None else among, 0]
+        found = np.flatnonzero((last >= 0) & (last != self.policy.quiet))
+        return found if among is None else among[found]
+
+    def alarms(self, slots: Ints) -> list[dict[str, Any]]:
+        keys, names = self.engine.fleet.keys[slots, 0], self.policy.hypotheses
+        columns = zip(self.engine.index.names(slots), keys["last"].tolist(), keys["time"].tolist(), strict=True)
+        return [
+            {"key": key, "decision": names[last], "time": None if math.isnan(time) else time, "policy_name": self.name}
+            for key, last, time in columns
+        ]
+
+    def step(self, slots: NDArray[np.int32], numbers: Floats, times: Floats) -> Decisions:
+        if self.observer is None:
+            decisions = self.engine.step(slots, numbers, times)
+        else:
+            trace = blank_trace(len(slots))
+            decisions = self.engine.step(slots, numbers, times, trace)
+            self.observer(self.engine.index, slots, times, trace)
+        self.touch(slots)
+        self._count(decisions.records)
+        return decisions
 
     def take_touched(self) -> Ints:
         """The slots that changed since the last call, each once."""
@@ -75,83 +118,23 @@ class Group:
             marks[slots] = True
         return np.flatnonzero(marks)
 
-    def count(self, decided: NDArray[np.void]) -> None:
+    def _count(self, decided: NDArray[np.void]) -> None:
         if len(decided):
             kinds, lengths, shape = decided["decision"], decided["observations"], self.run_lengths.shape
             buckets = np.minimum(np.frexp(lengths - 1)[1], shape[1] - 1)
             self.run_lengths += np.bincount(kinds * shape[1] + buckets, minlength=self.run_lengths.size).reshape(shape)
             self.run_length_sums += np.bincount(kinds, lengths, shape[0])
 
+    def continue_counts(self, before: "Group") -> None:
+        """Add those of the group that this one replaces, so that counters do not fall."""
+        self.engine.tallies += before.engine.tallies
+        if before.policy.hypotheses == self.policy.hypotheses:
+            self.run_lengths += before.run_lengths
+            self.run_length_sums += before.run_length_sums
+        if before.policy.hash == self.policy.hash:
+            self.engine.seen += before.engine.seen
+
     def keep_only(self, keep: Bools) -> None:
+        self.saved_keys = int(np.count_nonzero(keep[: self.saved_keys]))
         self._heard = self.heard[keep]
         self.engine.keep_only(keep)
-
-    def adopt(
-        self, names: list[str], old: kernel.Fleet, heard: NDArray[np.floating[Any]], origin: dict[str, Any]
-    ) -> None:
-        """Take over keys from the group that `origin` outlines.
-
-        Under the same policy they keep everything. Under another they begin a new test, so that none mixes two
-        tables, and keep their position, standing decision, and whatever of their memory still means the same.
-        """
-        engine, own, table = self.engine, self.outline(), self.policy.table
-        slots = engine.index.add(names)
-        engine.admit()
-        self.heard[slots] = heard
-        new = engine.fleet
-        if origin["policy"] == own["policy"]:
-            for part, source in zip(new, old, strict=True):
-                if source.size:  # an older version may not have stored this part
-                    part[slots] = source
-            return
-        for field in ("position", "time", "interval"):
-            new.keys[field][slots] = old.keys[field]
-        positions = [
-            own["hypotheses"].index(name) if name in own["hypotheses"] else -1 for name in origin["hypotheses"]
-        ]
-        last = np.array([*positions, -1])[old.keys["last"][:, 0]]
-        new.keys["last"][slots, 0] = last
-        if origin["baselines"] == own["baselines"] and new.baselines.size:
-            new.baselines[slots] = old.baselines
-            if old.learners.size:
-                new.learners[slots] = old.learners
-        if origin["filter"] == own["filter"] and origin["baselines"] == own["baselines"] and new.history.size:
-            new.history[slots], new.keys["observations"][slots] = (
-                old.history,
-                np.minimum(old.keys["observations"], 0),
-            )
-        if engine.adaptive and old.trackers.size:
-            alarmed = (last >= 0) & (last != self.policy.normal)
-            tracker_state.carry_over(engine.adaptive, old, new, slots, alarmed)
-        if self.policy.normal is not None:
-            # A key in alarm stays in alarm: it starts where the new table goes after that decision.
-            memories = self.policy.lower.shape[1]
-            modes = [
-                table.theta[(table.stop > 0) & (table.decision == k)].min(initial=len(table.start) - 1) // memories
-                for k in range(len(own["hypotheses"]))
-            ]
-            new.keys["state"][slots, 0] = table.start[
-                np.array([*modes, 0])[last] * memories + self.policy.encoding.initial_theta
-            ]
-
-
-def hand_over(
-    groups: list[Group],
-    names: list[str],
-    old: kernel.Fleet,
-    heard: NDArray[np.floating[Any]],
-    origin: dict[str, Any],
-) -> Counter[str]:
-    """Give each key to the first matching group. Counts those that keep their test, restart it or are dropped."""
-    owners = np.array([next((i for i, group in enumerate(groups) if group.matches(name)), -1) for name in names])
-    outcome = Counter({"dropped": int((owners < 0).sum())})
-    for number, group in enumerate(groups):
-        if len(rows := np.flatnonzero(owners == number)):
-            group.adopt(
-                [names[row] for row in rows.tolist()],
-                kernel.Fleet(*(part[rows] for part in old)),
-                heard[rows],
-                origin,
-            )
-            outcome["kept" if origin["policy"] == group.policy.hash else "restarted"] += len(rows)
-    return outcome

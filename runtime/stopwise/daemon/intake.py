@@ -12,7 +12,7 @@ from stopwise.daemon.config import Config
 from stopwise.daemon.groups import Group
 from stopwise.daemon.logs import Refusals
 from stopwise.engine.keys import END, Bytes, all_within, pack
-from stopwise.engine.values import as_floats
+from stopwise.engine.values import as_floats, as_times
 
 REASONS = ("bad_key", "key_too_long", "no_policy", "too_many_keys")
 _STEP = 50_000  # observations that share the cost of calling the kernel and of bringing the keys into the cache
@@ -23,12 +23,13 @@ Piece = tuple[Bytes, list[Any] | Floats, Floats]
 class Intake:
     """Observations wait here in order of arrival until `step`, which adds their decisions to `decisions`."""
 
-    def __init__(self, groups: list[Group], config: Config, refusals: Refusals) -> None:
+    def __init__(self, groups: list[Group], config: Config, refusals: Refusals, unreadable: Refusals) -> None:
+        self._unreadable = unreadable
         self.groups, self.decisions = groups, list[dict[str, Any]]()
         self.now = time.time()  # for observations without a time
         self._limits, self._refusals, self._changes = config.limits, refusals, config.publish == "changes"
         self._everything = any("*" in group.patterns for group in groups)
-        self._singles: list[tuple[str, Any, Any]] = []
+        self._singles: list[Any] = []  # key, value and time, one after another
         self._pieces: list[Piece] = []
         self._waiting = 0
         self._room = 0  # keys that can surely still be added
@@ -38,8 +39,8 @@ class Intake:
         """Returns the explanations of what was refused, if anything."""
         usual = type(key) is str and key.isascii() and len(key) <= self._limits.key_bytes
         if not (usual and self._waiting < self._room and (self._everything or self._owner(key) >= 0)):
-            return self.add([key], [value], as_floats([moment]))
-        self._singles.append((key, value, moment))
+            return self.add([key], [value], as_times([moment]))
+        self._singles += key, value, moment
         self._waiting += 1
         return None
 
@@ -64,7 +65,7 @@ class Intake:
         if self._everything and self._waiting + count <= self._room:
             return False
         known = [group.engine.index.add_packed(text, count, 0) >= 0 for group in self.groups]
-        return not np.any(known, axis=0).all()
+        return not known or not np.any(known, axis=0).all()
 
     def _owner(self, key: str) -> int:
         return next((number for number, group in enumerate(self.groups) if group.matches(key)), -1)
@@ -100,14 +101,14 @@ class Intake:
 
     def _gather_singles(self) -> None:
         if self._singles:
-            keys, values, times = map(list, zip(*self._singles, strict=True))
-            moments = as_floats([self.now if moment is None else moment for moment in times])
+            keys, values, times = (self._singles[part::3] for part in range(3))
+            moments = as_times([self.now if moment is None else moment for moment in times])
             self._pieces.append((pack(keys), _numbers_or_list(values), moments))
             self._singles = []
 
     def step(self) -> None:
         self._gather_singles()
-        if self._waiting:
+        if self._waiting and self.groups:
             texts, columns, moments = zip(*self._pieces, strict=True)
             numeric = all(isinstance(column, np.ndarray) for column in columns)
             values = (
@@ -138,9 +139,11 @@ class Intake:
         rows_of, decided = [], []
         for number, (group, slots) in enumerate(zip(self.groups, found, strict=True)):
             rows = np.arange(count) if owners is None else np.flatnonzero(owners == number)
+            if not len(rows):
+                continue
             whole = len(rows) == count
-            numbers = group.engine.numbers(values if whole else values[rows])
-            if not (usable := np.isfinite(numbers)).all():
+            numbers, usable = group.engine.usable(self._as_taken(group, values if whole else values[rows]))
+            if usable is not None:
                 rows, numbers, whole = rows[usable], numbers[usable], False
             if owners is not None:
                 # A key comes into being with its first usable value.
@@ -148,15 +151,26 @@ class Intake:
                 fresh[rows] = slots[rows] < 0
                 slots[fresh] = group.engine.index.add_packed(text[np.repeat(fresh, lengths)], int(fresh.sum()))
             own = slots if whole else slots[rows]
-            decisions = group.engine.step(own, numbers, times if whole else times[rows])
-            group.touch(own)
-            group.count(decisions.records)
+            decisions = group.step(own, numbers, times if whole else times[rows])
             decisions = decisions.changes() if self._changes else decisions
             rows_of.append(rows[decisions.records["row"]])
             decided += decisions.as_dicts() if len(decisions) else []
-        if len(found) > 1:
+        if len(rows_of) > 1:
             decided = [decided[at] for at in np.argsort(np.concatenate(rows_of)).tolist()]
         self.decisions += decided
+
+    def _as_taken(self, group: Group, values: Any) -> Any:
+        """Numbers that came as text, as Prometheus writes them, are numbers to a policy that has no categories."""
+        if values.dtype != object or group.policy.encoding.categories:
+            return values
+        numbers = as_floats(values)
+        for row in np.flatnonzero(np.isnan(numbers)).tolist():
+            if type(text := values[row]) is str and text.strip():
+                try:
+                    numbers[row] = float(text)
+                except ValueError:
+                    self._unreadable.add("text", f"{text[:40]!r} is not a number, and is skipped.")
+        return numbers
 
 
 def _packed(keys: list[Any]) -> Bytes | None:

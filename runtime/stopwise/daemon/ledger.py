@@ -4,33 +4,41 @@ What is stored is state, not messages: each commit writes the rows of the keys t
 sequence numbers and the new decisions. So a restart replays nothing through a policy, and cannot differ.
 """
 
+import secrets
 import time
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from stopwise.arrays import Ints
+from stopwise.arrays import Ints, grown
 from stopwise.daemon.config import Retention
-from stopwise.daemon.groups import Group, hand_over
+from stopwise.daemon.endings import closing_decisions
+from stopwise.daemon.groups import Group
 from stopwise.daemon.logs import log
+from stopwise.daemon.moving import Origin, move
+from stopwise.daemon.notes import Notes
 from stopwise.daemon.producers import Producer, Producers
 from stopwise.daemon.store import Record, Store, damaged
 from stopwise.engine import kernel
-from stopwise.engine.engine import grown, unpacked
+from stopwise.engine.engine import unpacked
 from stopwise.engine.keys import KeyIndex
 from stopwise.errors import InputError
 
 _ROWS = 8192  # in a record
-_MAX_RECORDS = 40_000
-_SPARE_BYTES = 48 << 20
+# The changes are replaced by the state itself past so many records, or past a multiple of its size and so many bytes.
+_MAX_RECORDS, _MOST_GROWTH, _SPARE_BYTES = 40_000, 3, 48 << 20
+_IDENTITY = "folder"
 
 
 class Ledger:
     def __init__(self, store: Store, groups: list[Group]) -> None:
-        self.store, self.groups, self.producers = store, groups, Producers()
-        self.last_id, self.expired = 0, 0
+        self.store = store
+        self.groups = groups
+        self.producers = Producers()
+        self.notes = Notes()
+        self.last_id = 0
+        self.expired = 0  # keys, since the start of the process
         self._offset = -time.monotonic()
         self._afresh = not store.records
         self._whole_size = 0
@@ -40,6 +48,14 @@ class Ledger:
             raise
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise damaged(store.folder, repr(error)) from None
+        if self.identity is None:
+            self.notes.put(_IDENTITY, secrets.token_hex(8))
+
+    @property
+    def identity(self) -> str | None:
+        """Of the folder. Another one shows that the ids of decisions have begun again."""
+        identity: str | None = self.notes.get(_IDENTITY)
+        return identity
 
     def clock(self) -> float:
         """Seconds that daemons have run on this folder. Time spent down does not make keys idle."""
@@ -48,25 +64,33 @@ class Ledger:
     def commit(self, decisions: list[Record]) -> None:
         """Number the decisions and store them with all that changed. After a `StorageFailure`, call it again."""
         now, store = self.clock(), self.store
-        touched = [group.take_touched() for group in self.groups]
-        for group, slots in zip(self.groups, touched, strict=True):
+        store.check()
+        touched = []
+        for group in self.groups:
+            slots, amended = group.take_touched(), group.take_amended()
             group.heard[slots] = now
+            touched.append(np.union1d(slots, amended) if len(amended) else slots)
         for producer in self.producers.touched.values():
             producer.heard = now
-        if not (self._afresh or decisions or self.producers.touched or any(map(len, touched))):
+        if not (self._afresh or decisions or self.producers.touched or self.notes.changes or any(map(len, touched))):
             return
         for number, decision in enumerate(decisions, self.last_id + 1):
             decision["id"] = number
-        afresh = self._afresh or store.records > _MAX_RECORDS or store.size > 3 * self._whole_size + _SPARE_BYTES
+        afresh = (
+            self._afresh or store.records > _MAX_RECORDS or store.size > _MOST_GROWTH * self._whole_size + _SPARE_BYTES
+        )
         try:
             store.commit(self._records(None if afresh else touched, self.last_id + len(decisions)), decisions, afresh)
         except BaseException:
             for group, slots in zip(self.groups, touched, strict=True):
-                group.touch(slots.astype(np.int32))
+                group.amend(slots)
             raise
         for group in self.groups:
             group.saved_keys = len(group)
-        self.last_id, self._afresh, self.producers.touched = self.last_id + len(decisions), False, {}
+        self.last_id += len(decisions)
+        self._afresh = False
+        self.producers.touched = {}
+        self.notes.changes = {}
         self._whole_size = sum(group.engine.size for group in self.groups)
 
     def _records(self, touched: list[Ints] | None, last_id: int) -> Iterator[Record]:
@@ -78,17 +102,19 @@ class Ledger:
             for first in range(0, len(slots), _ROWS):
                 part = slots[first : first + _ROWS]
                 end = max(saved, int(part[-1]) + 1)
+                heard = group.heard[part]
                 yield {
                     "group": number,
                     "keys": group.engine.index.text(saved, end).tobytes(),
                     "slots": part.astype("<i4").tobytes(),
                     "rows": group.engine.rows(part),
-                    "heard": group.heard[part if touched is None else part[:1]].astype("<f8").tobytes(),
+                    "heard": (heard[:1] if (heard == heard[0]).all() else heard).astype("<f8").tobytes(),
                 }
                 saved = end
         producers = self.producers.known if touched is None else self.producers.touched
         yield {
-            "producers": {name: [p.applied, p.refused, p.heard] for name, p in producers.items()},
+            "producers": {name: producer.record() for name, producer in producers.items()},
+            "notes": dict(self.notes.items()) if touched is None else self.notes.changes,
             "last_id": last_id,
             "clock": self.clock(),
         }
@@ -97,13 +123,13 @@ class Ledger:
         records = self.store.read()
         if (head := next(records, None)) is None:
             return
-        same = [(o["policy"], o["patterns"]) for o in head["groups"]] == [
-            (g.policy.hash, g.patterns) for g in self.groups
-        ]
+        stored = [(outline["policy"], outline["patterns"], outline.get("source")) for outline in head["groups"]]
+        same = stored == [(group.policy.hash, group.patterns, group.source) for group in self.groups]
         foreign = [_Foreign(outline) for outline in head["groups"]]
         for record in records:
             if "producers" in record:
                 self.producers.known |= {name: Producer(*fields) for name, fields in record["producers"].items()}
+                self.notes.apply(record.get("notes", {}))
                 self.last_id, self._offset = record["last_id"], record["clock"] - time.monotonic()
                 continue
             slots, heard = np.frombuffer(record["slots"], "<i4"), np.frombuffer(record["heard"], "<f8")
@@ -111,52 +137,50 @@ class Ledger:
             (target.engine if same else target).put(record["keys"], slots, record["rows"])
             target.heard[slots] = heard
         if not same:
-            self._move([(old.index, kernel.Fleet(*old.parts), old.heard, old.outline) for old in foreign])
+            self._move([Origin(old.outline, old.index, kernel.Fleet(*old.parts), old.heard) for old in foreign])
+        # An older version's outlines lack the width of parts that records written from now on will have.
+        self._afresh |= head["groups"] != [group.outline() for group in self.groups]
         for group in self.groups:
             group.saved_keys = len(group)
         self._whole_size = sum(group.engine.size for group in self.groups)
 
     def replace_groups(self, groups: list[Group]) -> None:
-        """Move the keys to other groups. Counts go on where a group's name and policy stay."""
+        """Move the keys to other groups. Counts go on under the same name, as far as they mean the same."""
         old, self.groups = self.groups, groups
-        self._move([(group.engine.index, group.engine.fleet, group.heard, group.outline()) for group in old])
+        self._move([Origin.of(group) for group in old])
         for group in groups:
             for before in old:
-                if (before.name, before.policy.hash) == (group.name, group.policy.hash):
-                    group.engine.tallies, group.engine.seen = before.engine.tallies, before.engine.seen
-                    group.run_lengths, group.run_length_sums = before.run_lengths, before.run_length_sums
+                if before.name == group.name:
+                    group.continue_counts(before)
 
-    def _move(self, sources: list[tuple[KeyIndex, kernel.Fleet, Any, dict[str, Any]]]) -> None:
-        outcome: Counter[str] = Counter()
-        for index, fleet, heard, outline in sources:
-            for first in range(0, len(index), _ROWS):
-                slots = np.arange(first, min(first + _ROWS, len(index)))
-                rows = kernel.Fleet(*(part[slots] for part in fleet))
-                outcome += hand_over(self.groups, index.names(slots), rows, heard[slots], outline)
+    def _move(self, origins: list[Origin]) -> None:
+        outcome = move(origins, self.groups)
         self._afresh = True
-        log(
-            "info",
-            "policies changed",
-            **{f"keys_{name}": outcome[name] for name in ("kept", "restarted", "dropped")},
-        )
+        log("info", "policies changed", **{f"keys_{name}": outcome[name] for name in ("kept", "restarted", "dropped")})
 
-    def expire(self, retention: Retention) -> None:
-        """Forget idle keys and producers. Call it only between commits."""
-        now, known = self.clock(), self.producers.known
+    def forget(self, group: Group, slots: Ints, by: str) -> list[Record]:
+        """Drop keys, and return the decisions that end their alarms. No observation may be waiting for a step."""
+        decisions = closing_decisions(group, slots, by)
+        group.heard[group.take_touched()] = self.clock()
+        group.take_amended()
+        keep = np.ones(len(group), bool)
+        keep[slots] = False
+        group.keep_only(keep)
+        self._afresh = True
+        return decisions
+
+    def expire(self, retention: Retention) -> list[Record]:
+        """Forget idle keys and producers, as `forget` does."""
+        now, known, decisions = self.clock(), self.producers.known, []
         for group in self.groups:
-            keep = group.heard > now - retention.idle_keys
-            if gone := int((~keep).sum()):
-                log(
-                    "info",
-                    "keys expired",
-                    policy=group.name,
-                    count=gone,
-                    examples=group.engine.index.names(np.flatnonzero(~keep)[:5]),
-                )
-                group.keep_only(keep)
-                self.expired, self._afresh = self.expired + gone, True
+            if len(idle := np.flatnonzero(group.heard <= now - retention.idle_keys)):
+                examples = group.engine.index.names(idle[:5])
+                log("info", "keys expired", policy=group.name, count=len(idle), examples=examples)
+                decisions += self.forget(group, idle, "expiry")
+                self.expired += len(idle)
         self.producers.known = {name: p for name, p in known.items() if p.heard > now - retention.producers}
         self._afresh |= len(self.producers.known) < len(known)
+        return decisions
 
 
 class _Foreign:

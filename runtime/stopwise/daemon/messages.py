@@ -8,7 +8,7 @@ import numpy as np
 from stopwise.arrays import Floats
 from stopwise.daemon import columns
 from stopwise.daemon.config import Limits
-from stopwise.engine.values import as_floats
+from stopwise.engine.values import as_times
 
 REASONS = (
     "malformed",
@@ -17,6 +17,8 @@ REASONS = (
     "out_of_order",
     "too_many_producers",
     "storage_failed",
+    "fenced",
+    "upstream_dropped",
 )
 _FIELDS = 32
 _SMALL = 4096  # bytes; such a frame cannot unpack into much memory
@@ -108,7 +110,7 @@ def envelope(frame: bytes) -> dict[str, Any]:
     found, unpacker = {}, _shallow(frame)
     try:
         for _ in range(min(unpacker.read_map_header(), _FIELDS)):
-            if (name := unpacker.unpack()) in ("producer", "seq"):
+            if (name := unpacker.unpack()) in ("producer", "seq", "session"):
                 found[name] = unpacker.unpack()
             else:
                 unpacker.skip()
@@ -127,7 +129,7 @@ def batch(
     if len(keys) > limits.batch:
         raise too_long(limits)
     values = _column(message, "values", len(keys))
-    times = None if message.get("times") is None else as_floats(_column(message, "times", len(keys)))
+    times = None if message.get("times") is None else as_times(_column(message, "times", len(keys)))
     return keys, values, times
 
 

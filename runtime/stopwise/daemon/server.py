@@ -1,12 +1,11 @@
 """The daemon's loop: receive what has arrived, commit once, then answer and publish."""
 
 import ctypes
+import gc
 import os
-import signal
-import socket
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -17,13 +16,17 @@ from stopwise.daemon.config import Config
 from stopwise.daemon.logs import log
 from stopwise.daemon.messages import Refusal, envelope
 from stopwise.daemon.metrics import Metrics
-from stopwise.daemon.service import Reply, Service, load_groups, warm_up
+from stopwise.daemon.role import Role
+from stopwise.daemon.service import Reply, Service, warm_up
+from stopwise.daemon.signals import Signals
 from stopwise.daemon.sockets import Sockets, allowed_clients
 from stopwise.daemon.store import Store
 from stopwise.daemon.web import Web
 from stopwise.errors import InputError, StopwiseError
+from stopwise.wire import Socket
 
 _TURN = 0.05  # seconds of receiving from one socket before a commit
+_REFILL = 1  # milliseconds
 _DRAIN = 5.0
 _STUCK = 120.0
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
@@ -31,37 +34,41 @@ _FIXED = ("state", "router", "pull", "sub", "pub", "metrics")
 _NOW, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
 
 
-def serve(configure: Callable[[], Config]) -> None:
+def serve(configure: Callable[[], Config], signals: Signals, role: Role) -> None:
     """Run until SIGTERM or SIGINT. `configure` is called again on SIGHUP."""
-    signals = _Signals()
     _return_freed_memory()
     config = configure()
-    groups, clients = load_groups(config), allowed_clients(config)
+    clients = allowed_clients(config)
     with ExitStack() as stack:
         if config.state is None:
             log("warning", "no state folder", explanation="Everything is forgotten on exit. Give --state DIR.")
         store = stack.enter_context(closing(Store(config.state or stack.enter_context(tempfile.TemporaryDirectory()))))
-        warm_up(groups, config)
-        service = Service(config, groups, store)
-        service.registry.register(Metrics(service))
-        del groups
-        server = _Server(service, Sockets(config, clients, service.refused_messages), signals, configure)
+        role.open(store)
+        service = _service(config, role, store)
+        server = _Server(service, Sockets(config, clients, service.refused_messages), signals, configure, role)
         stack.callback(lambda: server.sockets.close(1.0))
-        addresses = dict(server.sockets.addresses)
+        service.registry.register(Metrics(service, server.sub_connected))
+        pages, addresses = role.pages(service, signals.wake), dict(server.sockets.addresses)
+        stack.callback(role.close)
         if config.metrics:
             checks = {"/healthz": server.unhealthy, "/readyz": server.unready}
-            addresses["metrics"] = stack.enter_context(closing(Web(config.metrics, service.registry, checks))).address
+            web = stack.enter_context(closing(Web(config.metrics, service.registry, checks, pages)))
+            addresses["metrics"] = web.address
+        role.start(addresses.get("metrics", ""))
         policies = {group.name: group.policy.hash for group in service.ledger.groups}
-        log(
-            "info",
-            "ready",
-            **addresses,
-            policies=policies,
-            keys=sum(map(len, service.ledger.groups)),
-            pid=os.getpid(),
-        )
+        log("info", "ready", **addresses, policies=policies, keys=sum(map(len, service.ledger.groups)), pid=os.getpid())
+        gc.collect()
+        gc.freeze()  # or each full collection walks through all of numba
         server.run()
     log("info", "stopped")
+
+
+def _service(config: Config, role: Role, store: Store) -> Service:
+    groups = role.groups(config)
+    warm_up([group.policy for group in groups], config)
+    service = Service(config, groups, store)
+    service.decided = role.decided
+    return service
 
 
 def _return_freed_memory() -> None:
@@ -71,22 +78,26 @@ def _return_freed_memory() -> None:
         mallopt(_TRIM_THRESHOLD, 4 << 20)
 
 
-class _Signals:
-    """Signals only set flags and wake the loop, so that none arrives in the middle of a commit."""
+def _arrivals(socket: Socket, copy: bool) -> Iterator[Any]:
+    """The first frame of each message that comes in one turn.
 
-    def __init__(self) -> None:
-        self.stop = self.reload = False
-        self.wake, self._writer = socket.socketpair()
-        self._writer.setblocking(False)
-        signal.set_wakeup_fd(self._writer.fileno(), warn_on_full_buffer=False)
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            signal.signal(
-                number, lambda number, _: setattr(self, "reload" if number == signal.SIGHUP else "stop", True)
-            )
+    A queue is short. One that has been full may be empty only for a moment, which is not worth a commit.
+    """
+    deadline, count = time.monotonic() + _TURN, 0
+    while time.monotonic() < deadline:
+        try:
+            yield socket.recv(_NOW, copy)
+            count += 1
+        except zmq.Again:
+            if count < socket.rcvhwm or not socket.poll(_REFILL):
+                return
 
 
 class _Server:
-    def __init__(self, service: Service, sockets: Sockets, signals: _Signals, configure: Callable[[], Config]) -> None:
+    def __init__(
+        self, service: Service, sockets: Sockets, signals: Signals, configure: Callable[[], Config], role: Role
+    ) -> None:
+        self._role = role
         self.service, self.sockets, self._signals, self._configure = service, sockets, signals, configure
         self._beat = self._kept_house = time.monotonic()
         self._pack = msgpack.Packer(unicode_errors="replace").pack
@@ -95,7 +106,10 @@ class _Server:
         return "the loop is stuck" if time.monotonic() - self._beat > _STUCK else None
 
     def unready(self) -> str | None:
-        return "stopping" if self._signals.stop else self.service.failure or self.unhealthy()
+        return "stopping" if self._signals.stop else self.service.failure or self.unhealthy() or self._role.unready()
+
+    def sub_connected(self) -> bool | None:
+        return self.sockets.upstream.connected if self.sockets.upstream else None
 
     def run(self) -> None:
         while not self._signals.stop:
@@ -117,13 +131,13 @@ class _Server:
         inputs = [name for name in (("router",) if service.failure else ("router", "pull", "sub")) if name in named]
         watched: list[Any] = [
             self.sockets.authenticator,
-            self._signals.wake.fileno(),
+            self._signals.woken.fileno(),
             *(named[name] for name in inputs),
         ]
         ready: dict[Any, int] = dict(zmq.zmq_poll([(item, zmq.POLLIN) for item in watched], patience))
         began = self._beat = time.monotonic()
-        if self._signals.wake.fileno() in ready:
-            self._signals.wake.recv(4096)
+        if self._signals.woken.fileno() in ready:
+            self._signals.woken.recv(4096)
         with service.lock:
             if self.sockets.authenticator in ready:
                 self.sockets.authenticate()
@@ -133,6 +147,10 @@ class _Server:
             for name in inputs:
                 if name != "router" and named[name] in ready:
                     self._receive(name)
+            if self.sockets.upstream:
+                self.sockets.upstream.tend()
+            if not failed:
+                self._role.feed()
             decisions = service.commit() if due or not failed else []
             self._answer(replies, service.failure if not failed else None)
             self.sockets.publish(decisions)
@@ -142,38 +160,34 @@ class _Server:
                 self._kept_house = began
                 if not service.failure:
                     service.keep_house()
+                    self.sockets.publish(service.commit())
+            if not service.failure:
+                self._role.committed(due)
         return service.messages > before
 
     def _receive_numbered(self) -> list[tuple[bytes, Reply]]:
-        receive, handle = self.sockets.named["router"].recv, self.service.receive_numbered
-        replies, deadline = [], time.monotonic() + _TURN
-        try:
-            while time.monotonic() < deadline:
-                peer, frame = receive(_NOW), receive(_NOW, False)
-                if not frame.more:
-                    replies.append((peer, handle(frame.bytes)))
-                    continue
-                while frame.more:
-                    frame = receive(_NOW, False)
-                refusal = Refusal("malformed", "a message must be one frame, from a DEALER socket.")
-                replies.append((peer, self.service.refuse(refusal, envelope(frame.bytes))))
-        except zmq.Again:
-            pass
+        socket, handle, replies = self.sockets.named["router"], self.service.receive_numbered, []
+        for peer in _arrivals(socket, copy=True):
+            frame = socket.recv(_NOW, False)
+            if not frame.more:
+                replies.append((peer, handle(frame.bytes)))
+                continue
+            while frame.more:
+                frame = socket.recv(_NOW, False)
+            refusal = Refusal("malformed", "a message must be one frame, from a DEALER socket.")
+            replies.append((peer, self.service.refuse(refusal, envelope(frame.bytes))))
         return replies
 
     def _receive(self, name: str) -> None:
-        receive, deadline = self.sockets.named[name].recv, time.monotonic() + _TURN
-        try:
-            while time.monotonic() < deadline:
-                frame, frames = receive(_NOW, False), 1
-                while frame.more:
-                    frame, frames = receive(_NOW, False), frames + 1
-                if frames == 1 or (frames == 2 and name == "sub"):  # a publisher may put a topic first
-                    self.service.receive(frame.bytes)
-                else:
-                    self.service.refused_messages.add("malformed", "a message must be one frame.")
-        except zmq.Again:
-            pass
+        socket = self.sockets.named[name]
+        for frame in _arrivals(socket, copy=False):
+            frames = 1
+            while frame.more:
+                frame, frames = socket.recv(_NOW, False), frames + 1
+            if frames == 1 or (frames == 2 and name == "sub"):  # a publisher may put a topic first
+                self.service.receive(frame.bytes)
+            else:
+                self.service.refused_messages.add("malformed", "a message must be one frame.")
 
     def _answer(self, replies: list[tuple[bytes, Reply]], failure: str | None) -> None:
         """With a `failure`, the commit behind these replies did not happen."""
@@ -190,7 +204,7 @@ class _Server:
         service, old = self.service, self.service.config
         try:
             config = self._configure()
-            groups, clients = load_groups(config), allowed_clients(config)
+            groups, clients = self._role.groups(config), allowed_clients(config)
             fixed = [name for name in _FIXED if getattr(config, name) != getattr(old, name)]
             if fixed or (config.security is None) != (old.security is None):
                 raise InputError(f"{', '.join(fixed) or 'security'} cannot change in a reload. Restart the daemon.")
@@ -200,12 +214,14 @@ class _Server:
             return
         with service.lock:
             service.reload(config, groups)
+            self._role.reloaded()
             service.commit()
             service.reloads["success"], service.reloaded = service.reloads["success"] + 1, True
         if (
             self.sockets.clients - clients
             or config.security != old.security
             or config.limits.message_bytes != old.limits.message_bytes
+            or config.limits.queue_bytes != old.limits.queue_bytes
         ):
             # Only a new connection is authenticated, so all are closed. Those still welcome come back by themselves.
             self.sockets.close(0.1)

@@ -3,13 +3,15 @@
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 
 from stopwise.daemon import intake, messages, requests
-from stopwise.daemon.config import Config, Limits
+from stopwise.daemon.config import Config, Limits, Route
+from stopwise.daemon.endings import end_silent_alarms
 from stopwise.daemon.groups import Group
 from stopwise.daemon.ledger import Ledger
 from stopwise.daemon.logs import Refusals, log
@@ -18,6 +20,7 @@ from stopwise.daemon.store import StorageFailure, Store
 from stopwise.daemon.straying import Straying
 from stopwise.errors import InputError
 from stopwise.policy import Policy
+from stopwise.policy.adaptive import is_adaptive
 from stopwise.terminal.output import describe_pace
 from stopwise.wire import packb
 
@@ -37,7 +40,11 @@ class Service:
         self.lock, self.config = threading.Lock(), config
         self.refused_messages = Refusals("message", (*messages.REASONS, "bad_request", "unlisted_client"))
         self.refused_observations = Refusals("observation", intake.REASONS)
+        self.unreadable_values = Refusals("value", ("text",))
         self.messages = self.repeats = 0
+        self.decided: Callable[[list[dict[str, Any]]], None] = lambda decisions: None  # before they are stored
+        self.details: requests.Details = lambda policy, key: {}
+        self._announced = 0  # of the intake's decisions, to `decided`
         self.reloads, self.reloaded = {"success": 0, "failure": 0}, True
         self.failure: str | None = None  # while storage does not work
         self.registry = CollectorRegistry()
@@ -56,12 +63,12 @@ class Service:
 
     def _begin(self) -> None:
         groups = self.ledger.groups
-        self.intake = intake.Intake(groups, self.config, self.refused_observations)
+        self.intake = intake.Intake(groups, self.config, self.refused_observations, self.unreadable_values)
         self._paces = dict.fromkeys((group.name for group in groups), 0)  # the most keys that were warned of
         self.straying = {group.name: Straying(group.policy, group.engine.seen) for group in groups}
 
     def reload(self, config: Config, groups: list[Group]) -> None:
-        """Call it only after a commit that succeeded."""
+        """Call it only after a commit that succeeded, with nothing received or decided since."""
         self.config = config
         if [(g.outline(), g.seed) for g in groups] != [(g.outline(), g.seed) for g in self.ledger.groups]:
             self.ledger.replace_groups(groups)
@@ -89,9 +96,11 @@ class Service:
             if sequence <= producer.applied:
                 if "key" not in message:
                     messages.batch(message, limits)
+                producer.check_repeat(sequence, frame)
                 self.repeats += 1
                 return {"ack": sequence}
             refused = self._observe(message)
+            producer.note(sequence, message, frame)
             if refused and refused.total() == (1 if "key" in message else len(message["keys"])):
                 producer.refused = max(producer.refused, sequence)
                 return {"error": " ".join(refused), "seq": sequence}
@@ -101,13 +110,17 @@ class Service:
             return self.refuse(refusal, messages.envelope(frame) if message is None else message)
 
     def refuse(self, refusal: Refusal, message: dict[str, Any]) -> Reply:
-        if refusal.reason in ("malformed", "message_too_large", "batch_too_long") and not self.failure:
+        limits, too_large = self.config.limits, refusal.reason in ("message_too_large", "batch_too_long")
+        if (too_large or refusal.reason == "malformed") and not self.failure:
             # Sending it again cannot help, so the producer may go on to the next number, once this is its turn.
             try:
-                producer, sequence = self.ledger.producers.sender(message, self.config.limits.producers)
-                producer.refused = max(producer.refused, sequence)
+                producer, sequence = self.ledger.producers.sender(message, limits.producers)
+                if too_large and producer.session:  # it will split the message, so none of its later ones may pass
+                    refusal.extra["split"] = {"batch": limits.batch, "message_bytes": limits.message_bytes}
+                else:
+                    producer.refused = max(producer.refused, sequence)
             except Refusal as early:
-                refusal = early if early.reason == "out_of_order" else refusal
+                refusal = early if early.reason in ("out_of_order", "fenced") else refusal
         self.refused_messages.add(refusal.reason, str(refusal))
         given = message.get("seq")
         return {"error": str(refusal), "seq": given if type(given) in (int, float) else None, **refusal.extra}
@@ -127,16 +140,20 @@ class Service:
         try:
             if self.failure and request["op"] != "decisions":
                 raise StorageFailure(self.failure)
-            return requests.answer(request, self.ledger, self.intake, self.config.retention) | echo
+            return (
+                requests.answer(request, requests.Context(self.ledger, self.intake, self.config, self.details)) | echo
+            )
         except StorageFailure as error:
             return {"error": str(error), "retry": True} | echo
-        except InputError as error:
+        except (InputError, Refusal) as error:
             self.refused_messages.add("bad_request", str(error))
             return {"error": str(error)} | echo
 
     def commit(self) -> list[dict[str, Any]]:
         """Store what was received, and return the new decisions. On failure, set `failure` and keep all for later."""
         self.intake.step()
+        self.decided(self.intake.decisions[self._announced :])
+        self._announced = len(self.intake.decisions)
         began, written = time.perf_counter(), self.ledger.store.size
         try:
             self.ledger.commit(self.intake.decisions)
@@ -149,7 +166,8 @@ class Service:
             self.sync_seconds.observe(time.perf_counter() - began)
         if self.failure:
             log("info", "storage works again")
-        decisions, self.intake.decisions, self.failure = self.intake.decisions, [], None
+        decisions, self.intake.decisions = self.intake.decisions, []
+        self._announced, self.failure = 0, None
         return decisions
 
     def keep_house(self) -> None:
@@ -168,11 +186,14 @@ class Service:
                 examples=[key for g, slots in newest for key in g.engine.index.names(slots)],
             )
         self._silent = count
+        if count:
+            for group in ledger.groups:
+                self.intake.decisions += end_silent_alarms(group, ledger.clock(), retention)
         self._warn_of_paces()
         # Expiry rewrites the whole state, so it is done seldom.
         if time.monotonic() - self._expired_at > min(retention.idle_keys / 10, retention.producers / 10, 3600):
             self._expired_at = time.monotonic()
-            ledger.expire(retention)
+            self.intake.decisions += ledger.expire(retention)
             self.intake.step()
         try:
             ledger.store.prune(retention.decisions, retention.decision_bytes)
@@ -188,12 +209,13 @@ class Service:
                 log("warning", "interval differs", policy=group.name, count=len(slots), explanation=explanation)
 
 
-def warm_up(groups: list[Group], config: Config) -> None:
+def warm_up(policies: list[Policy], config: Config) -> None:
     """Load the compiled code before the first message has to wait for it."""
     frame = packb({"keys": ["a"] * 1000, "values": [0.0] * 1000})
-    for policy in {group.engine.adaptive is None: group.policy for group in groups}.values():
-        spare = Group(config.policies[0].model_copy(update={"keys": ["*"]}), policy, 0)
-        trial = intake.Intake([spare], config, Refusals("observation", ()))
+    for policy in {is_adaptive(each.extras): each for each in policies}.values():
+        spare = Group(Route(file=""), policy, 0)
+        trial = intake.Intake([spare], config, Refusals("observation", ()), Refusals("value", ()))
         trial.add(*messages.batch(messages.decode(frame, Limits()), Limits()))
         trial.add(["a"], [0.0], None)
         trial.step()
+        spare.engine.other_paces()

@@ -11,12 +11,14 @@ import zmq.utils.z85
 from stopwise import wire
 from stopwise.daemon.config import Config, split_address
 from stopwise.daemon.logs import Refusals
+from stopwise.daemon.upstream import Upstream
 from stopwise.errors import InputError, StopwiseError
 
 _KINDS = {"router": zmq.ROUTER, "pull": zmq.PULL, "sub": zmq.SUB, "pub": zmq.PUB}
-_INBOUND = 256  # messages queued for each peer, after which TCP makes it wait
+_INBOUND = 256  # the most messages queued for each peer, after which TCP makes it wait
 _OUTBOUND = 10_000  # messages queued for each peer, after which it misses some
 _PUBLISHED = 64  # decisions in a message, which with _OUTBOUND bounds what a stalled subscriber costs
+_HANDSHAKES = 1000  # in a turn
 OVERSIZE = 4  # a frame this many times too large closes its connection unread
 
 
@@ -44,6 +46,7 @@ class Sockets:
     ) -> None:
         self.clients, self._refusals = clients, refusals
         self.addresses: dict[str, str] = {}
+        self.upstream: Upstream | None = None
         self.named: dict[str, wire.Socket] = {}
         self._context: zmq.Context[wire.Socket] = zmq.Context()
         self.authenticator = wire.new_socket(self._context, zmq.REP, "")
@@ -58,11 +61,14 @@ class Sockets:
 
     def _open(self, name: str, endpoint: str, config: Config) -> None:
         socket = self.named[name] = wire.new_socket(self._context, _KINDS[name], endpoint)
-        socket.rcvhwm, socket.sndhwm = _INBOUND, _OUTBOUND
+        # ZeroMQ counts messages and not bytes, so the queue is as long as the largest messages allow.
+        socket.rcvhwm = min(max(config.limits.queue_bytes // config.limits.message_bytes, 1), _INBOUND)
+        socket.sndhwm = _OUTBOUND
         socket.maxmsgsize = 4096 if name == "pub" else max(OVERSIZE * config.limits.message_bytes, 1 << 20)
         security = config.security
         if name == "sub":
             socket.subscribe(b"")
+            self.upstream = Upstream(socket, endpoint, self._refusals)
             keys = (security.sub_key, security.secret_key) if security and security.sub_key else (None, None)
             wire.connect(socket, endpoint, *keys)
             self.addresses[name] = endpoint
@@ -82,6 +88,13 @@ class Sockets:
         self.addresses[name] = socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
     def authenticate(self) -> None:
+        """Answer all who wait. One for each turn of a busy loop would keep a crowd waiting until it gives up."""
+        for _ in range(_HANDSHAKES):
+            if not self.authenticator.poll(0):
+                return
+            self._admit()
+
+    def _admit(self) -> None:
         """Answer one request of the ZAP protocol (ZeroMQ RFC 27)."""
         version, number, _, address, _, mechanism, *credentials = self.authenticator.recv_multipart()
         key = zmq.utils.z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
@@ -100,6 +113,8 @@ class Sockets:
                 self.named["pub"].send_multipart([topic.encode(), wire.packb(alike[first : first + _PUBLISHED])])
 
     def close(self, linger: float) -> None:
+        if self.upstream:
+            self.upstream.close()
         for socket in self.named.values():
             socket.close(int(1000 * linger))
         # Handshakes that are under way must still find an authenticator, one that never says yes.

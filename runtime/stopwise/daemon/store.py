@@ -10,8 +10,8 @@ import sqlite3
 import struct
 import time
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -173,15 +173,36 @@ class Store:
             database.execute("SELECT coalesce(sum(length(page)), 0) FROM decisions").fetchone()[0]
         )
         self._keeper.close()
+        self._file, self._opened = str(file.absolute()), file.stat()
 
-    def read(self) -> Iterator[Record]:
+    def read(self) -> Generator[Record, None, None]:
         """The records since the last fresh start, in order."""
-        with _reading(self.folder):
-            rows = self._database.execute("SELECT number, checksum, record FROM state ORDER BY number")
+        with _reading(self.folder), ExitStack() as stack:
+            rows = stack.enter_context(
+                closing(self._database.execute("SELECT number, checksum, record FROM state ORDER BY number"))
+            )
             for expected, row in enumerate(rows, self._last - self.records + 1):
                 if row[0] != expected:
                     raise damaged(self.folder, f"record {expected} is missing")
                 yield _verified(self.folder, *row)
+
+    def outlines(self) -> list[Record]:
+        """Those of the groups that the stored keys belong to."""
+        records = self.read()
+        with closing(records):
+            return list(next(records, {}).get("groups", []))
+
+    def check(self) -> None:
+        """Raise `StorageFailure` if the folder has been deleted or replaced. Writes would go on, and into nothing."""
+        try:
+            sound = os.path.samestat(os.stat(self._file), self._opened)
+        except OSError:
+            sound = False
+        if not sound:
+            raise StorageFailure(
+                f"{self.folder}: was deleted, moved or replaced, so nothing is acknowledged. Put it back, or restart "
+                "the daemon to begin afresh."
+            )
 
     def decisions(self, after: int, limit: int) -> list[Record]:
         return _decisions_after(self._database, self.folder, after, limit)

@@ -1,10 +1,11 @@
-"""The HTTP endpoints: /metrics, /healthz and /readyz."""
+"""The HTTP endpoints: /metrics, /healthz, /readyz, and any pages."""
 
 import socket
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from socketserver import TCPServer, ThreadingMixIn
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 
 from prometheus_client import CollectorRegistry, make_wsgi_app
@@ -13,6 +14,19 @@ from stopwise.daemon.config import split_address
 from stopwise.errors import StopwiseError
 
 Check = Callable[[], str | None]  # gives what is wrong, if anything
+_PAGE_HEADERS = [
+    ("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:"),
+    ("X-Content-Type-Options", "nosniff"),
+    ("Cache-Control", "no-store"),
+]
+
+
+class Content(NamedTuple):
+    kind: str
+    text: str
+
+
+Page = Callable[[Mapping[str, str]], Content]  # of the parameters in its address
 
 
 class _Handler(WSGIRequestHandler):
@@ -36,7 +50,9 @@ class _Server(ThreadingMixIn, WSGIServer):
 
 
 class Web:
-    def __init__(self, address: str, registry: CollectorRegistry, checks: Mapping[str, Check]) -> None:
+    def __init__(
+        self, address: str, registry: CollectorRegistry, checks: Mapping[str, Check], pages: Mapping[str, Page]
+    ) -> None:
         host, port = split_address(address, "metrics")
         metrics = make_wsgi_app(registry)
 
@@ -44,7 +60,14 @@ class Web:
             path = environ["PATH_INFO"]
             if path == "/metrics":
                 return list(metrics(environ, respond))
-            problem = checks[path]() if path in checks else "There are /metrics, /healthz and /readyz."
+            if path in pages and environ["REQUEST_METHOD"] not in ("GET", "HEAD"):
+                respond("405 Method Not Allowed", [("Allow", "GET, HEAD")])
+                return []
+            if path in pages:
+                kind, text = pages[path](dict(parse_qsl(environ["QUERY_STRING"])))
+                respond("200 OK", [("Content-Type", f"{kind}; charset=utf-8"), *_PAGE_HEADERS])
+                return [text.encode(errors="replace")]
+            problem = checks[path]() if path in checks else f"There are {', '.join([*pages, '/metrics', *checks])}."
             status = "404 Not Found" if path not in checks else "503 Service Unavailable" if problem else "200 OK"
             respond(status, [("Content-Type", "text/plain; charset=utf-8")])
             return [f"{problem or 'ok'}\n".encode(errors="replace")]

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Records, inlined
+from stopwise.arrays import Records
+from stopwise.compiling import inlined
 from stopwise.policy.baselines import SPIKE, Baselines
 
 STATE = np.dtype(

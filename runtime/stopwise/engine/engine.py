@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Floats, Ints, Records
+from stopwise.arrays import Bools, Floats, Ints, Records, grown
+from stopwise.compiling import compiled
 from stopwise.engine import baseline, kernel, learning, pattern, tracker, tracker_state
 from stopwise.engine.decisions import Decisions
 from stopwise.engine.keys import KeyIndex
@@ -29,6 +30,7 @@ _FLEET_TYPES: list[Any] = [
     np.float32,
     learning.LEARNER,
 ]
+_ADMITTED = 8192  # keys at a time, which bounds the temporary arrays
 _CHANCES = 1e-9, 1.0  # the range of those in a prior
 _OTHER_PACE = 1.5  # the factor between two intervals at which they are told apart
 
@@ -75,10 +77,17 @@ class Engine:
 
     def numbers(self, values: Values) -> Floats:
         """The values as the kernel takes them. Those it cannot take become NaN, and are counted."""
+        return self.usable(values)[0]
+
+    def usable(self, values: Values) -> tuple[Floats, Bools | None]:
+        """`numbers`, and which of them are finite; None if all are."""
         numbers, outside = self._alphabet.encode(values) if self._alphabet else (as_floats(values), 0)
+        finite = np.isfinite(numbers)
+        if finite.all():
+            return numbers, None
         self.tallies[kernel.OUTSIDE_ALPHABET] += outside
-        self.tallies[kernel.NOT_FINITE] += len(numbers) - np.count_nonzero(np.isfinite(numbers)) - outside
-        return numbers
+        self.tallies[kernel.NOT_FINITE] += len(numbers) - np.count_nonzero(finite) - outside
+        return numbers, finite
 
     def step(self, slots: NDArray[np.int32], numbers: Floats, times: Floats, trace: Records = _NO_TRACE) -> Decisions:
         """Feed finite numbers to slots of `index`."""
@@ -92,7 +101,7 @@ class Engine:
         return Decisions(out[:decided].copy(), self.index, self.policy)
 
     def _grow(self) -> None:
-        """Make room for every slot of `index`, one part at a time so that two whole copies never exist."""
+        """Make room for every slot of `index`."""
         used, end = self._admitted, len(self.index)
         for name in kernel.Fleet._fields if end > len(self._fleet.keys) else ():
             self._fleet = self._fleet._replace(**{name: grown(getattr(self._fleet, name), used, end)})
@@ -100,10 +109,14 @@ class Engine:
 
     def admit(self) -> None:
         """Give the slots that are new in `index` their starting state."""
-        first, end, encoding = self._admitted, len(self.index), self.policy.encoding
-        if first == end:
-            return
-        self._grow()
+        first, end = self._admitted, len(self.index)
+        if first < end:
+            self._grow()
+            for at in range(first, end, _ADMITTED):
+                self._start(at, min(at + _ADMITTED, end))
+
+    def _start(self, first: int, end: int) -> None:
+        encoding = self.policy.encoding
         keys, history, _, states, trackers, *_ = (part[first:end] for part in self._fleet)
         keys[:] = (
             0,
@@ -114,7 +127,7 @@ class Engine:
             self.policy.table.start[encoding.initial_theta],
             -1,
         )
-        keys["salt"][:, 0] = self.index.salts(first)
+        keys["salt"][:, 0] = self.index.salts(first, end)
         history[:] = encoding.history
         rows = np.zeros(end - first, np.int32)
         if self._fitted_rows:
@@ -162,6 +175,10 @@ class Engine:
         self.index = self.index.kept(keep)
         self._admitted = len(self.index)
 
+    def knows(self, key: str) -> bool:
+        """Whether the key has a state, or a fit of its own."""
+        return key in self._fitted_rows or self.index.find(key) >= 0
+
     def status(self, slot: int) -> dict[str, Any]:
         keys, _, _, states, trackers, *_ = (part[slot] for part in self._fleet)
         record, table, names = keys[0], self.policy.table, self.policy.hypotheses
@@ -195,12 +212,9 @@ class Engine:
         """The slots of the keys whose values come at another interval than in their history."""
         if self.adaptive is None:
             return np.zeros(0, np.int64)
-        fleet, fitted = self.fleet, self.adaptive.fitted
-        rows = fleet.trackers["row"][:, 0]
-        then, usual, last = fitted["interval"][rows], fleet.trackers["interval"][:, 0], fleet.keys["interval"][:, 0]
-        faster = np.maximum(usual, last) < then / _OTHER_PACE
-        slower = np.minimum(usual, last) > then * _OTHER_PACE
-        return np.flatnonzero(fitted["regular"][rows] & (faster | slower))
+        other = np.empty(self._admitted, bool)
+        _mark_other_paces(self.adaptive.fitted, self._fleet.keys, self._fleet.trackers, other)
+        return np.flatnonzero(other)
 
     def pace(self, slot: int) -> tuple[str, float, float]:
         """A key of an adaptive policy, with the interval of its history and its last one."""
@@ -235,6 +249,16 @@ class Engine:
             own["level"], own["held"] = level, np.nan
 
 
+@compiled(allocates=False)
+def _mark_other_paces(fitted: Records, keys: Records, trackers: Records, other: Bools) -> None:
+    for slot in range(len(other)):
+        fit = fitted[trackers[slot, 0]["row"]]
+        usual, last = trackers[slot, 0]["interval"], keys[slot, 0]["interval"]
+        faster = np.maximum(usual, last) < fit["interval"] / _OTHER_PACE
+        slower = np.minimum(usual, last) > fit["interval"] * _OTHER_PACE
+        other[slot] = fit["regular"] and (faster or slower)
+
+
 def _prior(policy: Policy, fixed: baselines.Baselines) -> learning.Prior:
     correlations = fixed.fitted["correlation"]
     named = correlations[1:] if len(correlations) > 1 else correlations
@@ -258,19 +282,17 @@ def _tracker_status(state: Any) -> dict[str, Any]:
     return status
 
 
+def blank_trace(rows: int) -> Records:
+    trace = np.zeros(rows, kernel.TRACE)
+    trace[:] = (np.nan, np.nan, np.nan, np.nan, -1)
+    return trace
+
+
 def traced(engine: Engine, key: str, numbers: Floats, times: Floats | None) -> tuple[Decisions, Records]:
     """Feed one key's finite numbers, and also return what each did. During a warm-up the state is -1."""
-    trace = np.zeros(len(numbers), kernel.TRACE)
-    trace[:] = (np.nan, np.nan, np.nan, np.nan, -1)
+    trace = blank_trace(len(numbers))
     slots = engine.index.add([key]).repeat(len(numbers))
     return engine.step(slots, numbers, NO_TIMES if times is None else times, trace), trace
-
-
-def grown(array: NDArray[Any], used: int, needed: int) -> NDArray[Any]:
-    """A longer array with the same first rows. Its spare zeros take no memory until they are written."""
-    longer = np.zeros((max(needed, used + used // 2 + 16), *array.shape[1:]), array.dtype)
-    longer[:used] = array[:used]
-    return longer
 
 
 def unpacked(rows: list[bytes], count: int, widths: list[int]) -> list[NDArray[Any]]:

@@ -13,7 +13,7 @@ return from it would be a change in the direction that is.
 
 from typing import Any
 
-from stopwise.arrays import compiled, inlined
+from stopwise.compiling import compiled, inlined
 from stopwise.engine import scales
 from stopwise.engine.scales import clipped
 from stopwise.engine.tracker_state import MOST_ROWS

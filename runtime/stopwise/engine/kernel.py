@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Floats, Ints, Records, compiled, inlined
+from stopwise.arrays import Floats, Ints, Records
+from stopwise.compiling import compiled, inlined
 from stopwise.engine import baseline, learning, readings, tracker
-from stopwise.engine.values import Alphabet, Values, as_floats
+from stopwise.engine.values import EPOCH_LIMITS, EPOCH_UNITS, Alphabet, Values, as_floats
 from stopwise.policy import Encoding
 from stopwise.policy.adaptive import Adaptive
 from stopwise.policy.baselines import Baselines
@@ -54,6 +55,7 @@ TRACE = np.dtype(
 TALLIES = ("accepted", "not_finite", "outside_alphabet", "warming_up", "gaps", "repeated_times", "steps_back")
 ACCEPTED, NOT_FINITE, OUTSIDE_ALPHABET, WARMING_UP, GAPS, REPEATED_TIMES, STEPS_BACK = range(len(TALLIES))
 _CELLS = 4096
+_MASKS = np.array([0, -1], np.int64)  # looked up, since LLVM turns a computed mask back into a branch
 _LEAP = 2.0  # a calm key's score of this size is a change of its own, whatever led up to it
 GAP_FACTOR = 1.75  # between a jittered step and one missing sample
 
@@ -170,9 +172,18 @@ def _bins_of(bins: Bins, values: Floats) -> Ints:
 @inlined
 def _either(first: bool, one: float, other: float) -> float:
     """`one if first else other`, without a branch."""
-    mask = -np.int64(first)
+    mask = _MASKS[np.uint8(first)]
     bits = (np.float64(one).view(np.int64) & mask) | (np.float64(other).view(np.int64) & ~mask)
     return float(np.int64(bits).view(np.float64))
+
+
+@inlined
+def _in_seconds(time: float) -> float:
+    """As `values.from_epoch`, and NaN for a time that is not finite."""
+    for unit in range(len(EPOCH_LIMITS)):
+        if abs(time) <= EPOCH_LIMITS[unit]:
+            return time / EPOCH_UNITS[unit]
+    return time / EPOCH_UNITS[-1] if np.isfinite(time) else np.nan
 
 
 @inlined
@@ -252,7 +263,7 @@ def step(
         slot, value = np.uint32(slots[row]), values[row]
         key = fleet.keys[slot, 0]
         key["position"] += 1
-        time = times[row] if len(times) and np.isfinite(times[row]) else np.nan
+        time = _in_seconds(times[row]) if len(times) else np.nan
         elapsed = time - key["time"]
         if not np.isnan(time):
             _note_time(key, time, tallies)

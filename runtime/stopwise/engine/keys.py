@@ -2,7 +2,7 @@
 
 A dict of a million keys takes 130 MB and seconds to rebuild, and looking up a batch of fresh strings in it
 costs more than all else that the daemon does. So keys are kept as UTF-8 in one array, under an open-addressed
-hash table. A key's hash is also its part in the random draws, and must never change.
+hash table, and read eight bytes at a time. A key's salt, its part in the random draws, must never change.
 """
 
 from collections.abc import Sequence
@@ -11,13 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Ints, compiled
+from stopwise.arrays import Bools, Ints, grown
+from stopwise.compiling import compiled, inlined
+from stopwise.engine.words import trailing_zeros, word_at
 from stopwise.errors import InputError
 
 Keys = Sequence[str] | NDArray[Any]
 Bytes = NDArray[np.uint8]
 END = 0xFF  # ends each key; UTF-8 never uses it
 _SMALL_INTEGERS = 1 << 22
+_LOW_BITS, _HIGH_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
+_MIXER = np.uint64(0xBF58476D1CE4E5B9)
 
 
 class _Table(NamedTuple):
@@ -72,7 +76,7 @@ def all_within(text: Bytes, limit: int) -> bool:
     return True
 
 
-@compiled(allocates=False, forceinline=True)
+@inlined
 def _hash(text: Bytes, start: int) -> tuple[np.uint64, int]:
     """64-bit FNV-1a of the key that begins at `start`, and where it ends."""
     bits, at = np.uint64(0xCBF29CE484222325), start
@@ -82,32 +86,61 @@ def _hash(text: Bytes, start: int) -> tuple[np.uint64, int]:
     return bits, at
 
 
+@inlined
+def _ends(word: np.uint64) -> np.uint64:
+    """0 if no byte is END; else its lowest bit is in the first that is."""
+    return (~word - _LOW_BITS) & word & _HIGH_BITS
+
+
+@inlined
+def _mixed(bits: np.uint64) -> np.uint64:
+    product = bits * _MIXER
+    return product ^ (product >> np.uint64(32))
+
+
+@inlined
+def _scan(text: Bytes, start: int) -> tuple[np.uint64, int]:
+    """The hash of the key that begins at `start`, and its length with END."""
+    bits, at, word = np.uint64(0), start, word_at(text, start)
+    while not _ends(word):
+        bits = _mixed(bits ^ word)
+        at += 8
+        word = word_at(text, at)
+    last = trailing_zeros(_ends(word)) >> 3
+    return _mixed(bits ^ (word << np.uint64(56 - 8 * last))) * _MIXER, at + last + 1 - start
+
+
+@inlined
+def _same(own: Bytes, first: int, text: Bytes, start: int, length: int) -> bool:
+    offset = 0
+    while offset + 8 < length:
+        if word_at(own, first + offset) != word_at(text, start + offset):
+            return False
+        offset += 8
+    differing = word_at(own, first + offset) ^ word_at(text, start + offset)
+    return not differing << np.uint64(8 * (offset + 8 - length))
+
+
 @compiled(allocates=False)
 def _look_up(table: _Table, size: int, room: int, text: Bytes, slots: NDArray[np.int32]) -> int:
     """Write each key's slot, adding new keys until there are `room` and giving the rest -1. Returns the size."""
     own, starts, buckets = table
     mask, start = np.uint64(len(buckets) - 1), 0
     for row in range(len(slots)):
-        bits, end = _hash(text, start)
-        bucket = ((bits ^ (bits >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9) >> np.uint64(32)) & mask
+        bits, length = _scan(text, start)
+        bucket = (bits >> np.uint64(32)) & mask
         slot = buckets[bucket]
-        while slot >= 0:
-            first = starts[np.uint32(slot)]
-            if starts[np.uint32(slot + 1)] - first == end + 1 - start:
-                differs = 0
-                for offset in range(end - start):
-                    differs |= own[np.uint64(first + offset)] ^ text[np.uint64(start + offset)]
-                if not differs:
-                    break
+        while slot >= 0 and not _same(own, starts[np.uint32(slot)], text, start, length):
             bucket = (bucket + np.uint64(1)) & mask
             slot = buckets[bucket]
         if slot < 0 and size < room:
-            slot, buckets[bucket] = size, size
-            for offset in range(end + 1 - start):
+            slot = buckets[bucket] = size
+            for offset in range(length):
                 own[starts[size] + offset] = text[start + offset]
-            starts[size + 1] = starts[size] + end + 1 - start
+            starts[size + 1] = starts[size] + length
             size += 1
-        slots[row], start = slot, end + 1
+        slots[row] = slot
+        start += length
     return size
 
 
@@ -152,6 +185,10 @@ class KeyIndex:
         """The key's slot, or -1."""
         return int(self.add_packed(pack([key]), 1, 0)[0])
 
+    def add_within(self, keys: list[str], limit: int) -> NDArray[np.int32]:
+        """As `add`, but keys that would make more than `limit` get the slot -1."""
+        return self.add_packed(pack(keys), len(keys), limit)
+
     def add(self, keys: Keys) -> NDArray[np.int32]:
         """The slot of each key, adding those that are new."""
         if not (
@@ -180,11 +217,11 @@ class KeyIndex:
     def _reserve(self, keys: int, length: int) -> None:
         text, starts, buckets = self._table
         if length > len(text):
-            text = np.concatenate([self.text(), np.empty(length + length // 4 - len(self.text()), np.uint8)])
+            text = grown(text, int(starts[self._size]), length)
         if keys >= len(starts):
-            starts = np.concatenate([starts, np.empty(keys + keys // 4 + 1 - len(starts), np.int64)])
+            starts = grown(starts, self._size + 1, keys + 1)
         if 3 * keys > 2 * len(buckets):
-            buckets = np.full(1 << (2 * keys).bit_length(), -1, np.int32)
+            buckets = np.full(1 << (3 * keys // 2).bit_length(), -1, np.int32)
             _look_up(_Table(text, starts, buckets), 0, self._size, text, np.empty(self._size, np.int32))
         self._table = _Table(text, starts, buckets)
 
@@ -193,9 +230,9 @@ class KeyIndex:
         bounds = zip(starts[slots].tolist(), starts[slots + 1].tolist(), strict=True)
         return [str(text[start : end - 1], "utf-8") for start, end in bounds]
 
-    def salts(self, first: int) -> NDArray[np.uint64]:
-        """The hashes of the keys from slot `first` on."""
-        out = np.empty(self._size - first, np.uint64)
+    def salts(self, first: int, end: int) -> NDArray[np.uint64]:
+        """The salts of the keys in a range of slots."""
+        out = np.empty(end - first, np.uint64)
         _hashes(self._table.text, self._table.starts[first], out)
         return out
 

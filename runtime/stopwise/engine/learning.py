@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stopwise.arrays import compiled, inlined
+from stopwise.compiling import compiled, inlined
 from stopwise.engine.baseline import symmetric
 from stopwise.policy.baselines import Baselines
 

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Floats, inlined
+from stopwise.arrays import Floats
+from stopwise.compiling import inlined
 from stopwise.policy.adaptive import HOURS, WEEKDAYS, Calendar
 
 HOUR = 3600.0

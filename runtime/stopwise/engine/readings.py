@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stopwise.arrays import inlined
+from stopwise.compiling import inlined
 from stopwise.engine.scales import TINY, clipped
 from stopwise.engine.tracker_state import MOST_ROWS
 

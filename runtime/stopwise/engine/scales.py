@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from stopwise.arrays import compiled, inlined
+from stopwise.compiling import compiled, inlined
 from stopwise.engine.pattern import DAY
 from stopwise.engine.tracker_state import MOST_ROWS
 from stopwise.policy.adaptive import BURST, DRIFT, SCALES, SPIKE, STEP

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stopwise.arrays import compiled, inlined
+from stopwise.compiling import compiled, inlined
 from stopwise.engine import holding, pattern, readings, scales
 from stopwise.engine.pattern import Learnt
 from stopwise.engine.scales import Deviations, clipped

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Ints, Records
+from stopwise.arrays import Records
 from stopwise.policy.adaptive import DRIFT, SCALES, Adaptive
 
 # While an alarm stands. Sizes are offsets from `anchor`.
@@ -81,23 +81,6 @@ def first_states(model: Adaptive, rows: NDArray[np.int32]) -> Records:
     states["row"] = rows
     states["resuming"] = states["stale"] = True
     return states
-
-
-def carry_over(model: Adaptive, old: Any, new: Any, slots: Ints, alarmed: Bools) -> None:
-    """Move keys from the fleet of another adaptive policy to their `slots` in that of `model`.
-
-    A key starts from its new fit, unless it has none and had none, or is in alarm: that fit may hold the fault.
-    """
-    rows = new.trackers["row"][slots, 0]
-    unfitted = (model.fitted["observations"][rows] == 0) & (old.trackers["row"][:, 0] == 0)
-    same_kind = old.trackers["counter"][:, 0] == new.trackers["counter"][slots, 0]
-    kept = unfitted | (alarmed & same_kind)
-    states = old.trackers[kept]
-    states["row"][:, 0] = rows[kept]
-    states["stale"] = True
-    new.trackers[slots[kept]] = states
-    if old.patterns.shape[1] == new.patterns.shape[1]:
-        new.patterns[slots[unfitted]] = old.patterns[unfitted]
 
 
 def level_of(state: Any) -> float:

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -14,6 +15,14 @@ from stopwise.arrays import Floats
 from stopwise.errors import InputError
 
 Values = Sequence[Any] | NDArray[Any]
+# From these sizes on a Unix time is in milliseconds, microseconds and nanoseconds. Any date after 1973 tells which.
+EPOCH_LIMITS = 1e11, 1e14, 1e17
+EPOCH_UNITS = 1.0, 1e3, 1e6, 1e9
+
+
+def from_epoch(numbers: Floats) -> Floats:
+    """Unix seconds, from any of those units."""
+    return np.asarray(numbers / np.array(EPOCH_UNITS)[np.searchsorted(EPOCH_LIMITS, np.abs(numbers))])
 
 
 def as_floats(values: Values) -> Floats:
@@ -32,6 +41,16 @@ def as_floats(values: Values) -> Floats:
         return as_floats(list(values))
     floats = numbers if numbers.dtype == np.float64 and numbers.flags.carray else np.array(numbers, np.float64)
     return np.where(values.mask, np.nan, floats) if hasattr(values, "filled") else floats  # type: ignore[union-attr]
+
+
+def as_times(times: Values) -> Floats:
+    """As `as_floats`, but a number may also come as text."""
+    numbers = as_floats(times)
+    if isinstance(times, list | tuple) and np.isnan(numbers).any():
+        for row in np.flatnonzero(np.isnan(numbers)).tolist():
+            with suppress(ValueError):
+                numbers[row] = float(times[row]) if type(times[row]) is str else math.nan
+    return numbers
 
 
 def _as_float(value: object) -> float:

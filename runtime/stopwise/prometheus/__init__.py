@@ -1,1 +1,1 @@
-"""Reading series from Prometheus."""
+"""Reading series from Prometheus, or from a server with its query API."""

@@ -5,15 +5,18 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain
 
 from stopwise.errors import InputError
-from stopwise.readers.columns import SAMPLE, Columns, Converter, Row, find_columns, is_value, known_names
+from stopwise.readers.columns import SADF, SAMPLE, Columns, Row, find_columns, is_value, known_names
+from stopwise.readers.converter import Converter
 from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks, shown
 from stopwise.readers.times import is_time
 
 _ANNOTATIONS = ("#group", "#datatype", "#default")
+# Loading the compiled reader takes about as long as reading so many blocks without it.
+_SLOW_BLOCKS = 2
+_LEAST_PLAIN = 10_000  # characters of a block
 
 
 def _parse(text: str, separator: str) -> list[Row]:
@@ -71,9 +74,20 @@ def _header(rows: list[Row], options: Options) -> tuple[Row | None, int] | None:
         top = max((i for i in wide if i < first and sum(map(bool, rows[i])) >= min(usual[0] - 1, 2)), default=-1)
     if top < 0:
         return None, first
+    if labels := _cloudwatch_labels(rows[:first]):
+        return labels, first
     # What lies between the header and the first whole row is data if it has a time, and units or rules if not.
     first = next(i for i in range(top + 1, first + 1) if i in data or i == first)
     return [rows[top][0].lstrip("# "), *rows[top][1:]], first
+
+
+def _cloudwatch_labels(rows: list[Row]) -> Row | None:
+    """CloudWatch's console puts several rows of names above the data. The first that tells all series apart serves."""
+    named = {row[0]: row[1:] for row in rows if row}
+    if not {"Id", "StatusCode", "Label"} <= named.keys():
+        return None
+    choices = (named.get(kind, []) for kind in ("Label", "Full label", "Id"))
+    return next((["time", *names] for names in choices if len(set(names) - {""}) == len(named["Id"])), None)
 
 
 def _is_like_next(rows: list[Row], at: int, data: list[int]) -> bool:
@@ -103,18 +117,36 @@ def read_delimited(blocks: Iterator[str], options: Options, remarks: Remarks) ->
             + (f"; it begins {shown(first)}. Check the file, or set --separator." if first else ": it is empty.")
         )
     table = _Table(found[0], options, Converter(options, chosen, remarks), remarks, line + found[1])
-    for block_rows in chain([rows[found[1] :]], (_parse(block, chosen) for block in blocks)):
-        yield from table.chunks(block_rows)
+    yield from table.chunks(rows[found[1] :])
+    for number, block in enumerate(blocks, 2):
+        plain = table.plain_chunk(block, chosen) if number > _SLOW_BLOCKS and len(block) > _LEAST_PLAIN else None
+        yield from [plain] if plain else table.chunks(_parse(block, chosen))
+
+
+def _is_restart(row: Row) -> bool:
+    """sadf's mark of a reboot."""
+    return len(row) == len(SADF) + 1 and row[-1].startswith("LINUX-RESTART")
 
 
 class _Table:
-    """The rows under a header. InfluxDB's files hold several tables, each with a header of its own."""
+    """The rows under a header. Files of InfluxDB and sadf hold several tables, each with a header of its own."""
 
     def __init__(self, header: Row | None, options: Options, converter: Converter, remarks: Remarks, line: int) -> None:
         self._header, self._options, self._converter, self._remarks = header, options, converter, remarks
         self._columns: Columns | None = None
         self._width = len(header) if header else 0
         self._line = line
+
+    def plain_chunk(self, block: str, separator: str) -> Chunk | None:
+        """None unless every line is a row of plain cells."""
+        from stopwise.readers.cells import Cells
+
+        if self._columns is None or (self._header and separator.join(self._header) in block):
+            return None
+        cells = Cells.of(block, separator, self._width)
+        chunk = cells and self._converter.plain_chunk(self._columns, cells)
+        self._line += len(cells) if cells and chunk else 0
+        return chunk or None
 
     def chunks(self, rows: list[Row]) -> Iterator[Chunk]:
         first, self._line = self._line + 1, self._line + len(rows)
@@ -126,9 +158,11 @@ class _Table:
         kept: list[Row] = []
         lines: list[int] = []
         for line, row in enumerate(rows, first):
-            if not "".join(row).strip() or row == self._header or self._is_comment(row):
+            if row[1:3] == SADF[1:] and row[0].startswith("#"):
+                row = [row[0].lstrip("# "), *row[1:]]
+            if not "".join(row).strip() or row == self._header or self._is_comment(row) or _is_restart(row):
                 continue
-            if "_time" in row and "table" in row:
+            if ("_time" in row and "table" in row) or row[:3] == SADF:
                 yield from self._convert(kept, lines)
                 kept, lines, self._header, self._columns, self._width = [], [], row, None, len(row)
                 continue

@@ -1,21 +1,28 @@
-"""JSON: lines of records, arrays of records, and the exports of Prometheus and the AWS command line."""
+"""JSON: lines of records, arrays of records, and the exports of Prometheus, Datadog and the AWS command line."""
 
 import json
 import math
+import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from stopwise.engine.values import from_epoch
 from stopwise.errors import InputError
-from stopwise.readers.columns import Columns, Converter, find_columns
-from stopwise.readers.reading import BadCell, Chunk, Options, Remarks
+from stopwise.prometheus.keys import plain_key
+from stopwise.readers.columns import SAMPLE, Columns, find_columns
+from stopwise.readers.converter import Converter
+from stopwise.readers.numbers import is_number
+from stopwise.readers.reading import BadCell, Chunk, Options, Remarks, shown
 from stopwise.readers.text import require_decoded, whole_lines
 from stopwise.readers.times import Times
 
 MAX_DOCUMENT = 256 << 20
 _EXPORTS = ("status", "MetricDataResults", "Datapoints")
+_LISTED_NUMBER = re.compile(r'(?:[\[,:] ?)"?-?\d[\d.eE+-]*"?(?=[,\]}])')
 _STATISTICS = ("Average", "Sum", "Maximum", "Minimum", "SampleCount")
 
 
@@ -48,7 +55,9 @@ def read_json(blocks: Iterator[str], options: Options, remarks: Remarks) -> Iter
     except (ValueError, RecursionError) as error:
         raise InputError(f"is not valid JSON ({error}). Export it again.") from None
     try:
-        if isinstance(document, dict) and "status" in document:
+        if _is_datadog(document):
+            yield from _datadog(document)
+        elif isinstance(document, dict) and "status" in document:
             chunks = prometheus_series(document)
             if not chunks:
                 raise InputError("Prometheus found no series for the query. Check the query and its time range.")
@@ -69,12 +78,26 @@ def _loads(line: str) -> object:
 
 
 def _is_record(document: object) -> bool:
-    if not isinstance(document, dict):
+    if not isinstance(document, dict) or _is_datadog(document):
         return False
     prometheus = document.get("status") in ("success", "error") and (
         "data" in document or "errorType" in document or "error" in document
     )
     return not prometheus and not any(name in document for name in _EXPORTS[1:])
+
+
+def _is_datadog(document: object) -> bool:
+    return isinstance(document, dict) and "res_type" in document and isinstance(document.get("series"), list)
+
+
+def _datadog(document: dict[str, Any]) -> Iterator[Chunk]:
+    """Keys are `metric{scope}`, or the series' expressions where those are not distinct."""
+    names = [f"{series['metric']}{{{series['scope']}}}" for series in document["series"]]
+    if len(set(names)) < len(names):
+        names = [series["expression"] for series in document["series"]]
+    for name, series in zip(names, document["series"], strict=True):
+        times, values = (np.array([_number(point[i]) for point in series["pointlist"]], np.float64) for i in (0, 1))
+        yield Chunk([require_decoded(name)] * len(times), values, from_epoch(times))
 
 
 def _cell(value: object) -> str:
@@ -110,11 +133,26 @@ class _Records:
                 raise InputError("has over 20,000 different fields. Use records with the fields key, value and time.")
         rows = [[record.get(name, "") for name in self._fields] for record in flat]
         if new or self._columns is None:
+            self._check_lists(flat[:SAMPLE])
             self._columns = find_columns(list(self._fields), rows, self._options, self._remarks)
         try:
             yield self._converter.chunk(self._columns, rows)
         except BadCell as bad:
             raise InputError(bad.args[1]) from None
+
+    def _check_lists(self, records: list[dict[str, str]]) -> None:
+        """Numbers in lists are not read. If they are the most, the file is not made of records."""
+        listed, read = Counter[str](), 0
+        for name, cell in chain.from_iterable(record.items() for record in records):
+            if cell.startswith("["):
+                listed[name] += len(_LISTED_NUMBER.findall(cell))
+            else:
+                read += is_number(cell)
+        if listed.total() > read and not self._options.value_column:
+            complaint = f"most of its numbers are in the list {shown(listed.most_common(1)[0][0])}, which is not read."
+            if "value" not in self._fields:
+                raise InputError(f"{complaint} Give one record for each observation, or name a --value-column.")
+            self._remarks.add("unread_lists", complaint)
 
 
 def _unbatched(record: Any) -> list[Any]:
@@ -143,18 +181,9 @@ def prometheus_series(answer: dict[str, Any]) -> list[Chunk]:
         result = [{"value": result}]
     chunks = []
     for series in result:
-        labels = dict(series.get("metric", {}))
-        name = labels.pop("__name__", "")
-        listed = ",".join(f"{label}={json.dumps(text, ensure_ascii=False)}" for label, text in sorted(labels.items()))
-        points = series["values"] if "values" in series else [series["value"]]
+        points = series.get("values") or ([series["value"]] if "value" in series else [])
         times, values = (np.array([_number(point[i]) for point in points], np.float64) for i in (0, 1))
-        chunks.append(
-            Chunk(
-                [require_decoded(f"{name}{{{listed}}}" if labels else name or "value")] * len(points),
-                values,
-                times,
-            )
-        )
+        chunks.append(Chunk([require_decoded(plain_key(series.get("metric", {})))] * len(points), values, times))
     return chunks
 
 

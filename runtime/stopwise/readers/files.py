@@ -7,10 +7,17 @@ from itertools import chain
 import numpy as np
 
 from stopwise.errors import InputError
+from stopwise.readers.columns import often_repeated
 from stopwise.readers.delimited import read_delimited
 from stopwise.readers.documents import read_json
+from stopwise.readers.line_protocol import is_line_protocol, read_line_protocol
+from stopwise.readers.parquet import is_parquet, read_parquet
 from stopwise.readers.reading import Chunk, Options, Remarks
+from stopwise.readers.sar import is_sar, read_sar
 from stopwise.readers.text import text_blocks, whole_lines
+
+_BY_FIRST_LINES = (is_sar, read_sar), (is_line_protocol, read_line_protocol)
+_LEAST_SIGNS = 5  # steps in time, before anything is concluded from them
 
 
 def read(path: str, options: Options, remarks: Remarks, any_order: bool = False) -> Iterator[Chunk]:
@@ -23,6 +30,7 @@ def read(path: str, options: Options, remarks: Remarks, any_order: bool = False)
         first = next(chunks, None)
         if first is None:
             raise InputError("holds no observations. Check the export and its time range.")
+        _warn_of_merged_series(first, remarks)
         if options.sort:
             chunks = _sorted(joined(chain([first], chunks)))
         else:
@@ -48,6 +56,8 @@ def joined(chunks: Iterable[Chunk]) -> Chunk:
 
 
 def _chunks(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
+    if is_parquet(path):
+        return read_parquet(path, options, remarks)
     blocks = text_blocks(path, options.encoding)
     head = ""
     for block in blocks:
@@ -57,6 +67,9 @@ def _chunks(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
     start = head.lstrip()
     if re.match(r'\{|\[(?![^\W\d])|(?:.*\n){1,5}\{"', start):
         return read_json(chain([head], blocks), options, remarks)
+    for recognises, reader in _BY_FIRST_LINES:
+        if recognises(start):
+            return reader(whole_lines(chain([head], blocks), quoted=False), options, remarks)
     return read_delimited(whole_lines(chain([head], blocks), quoted=True), options, remarks)
 
 
@@ -66,10 +79,19 @@ def _renamed(chunk: Chunk, key: str, only: str) -> Chunk:
     return chunk._replace(keys=[key] * len(chunk.keys))
 
 
+def _warn_of_merged_series(chunk: Chunk, remarks: Remarks) -> None:
+    if chunk.times is not None and often_repeated(list(zip(chunk.keys, chunk.times.tolist(), strict=True))):
+        remarks.add(
+            "merged_series",
+            "times repeat or start over within one key. If it holds several series, they are mixed up: name the "
+            "column that tells them apart with --key-column.",
+        )
+
+
 def _refuse_newest_first(chunk: Chunk) -> None:
     if chunk.times is not None:
         steps = np.diff(chunk.times[[key == chunk.keys[0] for key in chunk.keys]])
-        if (steps < 0).sum() >= 5 and not (steps > 0).any():
+        if (steps < 0).sum() >= _LEAST_SIGNS and not (steps > 0).any():
             raise InputError("has its newest rows first. Give --sort to read it in the order of time.")
 
 

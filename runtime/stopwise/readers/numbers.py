@@ -111,17 +111,17 @@ class Numbers:
     """Reads the numbers of one file, whose decimal mark is settled by the first cells that have one."""
 
     def __init__(self, options: Options, separator: str, remarks: Remarks) -> None:
-        self._decimal, self._unit = options.decimal, options.unit
+        self.decimal, self._unit = options.decimal, options.unit
         self._separator, self._remarks = separator, remarks
         self._units: dict[str, str] = {}
 
     def settle(self, cells: Sequence[str]) -> None:
         """Find the decimal mark, if it is still open and these cells show one."""
-        if self._decimal is not None:
+        if self.decimal is not None:
             return
         text = "".join(cells)
         if "," not in text and ("." not in text or self._separator != ";"):
-            self._decimal = "." if "." in text else None
+            self.decimal = "." if "." in text else None
             return
         marked, hundreds = None, False
         for row, match in enumerate(map(_match, cells)):
@@ -130,7 +130,7 @@ class Numbers:
             if "." in digits or "," in digits:
                 readings = [mark for mark in ".," if _digits(digits, mark)]
                 if len(readings) == 1:
-                    self._decimal = readings[0]
+                    self.decimal = readings[0]
                     return
                 if readings and not marked:
                     marked = row, digits
@@ -143,11 +143,11 @@ class Numbers:
                     f"{shown(digits)} may have a decimal mark or grouped digits. Say which with --decimal . or "
                     "--decimal ,",
                 )
-            self._decimal = "," if "," in digits else "."
+            self.decimal = "," if "," in digits else "."
 
     def read(self, cells: Sequence[str], column: str) -> Floats:
         self.settle(cells)
-        if self._decimal != ",":
+        if self.decimal != ",":
             try:
                 return np.array(cells, np.float64)
             except ValueError:
@@ -161,14 +161,14 @@ class Numbers:
             if word not in _WORDS and word not in MISSING:
                 self._remarks.add("unreadable_values", f"{shown(cell)} is not a number. Such values are skipped.")
             return _WORDS.get(word, math.nan)
-        digits = _digits(match["digits"], self._decimal or ".")
+        digits = _digits(match["digits"], self.decimal or ".")
         if digits is None:
             if not is_number(cell):
                 self._remarks.add("unreadable_values", f"{shown(cell)} is not a number. Such values are skipped.")
                 return math.nan
             raise BadCell(
                 row,
-                f"{shown(cell)} does not have the decimal mark {self._decimal!r} of the rest. Correct it, or set "
+                f"{shown(cell)} does not have the decimal mark {self.decimal!r} of the rest. Correct it, or set "
                 "--decimal.",
             )
         text = f"{match['late_sign'] or match['sign']}{digits}{match['power'] or ''}"

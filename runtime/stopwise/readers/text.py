@@ -16,7 +16,7 @@ BLOCK = 1 << 19
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet or a zip archive",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"PAR1": "Parquet",
+    b"PAR1": "Parquet, which is read only from a plain file",
 }
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from dateutil import parser
 
 from stopwise.arrays import Floats
+from stopwise.engine.values import from_epoch
 from stopwise.readers.numbers import is_missing
 from stopwise.readers.reading import BadCell, Options, shown
 
@@ -61,11 +62,6 @@ def is_time(cell: str) -> bool:
     return not re.fullmatch(r"[-+\d.,' eE]*" if date.count(".") != 2 and date.count("-") < 2 else "", date) and (
         _day(date, False) is not None
     )
-
-
-def from_epoch(numbers: Floats) -> Floats:
-    """Seconds, from seconds, milliseconds, microseconds or nanoseconds. Any date after 1973 tells which."""
-    return np.asarray(numbers / np.array([1, 1e3, 1e6, 1e9])[np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers))])
 
 
 class Times:

@@ -34,6 +34,7 @@ class Bucket:
 
     def __init__(self, engine: Engine, settings: Settings, state: bytes | None) -> None:
         self._engine, self._settings = engine, settings
+        self.newest = -np.inf  # of all buckets' rows in this micro-batch, if it is told
         self._identity = {"policy": engine.policy.hash, "seed": settings.seed, "buckets": settings.buckets}
         self._held: list[NDArray[Any]] = [
             np.zeros(0, np.int32),

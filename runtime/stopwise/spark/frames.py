@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from stopwise.engine.engine import Engine
+from stopwise.engine.values import EPOCH_LIMITS, EPOCH_UNITS
 from stopwise.errors import InputError
 from stopwise.policy import Policy, adaptive
 from stopwise.settings import seconds, suggestion
@@ -40,7 +42,7 @@ def detect(
 ) -> "DataFrame":
     """The decisions of a policy on each key's rows, taken in the order of time.
 
-    `key`, `time` and `value` name the columns; times are timestamps or Unix seconds. Of a key's rows with the same
+    `key`, `time` and `value` name the columns; times are timestamps or Unix times. Of a key's rows with the same
     time only that with the smallest value counts. In a stream, rows wait for `lateness` (such as "10m"), a row older
     than one that its key has used is dropped, and a key is forgotten once it is `idle` behind the newest row.
     A checkpoint fixes the policy, `buckets` and `seed`.
@@ -64,6 +66,8 @@ def detect(
         rows = rows.withColumn("moment", _functions().timestamp_seconds("time")).withWatermark(
             "moment", f"{round(1000 * expiry)} milliseconds"
         )
+    elif waiting:
+        rows = rows.mapInArrow(partial(_with_clocks, buckets), rows.schema)
     timeout = "EventTimeTimeout" if expiry else "NoTimeout"
     return rows.groupBy("bucket").applyInPandasWithState(
         lambda _, parts, state: worker.part(parts, state), schema, "state binary", "append", timeout
@@ -94,8 +98,26 @@ def _rows(policy: Policy, frame: "DataFrame", names: tuple[str, str, str], bucke
         sql.coalesce(*([time.try_cast("double")] if kind == "string" else []), stamped.cast("double")).alias("time"),
         value.try_cast("string" if policy.encoding.categories else "double").alias("value"),
     )
-    rows = rows.dropna().where(sql.abs("time") < 1e12)
+    unit = sql.lit(EPOCH_UNITS[0])
+    for limit, larger in zip(EPOCH_LIMITS, EPOCH_UNITS[1:], strict=True):
+        unit = sql.when(sql.abs("time") > limit, larger).otherwise(unit)
+    rows = rows.withColumn("time", sql.col("time") / unit).dropna().where(sql.abs("time") <= EPOCH_LIMITS[0])
     return rows.withColumn("bucket", sql.pmod(sql.xxhash64("key"), sql.lit(buckets)))
+
+
+def _with_clocks(buckets: int, batches: Iterable[Any]) -> Iterator[Any]:
+    """Add a row without a key for every bucket, which tells it the newest time.
+
+    Without `idle` there is no watermark to do so, and the last rows of a key that has stopped would be held for ever.
+    """
+    import pyarrow
+
+    newest, schema = -math.inf, None
+    for batch in batches:
+        newest, schema = batch["time"].to_numpy().max(initial=newest), batch.schema
+        yield batch
+    if newest > -math.inf:
+        yield pyarrow.RecordBatch.from_pylist([{"time": newest, "bucket": each} for each in range(buckets)], schema)
 
 
 class _Worker:
@@ -111,6 +133,9 @@ class _Worker:
             _engines[name] = Engine(self._policy.value, self._settings.seed)
         bucket = Bucket(_engines[name], self._settings, state)
         for part in parts:
+            if self._settings.lateness and not self._settings.idle:
+                bucket.newest = part["time"].to_numpy(float).max(initial=bucket.newest)
+                part = part[part["key"].notna()]
             if len(part):
                 bucket.add(part["key"].to_numpy(object), part["time"].to_numpy(float), part["value"].to_numpy())
         return bucket
@@ -118,8 +143,8 @@ class _Worker:
     def _frame(self, decisions: list[dict[str, Any]]) -> Any:
         import pandas
 
-        rows = [[decision.get(name) for name in self._columns] for decision in decisions]
-        return pandas.DataFrame(rows, columns=self._columns)
+        frame = pandas.DataFrame(decisions, columns=self._columns)
+        return frame.astype({"by": "string"}) if "by" in self._columns else frame  # so that it is null, and not NaN
 
     def whole(self, group: Any) -> Any:
         return self._frame(self._bucket(None, [group]).release(math.inf))
@@ -127,7 +152,7 @@ class _Worker:
     def part(self, parts: Iterable[Any], state: Any) -> Iterator[Any]:
         bucket, idle = self._bucket(bytes(state.get[0]) if state.exists else None, parts), self._settings.idle
         watermark = state.getCurrentWatermarkMs() if idle else 0
-        decisions = bucket.release(watermark / 1000 + idle if idle and watermark else -math.inf)
+        decisions = bucket.release(watermark / 1000 + idle if idle and watermark else bucket.newest)
         if watermark:
             bucket.expire(watermark / 1000)
         if (saved := bucket.state()) is None:

@@ -15,12 +15,13 @@ _SKIPPED = {
     "not_finite": "missing, NaN or infinite values were skipped",
     "outside_alphabet": "values outside the policy's alphabet were skipped",
     "unreadable_rows": "unreadable rows were skipped",
+    "keyless_rows": "rows without a key were skipped",
     "warming_up": "observations went into the warm-up of keys that had no baseline",
     "out_of_order": "rows came before the one above them in time, and were sorted",
     "excluded": "values in the excluded stretches were left out",
     "gaps": "gaps in time were stepped over",
     "repeated_times": "repeated times were taken in file order",
-    "steps_back": "steps back in time were taken in file order",
+    "steps_back": "steps back in time were taken in file order. If series share a key, give --key-column",
 }
 
 

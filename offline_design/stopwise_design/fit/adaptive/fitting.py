@@ -77,15 +77,7 @@ def fit(history: dict[str, Series], wishes: Wishes, counted: Counted = lambda ke
     interval = max(float(f"{min(intervals):.6g}"), LEAST_INTERVAL) if intervals else None
     usable = {key: series for key, series in history.items() if len(series.values) >= FEWEST_VALUES}
     _check_ranges(usable)
-    bare = load_spec(wishes.document(interval, len(history))).adaptive
-    assert bare
-    days, constants = calendar(bare.timezone, bare.days_off), settings(bare, 0, 0)
-    entries = {}
-    for key in counted(usable, "fitting"):
-        series = usable[key] if interval else Series(usable[key].values, None)
-        entries[key] = entry(find_shape(key, series, days, wishes.weekends), constants)
-        if interval and not series.interval:  # a trend for each observation would be taken for one in time
-            entries[key].pop("trend_per_day", None)
+    entries = estimate(usable, wishes, interval, counted)
 
     def document(wishes: Wishes, keys: Iterable[str]) -> dict[str, Any]:
         spec = wishes.document(interval, len(history))
@@ -112,6 +104,22 @@ def fit(history: dict[str, Series], wishes: Wishes, counted: Counted = lambda ke
     observations = sum(len(series.values) for series in usable.values())
     notes = _notes(entries, len(history), wishes, interval)
     return Fit(whole, entries, policy, backtests, observations, objections, remedies, notes)
+
+
+def estimate(
+    history: dict[str, Series], wishes: Wishes, interval: float | None, counted: Counted = lambda keys, doing: keys
+) -> dict[str, dict[str, Any]]:
+    """Each series' entry in the spec."""
+    bare = load_spec(wishes.document(interval, 1)).adaptive
+    assert bare
+    days, constants = calendar(bare.timezone, bare.days_off), settings(bare, 0, 0)
+    entries = {}
+    for key in counted(history, "fitting"):
+        series = history[key] if interval else Series(history[key].values, None)
+        entries[key] = entry(find_shape(key, series, days, wishes.weekends), constants)
+        if interval and not series.interval:  # a trend for each observation would be taken for one in time
+            entries[key].pop("trend_per_day", None)
+    return entries
 
 
 def _check_ranges(history: dict[str, Series]) -> None:

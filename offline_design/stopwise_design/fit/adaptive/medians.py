@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from stopwise.arrays import Floats, Ints, compiled
+from stopwise.arrays import Floats, Ints
+from stopwise.compiling import compiled
 
 
 @compiled()

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopwise.arrays import Bools, Floats, Ints, compiled
+from stopwise.arrays import Bools, Floats, Ints
+from stopwise.compiling import compiled
 from stopwise.engine.pattern import DAY, DAY_OFF, HOUR, THURSDAY
 from stopwise.policy.adaptive import HOURS, WEEKDAYS, Calendar
 from stopwise_design.fit.adaptive import medians

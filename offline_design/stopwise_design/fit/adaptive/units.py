@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopwise.arrays import Bools, Floats, Records, compiled
+from stopwise.arrays import Bools, Floats, Records
+from stopwise.compiling import compiled
 from stopwise.engine import scales
 from stopwise.engine.tracker_state import MOST_ROWS, TRACKER
 from stopwise.policy.adaptive import DRIFT, SCALES, SPIKE, STEP

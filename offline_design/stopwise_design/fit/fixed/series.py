@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, stats
 
-from stopwise.arrays import Floats, Records, compiled
+from stopwise.arrays import Floats, Records
+from stopwise.compiling import compiled
 from stopwise.engine import baseline
 from stopwise.policy.baselines import SPIKE
 from stopwise_design.fit.fixed.profile import Profile, find_profile, find_spreads

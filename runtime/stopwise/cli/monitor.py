@@ -1,0 +1,55 @@
+"""`stopwise monitor`"""
+
+from functools import partial
+from typing import Any
+
+import click
+
+from stopwise.cli.serve import daemon_flags, prepare_process
+from stopwise.terminal.output import plain
+from stopwise.terminal.remote import Duration, history_option, server_flags, take_access
+
+
+@click.command("monitor")
+@server_flags
+@click.option("--state", metavar="DIR", help="Keep the policies, each series' state and the alarms here.")
+@click.option("--alertmanager", metavar="URL", multiple=True, help="Send alerts here. Repeats.")
+@click.option("--webhook", metavar="URL", help="Also post each alarm and its end here, as JSON.")
+@history_option
+@click.option("--refit", type=Duration(long=True), help="The time between fits.  [default: 1d]")
+@click.option("--false-alarm-every", metavar="N", help="The least mean time between false alarms.  [default: 14d]")
+@click.option("--per", type=click.Choice(["key", "fleet"]), help="For each series, or a query's all.  [default: key]")
+@click.option("--direction", type=click.Choice(["up", "down", "both"]), help="Which changes matter.  [default: both]")
+@click.option("--min-change", metavar="SIZE", help="Ignore smaller changes: 20 in the series' units, or 10%.")
+@click.option("--accept-after", metavar="TIME", help="Take a level that stays this long for normal.  [default: 1d]")
+@click.option("--days-off", metavar="DAYS", multiple=True, help="Days that go like a weekend.")
+@click.option("--timezone", metavar="ZONE", help="Whose clocks daily patterns follow.  [default: UTC]")
+@click.option("--stopped-after", type=Duration(), help="Alert when a series is silent this long.  [default: 5m]")
+@click.option("--series-metrics", type=click.IntRange(0), metavar="N", help="Series with a band.  [default: 2000]")
+@click.option("--external-url", metavar="URL", help="Where people reach the page, for links in alerts.")
+@click.option("--graph-url", metavar="URL", help="Likewise for Prometheus.  [default: --prometheus]")
+@daemon_flags
+def command(config: str | None, check: bool, **flags: Any) -> None:
+    """Watch Prometheus queries, and send alerts.
+
+    It fits each query's history, polls it, and fits again on a schedule. The page and the metrics are on
+    127.0.0.1:9108. SIGHUP fits again at once, and SIGTERM stops.
+    """
+    signals = prepare_process()
+    from stopwise.daemon.server import serve
+    from stopwise.daemon.service import load_groups
+    from stopwise.daemon.sockets import allowed_clients
+    from stopwise.monitor.config import load_config
+    from stopwise.monitor.monitor import Monitor
+
+    configure = partial(load_config, config, take_access(flags), flags)
+    settings = configure()
+    monitor = Monitor(settings)
+    if not check:
+        serve(configure, signals, monitor)
+        return
+    load_groups(settings)
+    allowed_clients(settings)
+    for name, watched in settings.queries.items():
+        print(plain(f"{name}: {watched.expr}, every {watched.every:g} s"))
+    print("The settings are sound, as far as can be told without asking Prometheus.")

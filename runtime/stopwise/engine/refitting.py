@@ -1,0 +1,68 @@
+"""What a key keeps when its adaptive policy is replaced by another.
+
+A key has followed its series up to this moment, and a fit sees only the history as a whole. So the level is always the
+key's own. What a fit knows better is the pattern and the trend, and for a young key the scale.
+
+    in alarm, or with no new fit    keeps everything, since a fit might have taken the fault for normal
+    calm, with a new fit            takes its pattern and trend; and its scale, if it had no fit or no pattern before
+    a counter turned gauge, or back  starts from the new fit, as does a key that has lost its fit
+"""
+
+import numpy as np
+
+from stopwise.arrays import Bools, Ints, Records
+from stopwise.engine.kernel import Fleet
+from stopwise.policy.adaptive import DRIFT, Adaptive
+
+_MOST_SWING = 100.0
+
+
+def carry_over(models: tuple[Adaptive | None, Adaptive], old: Fleet, new: Fleet, slots: Ints, alarmed: Bools) -> None:
+    """Move the keys of `old` to their `slots` in `new`. The models are the old one, if it is known, and the new."""
+    before, model = models
+    states, fresh = old.trackers[:, 0].copy(), new.trackers[slots, 0]
+    fit = model.fitted[fresh["row"]]
+    was = None if before is None else before.fitted[states["row"]]
+    had_fit = states["row"] > 0 if was is None else was["observations"] > 0
+    has_fit = fit["observations"] > 0
+    held = alarmed | (states["standing"] != 0)
+    same_fit = (
+        np.zeros(len(slots), bool) if was is None else (was["until"] == fit["until"]) & (was["level"] == fit["level"])
+    )
+    usable = (states["counter"] == fresh["counter"]) & (states["settled"] > 0)
+
+    # A held key that has never had a fit stays without one, if the policy has a place for such keys.
+    stays_unfitted = held & ~had_fit & (model.fitted["observations"][0] == 0)
+    whole = stays_unfitted | (~had_fit & ~has_fit) | (usable & (held | (same_fit & has_fit)))
+    renewed = usable & has_fit & ~whole
+    _renew(states, fresh, fit, was, had_fit, renewed)
+    states["row"] = np.where(stays_unfitted, 0, fresh["row"])
+    states["stale"] = True
+    new.trackers[slots[whole | renewed], 0] = states[whole | renewed]
+    if old.patterns.shape[1] == new.patterns.shape[1]:
+        # What a key has learnt of its pattern is in the new one, if there is one.
+        kept = whole | (renewed & (fit["slots"] == 0))
+        new.patterns[slots[kept]] = old.patterns[kept]
+
+
+def _renew(states: Records, fresh: Records, fit: Records, was: Records | None, had_fit: Bools, chosen: Bools) -> None:
+    had_pattern = had_fit & (fit["slots"] > 0) if was is None else was["slots"] > 0
+    reshaped = chosen & (had_pattern != (fit["slots"] > 0))
+    rescaled = reshaped | (chosen & ~had_fit)
+    for name in ("noise", "units"):
+        states[name][rescaled] = fresh[name][rescaled]
+    states["peaks"][rescaled] = 0
+    # The faster levels have followed what the pattern now explains, or the reverse, so they start from the slowest.
+    for name in ("means", "levels"):
+        states[name][reshaped] = states["levels"][reshaped, DRIFT, None]
+    states["resuming"] |= chosen
+    for name in ("trend", "trending"):
+        states[name][chosen] = fresh[name][chosen]
+    for name in ("experience", "settled", "longest_run"):
+        states[name][chosen] = np.maximum(states[name], fresh[name])[chosen]
+    # The pattern keeps the size that the key has found it to have.
+    swing = np.ones(len(states))
+    if was is not None:
+        both = (was["variance"] > 0) & (fit["variance"] > 0)
+        swing[both] = states["swing"][both] * np.sqrt(was["variance"][both] / fit["variance"][both])
+    states["swing"][chosen] = np.minimum(swing, _MOST_SWING)[chosen]

@@ -1,0 +1,147 @@
+"""The monitor's settings: the daemon's, and what to query, how to fit it, and whom to tell."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from stopwise.daemon.config import DAY, DEFAULT_ADDRESSES, Config, Route, read_document
+from stopwise.errors import InputError
+from stopwise.prometheus.access import FILE_FIELDS, Access
+from stopwise.prometheus.polling import MOST_INSTANTS, Grid
+from stopwise.prometheus.queries import NAME, Query
+from stopwise.settings import Delay, Duration, LongDuration, Section, validated
+
+OTHERS = "other"  # the policy of keys that come over ZeroMQ and match no pattern
+_KEY_BYTES = 8192  # a key holds all of a series' labels
+_IDLE_KEYS = 2 * DAY  # series come and go with the pods and hosts that make them
+
+
+def _as_text(given: object) -> object:
+    return str(given) if type(given) in (int, float) else given
+
+
+Text = Annotated[str, BeforeValidator(_as_text)]
+Server = Annotated[Access, BeforeValidator(lambda given: {"url": given} if isinstance(given, str) else given)]
+Servers = Annotated[list[Server], BeforeValidator(lambda given: given if isinstance(given, list) else [given])]
+
+
+class Watching(Section):
+    """What may be said for all queries, or for one. The last seven are `fit`'s flags."""
+
+    every: Duration = 60.0
+    offset: Delay | None = None
+    history: LongDuration = 14 * DAY
+    refit: LongDuration = DAY
+    stopped_after: Duration | None = None
+    labels: dict[str, str] = {}  # added to its alerts
+    false_alarm_every: Text | None = None
+    per: Literal["key", "fleet"] = "key"
+    direction: Literal["up", "down", "both"] | None = None
+    min_change: Text | None = None
+    accept_after: Text | None = None
+    days_off: list[str] = []
+    timezone: str | None = None
+
+
+FIT_FIELDS = tuple(Watching.model_fields)[-7:]
+
+
+class Watched(Watching):
+    expr: Annotated[str, Field(min_length=1)]
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(self.every, self.offset)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if 1000 * self.history / self.grid.step > MOST_INSTANTS:
+            raise ValueError(f"history has over {MOST_INSTANTS:,} instants. Shorten it, or poll less often.")
+        return self
+
+
+class MonitorConfig(Config):
+    policies: list[Route] = []
+    state: str
+    prometheus: Server
+    queries: Annotated[dict[str, Watched], Field(min_length=1)]
+    alertmanager: Servers = []
+    webhook: Server | None = None
+    external_url: str | None = None
+    graph_url: str | None = None
+    series_metrics: Annotated[int, Field(ge=0, le=100_000)] = 2000
+
+    @field_validator("queries")
+    @classmethod
+    def _check_names(cls, queries: dict[str, Watched]) -> dict[str, Watched]:
+        for name in queries:
+            if not re.fullmatch(NAME, name) or name == OTHERS:
+                raise ValueError(f"{name[:100]!r} cannot be a name. Use letters, digits and _ . -, and not {OTHERS!r}.")
+        return queries
+
+    @model_validator(mode="after")
+    def _check_policies(self) -> Self:
+        if clashes := {route.label for route in self.policies} & {*self.queries, OTHERS}:
+            raise ValueError(f"policies: the name {min(clashes)!r} is taken. Give that policy another name.")
+        return self
+
+    @property
+    def takes_messages(self) -> bool:
+        return bool(self.router or self.pull or self.sub)
+
+    def query(self, name: str) -> Query:
+        return Query(self.queries[name].expr, name)
+
+
+def load_config(path: str | None, access: dict[str, Any], flags: Mapping[str, Any]) -> MonitorConfig:
+    """Flags win over the top of the file, and a query's own settings win over both."""
+    document = read_document(path)
+    for field in ("prometheus", "alertmanager", "webhook"):
+        for server in document[field] if isinstance(document.get(field), list) else [document.get(field)]:
+            _anchor(server, os.path.dirname(path or ""))
+    given = {name: value for name, value in flags.items() if value is not None and value is not False and value != ()}
+    given = {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
+    named = _named(given.pop("query", []))
+    document |= given
+    if access:
+        own = document.get("prometheus", {})
+        document["prometheus"] = (own if isinstance(own, dict) else {"url": own}) | access
+    common = {name: document.pop(name) for name in Watching.model_fields if name in document}
+    validated(Watching, common, path or "monitor")
+    if isinstance(queries := document.get("queries", {}), dict):
+        tables = {name: own if isinstance(own, dict) else {"expr": own} for name, own in (queries | named).items()}
+        document["queries"] = {name: common | own for name, own in tables.items()}
+    for field, flag in (
+        ("prometheus", "--prometheus URL"),
+        ("queries", "--query NAME=PROMQL"),
+        ("state", "--state DIR"),
+    ):
+        if not document.get(field):
+            raise InputError(f"monitor needs {flag}, or {field} in a --config file.")
+    document.setdefault("metrics", DEFAULT_ADDRESSES["metrics"])
+    for table, field, default in (("limits", "key_bytes", _KEY_BYTES), ("retention", "idle_keys", _IDLE_KEYS)):
+        if isinstance(document.setdefault(table, {}), dict):
+            document[table].setdefault(field, default)
+    return validated(MonitorConfig, document, path or "monitor")
+
+
+def _named(texts: list[str]) -> dict[str, str]:
+    """A query without a name goes by the first metric that it reads."""
+    named: dict[str, str] = {}
+    for query in map(Query.parse, texts):
+        name = query.name or next((metric.replace(":", "_") for metric in query.metrics if metric), None)
+        if name is None or name in named:
+            raise InputError(f"--query {query.expression[:80]!r} needs a name of its own. Write it as NAME=PROMQL.")
+        named[name] = query.expression
+    return named
+
+
+def _anchor(server: object, folder: str) -> None:
+    """Paths in a file are relative to that file."""
+    if isinstance(server, dict):
+        files = server.get("header_files")
+        for table, names in ((server, FILE_FIELDS), *([(files, list(files))] if isinstance(files, dict) else [])):
+            table.update({n: os.path.join(folder, table[n]) for n in names if isinstance(table.get(n), str)})

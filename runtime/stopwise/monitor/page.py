@@ -1,0 +1,124 @@
+"""The read-only page, and the same alarms as JSON. The page has no script and loads nothing."""
+
+import json
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+from urllib.parse import urlencode
+
+import jinja2
+
+from stopwise.arrays import Records
+from stopwise.daemon.web import Content, Page
+from stopwise.monitor import picture
+from stopwise.monitor.alarms import Alarm
+from stopwise.monitor.labels import series_labels, shown
+from stopwise.monitor.view import View
+from stopwise.terminal.output import moment, plain
+
+_STANDING, _RECENT, _SERIES = 50, 20, 20  # shown at a time
+
+
+@dataclass(frozen=True)
+class _Card:
+    query: str
+    key: str | None
+    alarm: Alarm | None
+    points: Records | None
+
+
+def _printable(shown: object) -> object:
+    """Control characters in labels are spelt out. What a macro has made is markup already."""
+    return shown if hasattr(shown, "__html__") else plain(shown)
+
+
+class Pages:
+    def __init__(self, view: View) -> None:
+        self._view = view
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, finalize=_printable, trim_blocks=True
+        )
+        self._template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+
+    def by_path(self) -> dict[str, Page]:
+        return {"/": self._html, "/alarms": self._json}
+
+    def _json(self, asked: Mapping[str, str]) -> Content:
+        with self._view.service.lock:
+            standing = list(self._view.book.standing.values())
+        alarms = [
+            {name: getattr(alarm, name) for name in ("key", "decision", "since", "level", "expected", "summary")}
+            | {"alertname": alarm.kind, "policy_name": alarm.query, "labels": alarm.labels({})}
+            for alarm in standing
+        ]
+        return Content("application/json", json.dumps({"alarms": alarms, "count": len(alarms)}))
+
+    def _html(self, asked: Mapping[str, str]) -> Content:
+        view, key = self._view, asked.get("key")
+        number = asked.get("from", "0")
+        first = int(number) if number.isdecimal() and len(number) < 10 else 0
+        with view.service.lock:
+            standing = [alarm for alarm in reversed(view.book.standing.values()) if key in (None, alarm.key)]
+            recent = [alarm for alarm in reversed(view.book.ended) if key in (None, alarm.key)]
+            series, total = view.series(first, _SERIES) if key is None else self._only(key)
+            sections = {
+                "standing": [self._card(alarm.query, alarm.key, alarm) for alarm in standing[:_STANDING]],
+                "recent": [self._card(alarm.query, alarm.key, alarm) for alarm in recent[:_RECENT]],
+                "series": [self._card(*each, None) for each in series],
+            }
+            queries = [self._query(name) for name in view.config.queries]
+        by_key = defaultdict(list)
+        for alarm in [*standing, *recent]:
+            by_key[alarm.key].append(alarm)
+        text = self._template.render(
+            **{name: [self._drawn(card, by_key[card.key]) for card in cards] for name, cards in sections.items()},
+            standing_count=len(standing),
+            queries=queries,
+            troubles=[f"{each.name}: {each.trouble}" for each in view.receivers if each.trouble],
+            narrowed=key is not None,
+            first=first,
+            total=total,
+            step=_SERIES,
+            width=picture.WIDTH,
+            height=picture.HEIGHT,
+        )
+        return Content("text/html", text)
+
+    def _only(self, key: str) -> tuple[list[tuple[str, str]], int]:
+        found = [(group.name, key) for group in self._view.service.ledger.groups if group.engine.index.find(key) >= 0]
+        return found, len(found)
+
+    def _card(self, query: str, key: str | None, alarm: Alarm | None) -> _Card:
+        points = None if key is None else self._view.bands.of(key)
+        if alarm and alarm.ended and points is not None and not (len(points) and points["time"][0] <= alarm.since):
+            points = self._view.pictures.get(alarm.number, points)
+        return _Card(query, key, alarm, points)
+
+    def _drawn(self, card: _Card, alarms: list[Alarm]) -> dict[str, Any]:
+        alarm, describer = card.alarm, self._view.describer
+        return {
+            "title": card.query if card.key is None else shown(series_labels(card.query, card.key)),
+            "link": card.key and f"?{urlencode({'key': card.key})}",
+            "graph": describer and describer.graph(card.query, card.key),
+            "badge": alarm and (alarm.decision or alarm.kind.removeprefix("Stopwise")),
+            "summary": alarm and alarm.summary,
+            "ending": alarm and alarm.ended and f"Ended {moment(alarm.ended_at)} UTC: {alarm.ending}.",
+            "picture": None if card.points is None else picture.picture(card.points, alarms),
+        }
+
+    def _query(self, name: str) -> dict[str, Any]:
+        view, feed = self._view, self._view.feeds.get(name)
+        note = view.service.ledger.notes.get(f"query:{name}", {}) if feed else {}
+        failures = view.schedule.failures[name]
+        state = (feed.poller.trouble or "watched") if feed else "being fitted"
+        return {
+            "name": name,
+            "expression": view.config.queries[name].expr,
+            "series": sum(len(group) for group in view.service.ledger.groups if group.name == name),
+            "newest": moment(feed.newest if feed else None),
+            "fitted": moment(note.get("fitted")),
+            "state": state
+            + (f"; the last {failures} fits failed" if failures > 1 else "; the last fit failed" * failures),
+        }

@@ -1,0 +1,44 @@
+"""What the page and the metrics may look at. They run on other threads, and hold `service.lock` meanwhile."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stopwise.arrays import Records
+from stopwise.daemon.service import Service
+from stopwise.monitor.alarms import FAULT, Book
+from stopwise.monitor.alerts import Describer, Receiver
+from stopwise.monitor.bands import Bands
+from stopwise.monitor.config import MonitorConfig
+from stopwise.monitor.feed import Feed
+from stopwise.monitor.schedule import Schedule
+
+
+@dataclass
+class View:
+    config: MonitorConfig
+    service: Service
+    book: Book
+    bands: Bands
+    pictures: dict[int, Records]  # by an alarm's number: its series' points as it ended
+    feeds: dict[str, Feed]
+    schedule: Schedule
+    receivers: list[Receiver] = field(default_factory=list)
+    describer: Describer | None = None
+
+    def series(self, first: int, count: int) -> tuple[list[tuple[str, str]], int]:
+        """Some of the queries' series, as (query, key), and the number of all. Those in alarm come first."""
+        groups = [group for group in self.service.ledger.groups if group.name in self.config.queries]
+        alarmed = [group.alarmed() for group in groups]
+        calm = [np.setdiff1d(np.arange(len(group)), slots, True) for group, slots in zip(groups, alarmed, strict=True)]
+        found: list[tuple[str, str]] = []
+        for group, slots in zip(2 * groups, alarmed + calm, strict=True):
+            found += [(group.name, key) for key in group.engine.index.names(slots[first : first + count - len(found)])]
+            first = max(first - len(slots), 0)
+        return found, sum(map(len, groups))
+
+    def details(self, query: str, key: str) -> dict[str, Any]:
+        """What the book adds to a standing alarm."""
+        alarm = self.book.standing.get((FAULT, query, key))
+        return {name: getattr(alarm, name) for name in ("since", "level", "expected", "summary")} if alarm else {}

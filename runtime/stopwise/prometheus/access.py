@@ -1,0 +1,156 @@
+"""Reaching an HTTP server with its credentials, which come from files or the environment and appear nowhere."""
+
+import base64
+import http.client
+import os
+import re
+import ssl
+import urllib.error
+import urllib.request
+import zlib
+from pathlib import Path
+from typing import NamedTuple, Self
+from urllib.parse import urlsplit
+
+from pydantic import model_validator
+
+from stopwise.errors import InputError, StopwiseError
+from stopwise.settings import Duration, Section
+
+MAX_ANSWER = 256 << 20  # bytes
+FILE_FIELDS = ("url_file", "bearer_token_file", "password_file", "ca_file")
+_HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
+_SHORTEST_SECRET = 4  # characters; hiding a shorter one would garble messages, and so give it away
+_GZIP = 16 + zlib.MAX_WBITS
+
+
+class Access(Section):
+    """Without a file, a token or password is taken from STOPWISE_<ROLE>_TOKEN or STOPWISE_<ROLE>_PASSWORD."""
+
+    url: str | None = None
+    url_file: str | None = None  # for an address that is itself a secret
+    bearer_token_file: str | None = None
+    username: str | None = None
+    password_file: str | None = None
+    ca_file: str | None = None
+    headers: dict[str, str] = {}
+    header_files: dict[str, str] = {}
+    timeout: Duration = 60.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.url is None) == (self.url_file is None):
+            raise ValueError("needs one of url and url_file.")
+        if self.username and self.bearer_token_file:
+            raise ValueError("has both a username and a bearer token. Keep one.")
+        if self.password_file and not self.username:
+            raise ValueError("has a password but no username. Add it.")
+        if not all(map(_HEADER_NAME.fullmatch, [*self.headers, *self.header_files])):
+            raise ValueError("has a header whose name is not one word. Write it as X-Scope-OrgID.")
+        return self
+
+
+class Unreachable(StopwiseError):
+    """No answer came."""
+
+
+class Response(NamedTuple):
+    status: int
+    body: bytes
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """A redirect would carry the credentials to wherever it points."""
+
+    def redirect_request(self, *arguments: object, **named: object) -> None:
+        return None
+
+
+class Endpoint:
+    """Secrets are read anew for each request, so that they can be rotated."""
+
+    def __init__(self, access: Access, role: str) -> None:
+        self._access, self._role = access, role
+        self.url = _checked_url(access.url or _secret(access.url_file or ""), role)
+        parts = urlsplit(self.url)
+        self.name = f"{parts.scheme}://{parts.netloc}"  # for messages: a path or a query may hold a secret
+        self._hidden = {parts.query} | ({parts.path} if role == "webhook" or access.url_file else set())
+        try:
+            trust = ssl.create_default_context(cafile=access.ca_file)
+        except OSError as error:
+            raise InputError(f"{access.ca_file}: holds no readable certificates ({error}). Give a PEM file.") from None
+        self._opener = urllib.request.build_opener(_NoRedirects, urllib.request.HTTPSHandler(context=trust))
+        self._headers()
+
+    def request(self, path: str = "", body: bytes | None = None, kind: str = "application/json") -> Response:
+        """A POST if there is a body. Raises `Unreachable`."""
+        address = self.url.rstrip("/") + path if path else self.url
+        try:
+            headers = {"Accept-Encoding": "gzip", "User-Agent": "stopwise"} | self._headers()
+            request = urllib.request.Request(address, body, headers | ({"Content-Type": kind} if body else {}))
+            try:
+                response = self._opener.open(request, timeout=self._access.timeout)
+            except urllib.error.HTTPError as refusal:
+                response = refusal
+            with response:
+                content = response.read(MAX_ANSWER)
+            if response.headers.get("Content-Encoding") == "gzip":
+                content = zlib.decompressobj(_GZIP).decompress(content, MAX_ANSWER)
+        except (OSError, ValueError, http.client.HTTPException, zlib.error) as error:
+            cause = self.without_secrets(str(getattr(error, "reason", error)))
+            raise Unreachable(f"{self.name} cannot be reached ({cause}).") from None
+        return Response(response.status, content)
+
+    def without_secrets(self, text: str) -> str:
+        """For whatever the server says, since it may repeat what it was sent."""
+        for secret in sorted(self._hidden, key=len, reverse=True):
+            text = text.replace(secret, "<secret>") if len(secret) >= _SHORTEST_SECRET else text
+        return text
+
+    def _headers(self) -> dict[str, str]:
+        access, prefix = self._access, f"STOPWISE_{self._role.upper()}"
+        headers = access.headers | {name: _secret(path) for name, path in access.header_files.items()}
+        hidden = set(headers.values())
+        if access.username:
+            password = _secret(access.password_file) if access.password_file else os.environ.get(f"{prefix}_PASSWORD")
+            if password is None:
+                raise InputError(f"{self._role}: the username needs a password. Give its file, or {prefix}_PASSWORD.")
+            pair = base64.b64encode(f"{access.username}:{password}".encode(errors="replace")).decode()
+            headers["Authorization"] = f"Basic {pair}"
+            hidden |= {password, pair}
+        elif (
+            token := _secret(access.bearer_token_file)
+            if access.bearer_token_file
+            else os.environ.get(f"{prefix}_TOKEN")
+        ):
+            headers["Authorization"] = f"Bearer {token.strip()}"
+            hidden.add(token.strip())
+        self._hidden = self._hidden | hidden
+        for name, value in headers.items():
+            if not (value.isascii() and value.isprintable()):
+                raise InputError(f"{self._role}: the header {name} must be one line of ASCII. Correct its value.")
+        return headers
+
+
+def _secret(path: str) -> str:
+    try:
+        text = Path(path).read_text("utf-8-sig").strip()
+    except (OSError, UnicodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
+        raise InputError(f"{path}: cannot be read ({cause}). Check the file of the secret.") from None
+    if not text:
+        raise InputError(f"{path}: is empty. Write the secret into it.")
+    return text
+
+
+def _checked_url(url: str, role: str) -> str:
+    try:
+        parts = urlsplit(url)
+        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and url.isprintable()
+    except ValueError:
+        sound = False
+    if not sound or " " in url or (parts.query and role != "webhook"):
+        raise InputError(f"{role}: the address is not a plain HTTP address. Write it as http://localhost:9090.")
+    if "@" in parts.netloc:
+        raise InputError(f"{role}: the address holds a password. Give a username and a password file instead.")
+    return url

@@ -1,0 +1,45 @@
+"""A series' labels as a key, `name{label="value",...}`, and back."""
+
+import json
+import re
+from collections.abc import Mapping
+
+METRIC = "__name__"
+_PLAIN_LABEL = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_STRING = r'"(?:[^"\\]|\\.)*"'
+_PAIR = re.compile(rf"({_PLAIN_LABEL.pattern}|{_STRING})=({_STRING})(?:,|$)", re.DOTALL)
+
+Labels = Mapping[str, str]
+
+
+def quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def spelt(label: str) -> str:
+    return label if _PLAIN_LABEL.fullmatch(label) else quoted(label)
+
+
+def braced(labels: Labels) -> str:
+    return "{" + ",".join(f"{spelt(label)}={quoted(value)}" for label, value in sorted(labels.items())) + "}"
+
+
+def plain_key(labels: Labels) -> str:
+    """A series as Prometheus prints it."""
+    own = {label: value for label, value in labels.items() if label != METRIC}
+    name = labels.get(METRIC, "")
+    return name + braced(own) if own else name or "value"
+
+
+def labels_of(key: str, name: str) -> dict[str, str] | None:
+    """The labels in a key of the query with this name. None if the key is not of that form."""
+    if not (key.startswith(f"{name}{{") and key.endswith("}")):
+        return None
+    inner, at, labels = key[len(name) + 1 : -1], 0, {}
+    try:
+        while pair := _PAIR.match(inner, at):
+            labels[json.loads(pair[1]) if pair[1][0] == '"' else pair[1]] = json.loads(pair[2])
+            at = pair.end()
+    except ValueError:
+        return None
+    return labels if at == len(inner) else None

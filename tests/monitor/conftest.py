@@ -1,0 +1,35 @@
+from contextlib import ExitStack, closing
+
+import pytest
+
+from servers import FakePrometheus, Hook
+
+
+@pytest.fixture
+def keep():
+    """Closes what it is given after the test."""
+    with ExitStack() as stack:
+        yield lambda thing: stack.enter_context(closing(thing))
+
+
+@pytest.fixture
+def source(keep):
+    return keep(FakePrometheus())
+
+
+@pytest.fixture
+def hook(keep):
+    return keep(Hook())
+
+
+@pytest.fixture
+def monitor(serve, source, hook):
+    """Starts a monitor that polls the stand-in ten times a second."""
+
+    def start(*arguments, query="load=node_load1", history="60s", **options):
+        times = ["--every", "0.1s", "--offset", "0s", "--history", history]
+        budget = ["--false-alarm-every", "100000", "--accept-after", "never"]
+        servers = ["--prometheus", source.url, "--query", query, "--webhook", hook.url]
+        return serve(*servers, *times, *budget, *arguments, command="monitor", **{"sockets": ()} | options)
+
+    return start
