@@ -31,7 +31,7 @@ def batch(keys: int, number: int) -> pandas.DataFrame:
 
 
 def idle_operator(rows: DataFrame) -> DataFrame:
-    """What Spark alone does for `detect`: it shuffles the rows, sorts them and hands them to Python, which drops them."""
+    """What Spark alone does for `detect`: it shuffles and sorts the rows, and hands them to Python."""
 
     def drop(bucket: object, parts: Iterator[pandas.DataFrame], state: object) -> Iterator[pandas.DataFrame]:
         sum(map(len, parts))

@@ -1,5 +1,6 @@
 """What many tests need: the command line, the real series, and small tables built by hand."""
 
+import doctest
 import functools
 import json
 import os
@@ -12,6 +13,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
+import stopwise
+import stopwise_design
 from stopwise.policy import Encoding, Policy, Table
 from stopwise_design import design, load_spec
 from stopwise_design.fit.adaptive import fitting as adaptive_fitting
@@ -88,6 +91,15 @@ def bernoulli(p, **fields):
 def designed(name, gap=0.01):
     """The policy of a file in tests/problems, whatever the machine's speed."""
     return design(load_spec(PROBLEMS / f"{name}.toml"), gap, time_limit=3600)
+
+
+def check_examples(thing, **names):
+    """Run the example in a docstring, with the public names and a test of a coin at hand."""
+    spec = load_spec({"hypotheses": {"fair": bernoulli(0.5, max_error=0.01), "loaded": bernoulli(0.9, max_error=0.01)}})
+    public = {name: getattr(each, name) for each in (stopwise, stopwise_design) for name in each.__all__}
+    names = public | {"spec": spec, "policy": design(spec)} | names
+    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(thing.__doc__, names, "example", None, 0))
+    assert result.attempted and not result.failed
 
 
 def fitted(history, false_alarm_every="100000", **wishes):

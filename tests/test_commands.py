@@ -72,6 +72,7 @@ def test_the_demo_catches_its_fault():
     (shown,) = json_lines(run("demo", "--json"))
     assert [(d["key"], d["decision"]) for d in shown["decisions"]] == [("server-7", "high"), ("server-7", "normal")]
     assert 'stopwise_observations_total{policy="load"} 50000.0' in shown["metrics"]
+    assert shown["certificate"]["about"] == "scores"
 
 
 class Page(HTMLParser):

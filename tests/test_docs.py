@@ -15,10 +15,13 @@ from pathlib import Path
 
 import pytest
 
+import stopwise
+import stopwise_design
 from running import free_port
-from support import ROOT
+from support import ROOT, check_examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITHOUT_EXAMPLES = {"InputError", "StopwiseError", "GapWarning", "Spec"}
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
 
 
@@ -79,3 +82,12 @@ def test_the_architecture_names_every_module():
     text = (ROOT / "docs" / "architecture.md").read_text()
     modules = [path for package in ("runtime", "offline_design") for path in (ROOT / package).rglob("[!_]*.py")]
     assert [str(path) for path in modules if f"`{path.stem}`" not in text] == []
+    rows = re.findall(r"(?m)^\|[^`|]*(\|.*)", text.partition("## Adding")[0])
+    assert set(re.findall(r"`(\w+)`", " ".join(rows))) <= {path.stem for path in modules}
+
+
+@pytest.mark.parametrize("name", sorted({*stopwise.__all__, *stopwise_design.__all__} - WITHOUT_EXAMPLES))
+def test_public_names_have_an_example_that_runs(name, serve, policy_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    endpoint = serve(policy_file("rds_cpu")).router if name == "Client" else None
+    check_examples(getattr(stopwise if name in stopwise.__all__ else stopwise_design, name), endpoint=endpoint)

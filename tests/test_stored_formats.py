@@ -9,11 +9,12 @@ import pytest
 
 from stopwise import Client, Detector, Policy
 from stopwise.engine.engine import Engine
+from stopwise.policy.file import content_hash, to_arrays
 from stopwise.spark.bucket import Bucket, Settings
 from stopwise_design import certify, design, load_spec
 from support import FIXTURES
 
-POLICIES = {"version1": ["watch", "randomised"], "version2": ["adaptive"]}
+POLICIES = {"version1": ["watch", "randomised"], "version2": ["adaptive"], "version3": ["plan", "learning"]}
 FOLDERS = {name: FIXTURES / version for version, names in POLICIES.items() for name in names}
 # The first half of each stream has been fed to the stored states.
 STREAM = {name: json.loads((folder / "stream.json").read_text())[name] for name, folder in FOLDERS.items()}
@@ -34,9 +35,10 @@ def test_specs_and_policy_files(name):
     detector = Detector(policy)
     found = [d.as_dict() for which in (0, 1) for d in detector.update_many(*half(name, which))]
     assert brief(found) == STREAM[name]["decisions"] and found[0]["policy"] == STREAM[name]["hash"]
+    assert content_hash(to_arrays(policy)) == policy.hash  # so nothing of the file was lost in reading it
     figure = "objective" if policy.normal is None else "false_alarm_every"
     assert certify(policy)[figure] == pytest.approx(policy.certificate[figure], rel=1e-6)
-    assert design(load_spec(FOLDERS[name] / f"{name}.toml")).hypotheses == policy.hypotheses
+    assert design(load_spec(FOLDERS[name] / f"{name}.toml"), gap=0.1).hypotheses == policy.hypotheses
 
 
 @pytest.mark.parametrize(("version", "names"), POLICIES.items())

@@ -42,7 +42,8 @@ class _Draft:
     encoding: Encoding
     table: Table
     found: dict[str, Any]  # on the way, for the certificate
-    arrays: dict[str, NDArray[Any]]  # for the policy file, beside the problem's
+    arrays: dict[str, NDArray[Any]]  # of the baselines or the adaptive model
+    term_columns: Ints | None = None
 
 
 @contextmanager
@@ -66,6 +67,17 @@ def design(
     """Solve the spec, refining until the objective is within `gap` of a lower bound on every test's.
 
     If the seconds or states run out first, the policy is still certified, and a `GapWarning` says how close it is.
+
+    Args:
+        spec: From `load_spec`.
+        gap: The share by which the objective may exceed the lower bound.
+        time_limit: In seconds.
+        max_states: Of the table.
+        progress: Is told what is being done.
+
+    Example:
+        >>> design(spec, gap=0.05).certificate["errors"]["fair"] <= 0.01
+        True
     """
     for name, value in (("gap", gap), ("time_limit", time_limit), ("max_states", max_states)):
         if not 0 < value < math.inf:
@@ -101,7 +113,8 @@ def design(
         spec=spec.document(),
         certificate=certificate,
         normal=problem.normal,
-        extras=problem.to_arrays() | draft.arrays,
+        extras=draft.arrays,
+        problem=problem.stored(draft.term_columns),
     )
 
 
@@ -129,7 +142,7 @@ def _from_laws(spec: Spec, gap: float, deadline: float, max_states: int, progres
             raise InputError(f"hypotheses.{name}: has neither max_error nor error_cost. Give one, or add [watch].")
     progress("choosing symbols")
     finite = discretise(spec)
-    problem, arrays = finite.problem, baseline_arrays(spec)
+    problem, columns = finite.problem, None
     if spec.watch:
         progress("setting thresholds")
         table, threshold = watch_table(problem, max_states)
@@ -138,18 +151,25 @@ def _from_laws(spec: Spec, gap: float, deadline: float, max_states: int, progres
         problem, solved = solve_over_spans(problem, gap, deadline, max_states, progress)
         costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))
         table, found = solved.table, {"lower_bound": solved.lower_bound, "error_costs": costs}
-        arrays["term_coordinate"] = solved.term_columns
+        columns = solved.term_columns
     if finite.encoding.edges is not None and len(problem.next_theta) == 1:
         table = table._replace(next=np.ascontiguousarray(table.next[:, problem.nearest_live_symbols()]))
-    return _Draft(problem, finite.encoding, table, found | finite.notes, arrays)
+    return _Draft(problem, finite.encoding, table, found | finite.notes, baseline_arrays(spec), columns)
 
 
 def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
     """The certificate, computed anew from the policy's table.
 
-    With `against`, it is that of the same table under another spec's laws. The lower bound of a watch policy is
-    computed anew too. That of a test would take a new design, so it is not rechecked: it is carried over, or None
-    for other laws.
+    The lower bound of a watch policy is computed anew too. That of a test would take a new design, so it is not
+    rechecked: it is carried over, or None for other laws.
+
+    Args:
+        policy: One that `design` made.
+        against: Another spec, under whose laws the same table is certified.
+
+    Example:
+        >>> certify(policy)["errors"]["loaded"] <= 0.01
+        True
     """
     found = dict(policy.certificate) | _scope(policy.spec)
     with _working_on(against):
@@ -162,7 +182,7 @@ def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
             problem, notes = problem_against(against, policy, problem)
             found |= notes | {"lower_bound": None}
         table = policy.table
-        if len(problem.next_theta) > policy.lower.shape[1]:
+        if len(problem.next_theta) > policy.memories:
             table = _with_memory(table, problem.next_theta)
         if any(term.span for term in problem.terms):
             from stopwise_design.solver.worst_parameter import cut_spans

@@ -12,18 +12,17 @@ The task is to minimise
 subject to `error <= limit` for the other hypotheses, with every figure at its own worst case.
 """
 
-import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
 from stopwise.policy import Policy
+from stopwise.policy.problem import StoredProblem, StoredSet
 
 if TYPE_CHECKING:
     from stopwise_design.model.laws import Law
@@ -227,71 +226,72 @@ class Problem:
         symbols = np.arange(self.next_theta.shape[1])
         return symbols.clip(live[0], live[-1]) if len(live) else symbols
 
-    def to_arrays(self) -> dict[str, NDArray[Any]]:
-        """The arrays by which a policy file carries its problem, so that it can be certified without SciPy's laws."""
-        outline = {
-            "initial": self.initial,
-            "terms": [[term.name, term.weight] for term in self.terms],
-            "false_alarm_every": self.false_alarm_every,
-        }
-        arrays: dict[str, NDArray[Any]] = {
-            "problem": np.array(json.dumps(outline)),
-            "next_theta": self.next_theta,
-            "max_error": self.limits,
-            "error_cost": self.costs,
-        }
-        if self.timing != Timing():
-            arrays["timing"] = np.array(self.timing._replace(horizon=self.timing.horizon or 0), np.int64)
-        for index, laws in enumerate([*self.sets, *(term.laws for term in self.terms)]):
-            parts = {name: getattr(laws, name) for name in (*_PARTS, "nominal")}
-            if laws.choices:
-                parts["choices"] = np.array([len(choice.outliers) for choice in laws.choices])
-            arrays |= {f"set{index}_{name}": part for name, part in parts.items() if part is not None}
-        return {name: np.asarray(array, order="C") for name, array in arrays.items()}
+    def stored(self, term_coordinate: Ints | None) -> StoredProblem:
+        """As a policy carries it."""
+        timing = np.array(self.timing._replace(horizon=self.timing.horizon or 0), np.int64)
+        return StoredProblem(
+            sets=tuple(map(_stored_set, [*self.sets, *(term.laws for term in self.terms)])),
+            terms=tuple((term.name, term.weight) for term in self.terms),
+            next_theta=self.next_theta,
+            initial=self.initial,
+            max_error=self.limits,
+            error_cost=self.costs,
+            false_alarm_every=self.false_alarm_every,
+            timing=None if self.timing == Timing() else timing,
+            term_coordinate=term_coordinate,
+        )
 
     @staticmethod
     def of(policy: Policy) -> "Problem":
         """The problem that a policy was designed for."""
-        arrays, count = policy.extras, len(policy.hypotheses)
+        stored, count = policy.problem, len(policy.hypotheses)
         try:
-            outline = json.loads(str(arrays["problem"]))
-            sets = [_stored_set(arrays, i, policy.lower.shape[1:]) for i in range(count + len(outline["terms"]))]
-            terms = (
-                Term(name, weight, laws) for (name, weight), laws in zip(outline["terms"], sets[count:], strict=True)
-            )
+            if stored is None:
+                raise ValueError("its arrays are missing")
+            sets = [_restored_set(each, policy.lower.shape[1:]) for each in stored.sets]
             return Problem(
-                policy.hypotheses,
-                tuple(sets[:count]),
-                arrays["next_theta"],
-                outline["initial"],
-                tuple(terms),
-                arrays["max_error"],
-                arrays["error_cost"],
-                policy.normal,
-                outline["false_alarm_every"],
-                timing=_stored_timing(*arrays["timing"].tolist()) if "timing" in arrays else Timing(),
+                names=policy.hypotheses,
+                sets=tuple(sets[:count]),
+                next_theta=stored.next_theta,
+                initial=stored.initial,
+                terms=tuple(Term(*term, laws) for term, laws in zip(stored.terms, sets[count:], strict=True)),
+                limits=stored.max_error,
+                costs=stored.error_cost,
+                normal=policy.normal,
+                false_alarm_every=stored.false_alarm_every,
+                timing=Timing() if stored.timing is None else _restored_timing(*stored.timing.tolist()),
             )
         except InputError as error:
             raise InputError(f"policy {policy.hash}: {error}") from None
-        except (KeyError, TypeError, ValueError) as error:
+        except (TypeError, ValueError) as error:
             raise InputError(
                 f"policy {policy.hash} does not hold the problem it was designed for ({error}). "
                 "Make it anew with `stopwise design`."
             ) from None
 
 
-def _stored_timing(horizon: int, look_every: int, at_random: int) -> Timing:
+def term_coordinates(policy: Policy) -> list[int]:
+    """For each term of a policy of repeated tests, its column of the table's log z."""
+    columns = policy.problem.term_coordinate if policy.problem else None
+    return [] if columns is None else columns.tolist()
+
+
+def _restored_timing(horizon: int, look_every: int, at_random: int) -> Timing:
     return Timing(horizon or None, max(look_every, 1), bool(at_random))
 
 
-def _stored_set(arrays: Mapping[str, NDArray[Any]], index: int, shape: tuple[int, ...]) -> LawSet:
-    lower, upper, outliers = (arrays[f"set{index}_{part}"] for part in _PARTS)
-    laws = LawSet(lower, upper, outliers, arrays.get(f"set{index}_nominal"))
-    nominal = shape if laws.nominal is None else laws.nominal.shape
-    if not laws.lower.shape[1:] == nominal == shape or upper.shape != lower.shape or outliers.shape != lower.shape[:1]:
-        raise ValueError(f"set{index} has the wrong shape")
-    if f"set{index}_choices" not in arrays:
-        return laws
-    cuts = arrays[f"set{index}_choices"].cumsum()[:-1]
+def _stored_set(laws: LawSet) -> StoredSet:
+    sizes = np.array([len(choice.outliers) for choice in laws.choices]) if laws.choices else None
+    return StoredSet(laws.lower, laws.upper, laws.outliers, laws.nominal, sizes)
+
+
+def _restored_set(stored: StoredSet, shape: tuple[int, ...]) -> LawSet:
+    lower, upper, outliers, nominal, sizes = stored
+    masses_fit = lower.shape[1:] == shape and upper.shape == lower.shape and (nominal is None or nominal.shape == shape)
+    if not masses_fit or outliers.shape != lower.shape[:1]:
+        raise ValueError("a set has the wrong shape")
+    if sizes is None:
+        return LawSet(lower, upper, outliers, nominal)
+    cuts = sizes.cumsum()[:-1]
     parts = zip(np.split(lower, cuts), np.split(upper, cuts), np.split(outliers, cuts), strict=True)
     return LawSet.one_of([LawSet(*choice) for choice in parts])

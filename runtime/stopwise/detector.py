@@ -24,8 +24,19 @@ class Detector:
     """Keeps one test running for each key, and starts a new one after each decision.
 
     Missing, NaN and infinite values, and symbols outside the alphabet, are counted in `counts` and skipped.
-    `seed`, by default 0, matters only to policies with randomised stopping: detectors with equal seeds make the same
-    draws for the same key. One thread at a time may use a detector.
+    One thread at a time may use a detector.
+
+    Args:
+        policy: The policy to run.
+        seed: By default 0. It matters only to policies with randomised stopping: detectors with equal seeds make the
+            same draws for the same key.
+
+    Example:
+        >>> detector = Detector(policy)
+        >>> detector.update_many("coin", [1] * 20)[0].decision
+        'loaded'
+        >>> detector.status("coin")["position"]
+        20
     """
 
     def __init__(self, policy: Policy, seed: int | None = None) -> None:
@@ -39,14 +50,17 @@ class Detector:
             _UNSEEDED.add(policy.hash)
 
     def update(self, key: str, value: float | str | None, time: float | None = None) -> Decision | None:
-        """Feed one observation, and return the decision if it ends the key's test."""
+        """Feed one observation, and return the decision if it ends the key's test. `time` is a Unix time."""
         decisions = self.update_many([key], [value], None if time is None else [time])
         return decisions[0] if decisions else None
 
     def update_many(self, keys: str | Keys, values: Values, times: Values | None = None) -> Decisions:
         """Feed a batch in order, and return the sequence of its decisions.
 
-        `keys` has a string or an integer for each value, or is one string for all. `times` are Unix seconds.
+        Args:
+            keys: A string or an integer for each value, or one string for all.
+            values: Numbers, or the strings of a policy with categories.
+            times: Unix times, in seconds or any finer unit. Decisions give them in seconds.
         """
         if not isinstance(keys, str | list | tuple):
             keys = np.asarray(keys)

@@ -49,7 +49,7 @@ def damaged(data):
 
 config = load_config(None, str(policy), {})
 groups = load_groups(config)
-warm_up(groups, config)
+warm_up([group.policy for group in groups], config)
 service = Service(config, groups, Store(folder / "state"))
 size = (
     int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize() if sys.platform == "linux" else 2**40

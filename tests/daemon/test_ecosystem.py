@@ -5,6 +5,8 @@ import shutil
 import subprocess
 from urllib.parse import urlencode
 
+import pytest
+
 from running import free_port, http, wait_for
 from stopwise import Client
 from support import ROOT, need, run
@@ -12,6 +14,7 @@ from support import ROOT, need, run
 DEPLOY = ROOT / "deploy"
 
 
+@pytest.mark.slow
 def test_prometheus_scrapes_alerts_and_serves_as_a_source(serve, policy_file, tmp_path):
     need("prometheus", "promtool")
     daemon, url = serve(policy_file("rds_cpu"), "--key-labels", 5), f"http://127.0.0.1:{free_port()}"

@@ -52,8 +52,9 @@ def test_two_bins_are_refused():
 
 def test_an_impossible_band_is_refused_from_a_policy_file_too(tmp_path):
     policy = case("lots")
-    halved = {name: policy.extras[name] / 2 for name in ("set0_lower", "set0_upper")}
-    replace(policy, extras=policy.extras | halved).save(tmp_path / "p.npz")
+    first, *others = policy.problem.sets
+    halved = first._replace(lower=first.lower / 2, upper=first.upper / 2)
+    replace(policy, problem=replace(policy.problem, sets=(halved, *others))).save(tmp_path / "p.npz")
     with pytest.raises(InputError, match=r"'good' are impossible.*sum to only 0\.5"):
         certify(Policy.load(tmp_path / "p.npz"))
 

@@ -9,6 +9,9 @@ from stopwise.readers.reading import Options, Remarks
 from stopwise_design.fit.history import Series, gather
 from support import autoregression, fitted, series
 
+CHRISTMAS = ("low", 8480, 8600), ("normal", 8600, 8720)
+SNOWSTORM = ("low", 10060, 10120), ("normal", 10120, 10250)
+
 
 def changes(policy, values, times=None, key="k"):
     return [(d.decision, d.position - 1) for d in Detector(policy).update_many(key, values, times)]
@@ -20,46 +23,46 @@ def real(name, rows):
     return found, changes(policy, whole.values, whole.times)
 
 
-# The ranges are model-labelled, from plots of the series.
+# The ranges are model-labelled, from plots of the series. Every decision must be one of these.
 @pytest.mark.parametrize(
-    ("name", "rows", "quiet_until", "then"),
+    ("name", "rows", "expected"),
     [
-        ("rds_cpu_utilization_cc0c53", 1500, 3070, [("high", 3080, 3100)]),
-        ("ec2_cpu_utilization_825cc2", 800, 1600, [("low", 1768, 1788), ("normal", 1788, 1950)]),
-        ("ec2_cpu_utilization_5f5533", 700, 1250, [("low", 2930, 3100)]),
-        ("ec2_cpu_utilization_c6585a", 2000, 4032, []),
-        ("art_daily_jumpsup", 2016, 2980, [("high", 2988, 3008)]),
-        ("art_flatline", 2000, 4032, []),
+        ("rds_cpu_utilization_cc0c53", 1500, [("high", 3080, 3100)]),
+        ("ec2_cpu_utilization_825cc2", 800, [("low", 1768, 1788), ("normal", 1897, 1950)]),
+        ("ec2_cpu_utilization_5f5533", 700, [("low", 2930, 3100)]),
+        ("ec2_cpu_utilization_c6585a", 2000, []),
+        ("art_daily_jumpsup", 2016, [("high", 2988, 3008), ("normal", 3096, 3150)]),
+        ("art_flatline", 2000, []),
+        pytest.param("elb_request_count_8c0756", 2000, [], marks=pytest.mark.slow),
+        pytest.param("nyc_taxi", 3000, [*CHRISTMAS, *SNOWSTORM], marks=pytest.mark.slow),
     ],
 )
-def test_real_series(name, rows, quiet_until, then):
+def test_real_series(name, rows, expected):
     found, alarms = real(name, rows)
-    assert not found.objections
-    assert not [row for _, row in alarms if row < quiet_until]
-    for decision, first, end in then:
-        assert any(name == decision and first <= row < end for name, row in alarms)
+    assert not found.objections and len(alarms) == len(expected)
+    for (decision, row), (wanted, first, end) in zip(alarms, expected, strict=True):
+        assert decision == wanted and first <= row < end
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "rows", "expected"),
-    [
-        ("ec2_network_in_257a54", 800, ("low", 1640, 1800)),
-        ("grok_asg_anomaly", 600, ("low", 3753, 3773)),
-        ("ec2_network_in_5abac7", 1500, "outliers"),
-        ("machine_temperature_system_failure", 2000, "random walk"),
-        ("nyc_taxi", 3000, ("low", 10060, 10120)),
-        ("elb_request_count_8c0756", 2000, None),
-    ],
+    ("name", "rows", "changed", "drop", "most"),
+    [("ec2_network_in_257a54", 800, 1640, 1765, 7), ("grok_asg_anomaly", 600, 1020, 3753, 26)],
 )
-def test_harder_series_give_an_alarm_or_a_warning(name, rows, expected):
-    found, alarms = real(name, rows)
-    if isinstance(expected, str):
-        assert expected in " ".join(found.warnings())
-    elif expected:
-        assert any(name == expected[0] and expected[1] <= row < expected[2] for name, row in alarms)
-    else:
-        assert not alarms
+def test_series_that_change_for_good_keep_alarming(name, rows, changed, drop, most):
+    """That is the fixed model's limit. `most` is what it raises today, and keeps it from getting worse."""
+    raised = [(decision, row) for decision, row in real(name, rows)[1] if decision != "normal"]
+    assert raised[0][1] >= changed and len(raised) <= most
+    assert drop <= next(row for decision, row in raised if decision == "low") < drop + 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "rows", "warning"),
+    [("ec2_network_in_5abac7", 1500, "outliers"), ("machine_temperature_system_failure", 2000, "random walk")],
+)
+def test_series_that_do_not_suit_the_model_are_warned_of(name, rows, warning):
+    assert warning in " ".join(real(name, rows)[0].warnings())
 
 
 def spiked(random, values, size):

@@ -182,6 +182,7 @@ def test_a_watch_policy_is_near_its_lower_bound():
     assert certificate["lower_bound"] <= certificate["delays"]["b"]["worst"] and certificate["gap"] <= 0.01
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path):
     lots(max_observations=100, at_random=False).save(path := tmp_path / "p.npz")
     found = json.loads(run("curve", path, "--vary", "p=0.02,0.1", "--json").stdout)

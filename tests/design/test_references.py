@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from stopwise_design import design, load_spec, simulate
+from stopwise_design.certificate.separation import closest_pair
 from stopwise_design.model.discretise import discretise
-from stopwise_design.model.separation import closest_pair
 from stopwise_design.study.rivals import rivals
 from support import PROBLEMS, ROOT, bernoulli, designed, normal
 

@@ -33,6 +33,7 @@ def refit(daemon, outcome="fitted"):
     wait_for(lambda: daemon.logged(outcome)[before:], 60)
 
 
+@pytest.mark.slow
 def test_an_alarm_outlasts_refits_and_a_kill_and_ends_with_its_fault(monitor, source, hook):
     daemon = watching(monitor(history="10s", sockets=("router",)))
     joined = time.time()
@@ -70,6 +71,7 @@ def test_an_alarm_outlasts_refits_and_a_kill_and_ends_with_its_fault(monitor, so
         assert client.ask("status", key="own")["policy_name"] == "other"
 
 
+@pytest.mark.slow
 def test_silence_and_failures_alert(monitor, source, hook, tmp_path):
     (tmp_path / "token").write_text("hunter22")
     daemon = watching(monitor("--bearer-token-file", tmp_path / "token"))

@@ -12,10 +12,10 @@ from running import wait_for
 from servers import FakePrometheus, failure
 from stopwise.errors import InputError, StopwiseError
 from stopwise.prometheus.access import Access
-from stopwise.prometheus.keys import braced, labels_of
 from stopwise.prometheus.polling import Grid, Poller, history
 from stopwise.prometheus.queries import Query
 from stopwise.prometheus.server import Server
+from stopwise.series_keys import braced, labels_of
 from support import STOPWISE, json_lines, need, run
 
 MINUTES = Grid.of(60)

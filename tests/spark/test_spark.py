@@ -193,3 +193,10 @@ def test_late_rows_idle_keys_and_another_policy(spark, tmp_path):
     assert feed(walk_policy(), *(("b", 9001 + i, 0) for i in range(3)))[1:] == [("b", "low", 3)]
     with pytest.raises(StreamingQueryException, match=f"made with policy {walk_policy().hash}.*new checkpointLocation"):
         feed(walk_policy(4, 4), ("a", 9010, 1))
+
+
+def test_the_example_in_the_docstring(spark):
+    from stopwise.spark import detect
+    from support import check_examples
+
+    check_examples(detect, detect=detect, spark=spark)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from stopwise.arrays import Floats
-from stopwise_design.model.separation import closest_pair
+from stopwise_design.certificate.separation import closest_pair
 from stopwise_design.problem import LawSet
 
 _RUNGS = 400  # of the lattice, up to the threshold

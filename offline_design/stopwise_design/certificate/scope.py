@@ -6,10 +6,9 @@ from typing import Any
 from stopwise.policy.baselines import SPIKE
 
 _CORRELATED = (
-    "The figures cover the innovations that the table sees, not the raw values: it is among those that outliers must "
-    "come independently. A spike added to one raw value of a correlated series disturbs two innovations. The second "
-    f"is mended only if the first is beyond {SPIKE}, and that mending also shrinks some true innovations. With "
-    "frequent spikes of about that size, false alarms can come several times as often as certified."
+    "The figures cover the innovations, not the raw values: what is new in each value, given the one before. One "
+    f"spike disturbs two of those, which is undone only if it is over {SPIKE} times their usual size. With frequent "
+    "spikes of about that size, false alarms can come several times as often as certified."
 )
 _FILTERED = (
     "The figures cover the residuals, not the raw values. A spike added to one raw value disturbs several residuals "

@@ -5,6 +5,7 @@ import numpy as np
 from stopwise.arrays import Ints
 from stopwise.errors import StopwiseError
 from stopwise.policy import Table
+from stopwise.policy.table import memory_in
 from stopwise_design.problem import Timing
 
 
@@ -12,7 +13,7 @@ def stands_still(table: Table, next_theta: Ints) -> bool:
     """Whether nothing happens for as long as the memory stays 0. A table without memory never stands still."""
     if len(next_theta) == 1:
         return False
-    waiting = np.flatnonzero((table.theta % len(next_theta) == 0) & (table.stop < 1))
+    waiting = np.flatnonzero((memory_in(table.theta, len(next_theta)) == 0) & (table.stop < 1))
     stays = table.next[waiting][:, next_theta[0] == 0] == waiting[:, None]
     return bool(stays.all() and not table.stop[waiting].any())
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from stopwise.arrays import Bools, Ints
 from stopwise.policy import Table
+from stopwise.policy.table import memory_in, mode_in, pack_theta
 from stopwise_design.certificate import proved
 from stopwise_design.certificate.chain import Chain, WorstCase, longest_time, shortest_time
 from stopwise_design.certificate.cusum_bound import least_delay
@@ -25,14 +26,15 @@ def until(problem: Problem, table: Table, counted: Bools, within: Bools | None =
     final = ends & counted[table.decision]
     landing = np.where(ends & ~final, table.start[table.theta], np.arange(len(ends))).astype(np.int32)
     stop = ends if within is None else ends | ~within
-    return Chain(landing[table.next], stop.astype(float), table.theta % np.int32(len(problem.next_theta)))
+    return Chain(landing[table.next], stop.astype(float), memory_in(table.theta, len(problem.next_theta)))
 
 
 def mode_of(problem: Problem, table: Table, hypothesis: int) -> tuple[Bools, Ints]:
     """The states in which a hypothesis is the standing decision, and those in which that begins."""
     memories = len(problem.next_theta)
-    mode = table.theta[(table.stop > 0) & (table.decision == hypothesis)][0] // memories
-    return (table.theta // memories == mode) & (table.stop == 0), table.start[mode * memories :][:memories]
+    modes = mode_in(table.theta, memories)
+    mode = modes[(table.stop > 0) & (table.decision == hypothesis)][0]
+    return (modes == mode) & (table.stop == 0), table.start[pack_theta(mode, np.arange(memories), memories)]
 
 
 def staying(problem: Problem, table: Table, hypothesis: int) -> Chain:

@@ -4,12 +4,11 @@ import json
 import subprocess
 import sys
 import tempfile
-import time
 import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -18,41 +17,44 @@ from stopwise.terminal.output import json_option, print_decisions, print_json
 from stopwise_design.cli.showing import progress, show
 from stopwise_design.report.explanation import sections
 
-_SPEC = {
-    "hypotheses": {
-        name: {"law": {"family": "norm", "loc": level, "scale": 5}, "contamination": 0.02}
-        for name, level in (("normal", 50), ("high", 60), ("low", 40))
-    },
-    "watch": {"normal": "normal", "false_alarm_every": 10_000_000},
-}
-_SERVERS, _MINUTES, _FAULTY, _FAULT = 50, 1000, 7, slice(600, 800)
+if TYPE_CHECKING:
+    from stopwise.arrays import Floats
+
+_SERVERS, _FAULTY = 50, 7
+_INTERVAL, _DAY = 300, 86400  # seconds
+_START = 1772409600.0  # 2 March 2026
+_PAST, _LIVE = 2016, 1000  # values of each server: a week of history, and what is then watched
+_FAULT, _FAULT_SIZE = slice(600, 660), 25  # among the latter
+_LEVEL, _SWING, _NOISE = 50, 20, 2
 _SHOWN = ("observations_total", "decisions_total", "keys{", "keys_in_alarm", "model_stray_ratio")
 
 
 @click.command("demo")
 @json_option
 def command(as_json: bool) -> None:
-    """Design a policy, start the daemon, and watch it catch a fault in a simulated fleet."""
-    from stopwise_design.designer import design
-    from stopwise_design.model.spec import load_spec
+    """Fit a simulated fleet, start the daemon, and watch it catch a fault."""
+    from stopwise_design.fit.adaptive.fitting import fit
+    from stopwise_design.fit.adaptive.wishes import Wishes
+    from stopwise_design.fit.history import Series
 
     def say(text: str) -> None:
         print(text, file=sys.stderr if as_json else sys.stdout, flush=True)
 
-    say("1. Designing a monitor for a load of 50 +- 5 (the first run also compiles code).\n")
-    with progress("designing") as tell:
-        policy = design(load_spec(_SPEC), progress=tell)
+    keys = [f"server-{number}" for number in range(_SERVERS)]
+    times, load = _simulated()
+    history = {key: Series(values[:_PAST].copy(), times[:_PAST]) for key, values in zip(keys, load.T, strict=True)}
+    say(f"1. Learning a week of {_SERVERS} servers, whose load swings by {2 * _SWING} each day.")
+    say("   The first run also compiles code.\n")
+    with progress("fitting"):
+        policy = fit(history, Wishes()).policy
     if not as_json:
         show(policy, sections(policy.certificate, policy.spec))
     with tempfile.TemporaryDirectory() as folder:
         policy.save(Path(folder, "load.npz"))
         with _daemon(Path(folder)) as ready:
-            say(
-                f"\n2. The daemon listens on {ready['router']}. Sending {_MINUTES:,} minutes of {_SERVERS} "
-                "servers, with 1% spikes."
-            )
-            say(f"   The load of server-{_FAULTY} is 10 higher from position {_FAULT.start + 1} to {_FAULT.stop}.\n")
-            decisions = _feed(ready["router"])
+            say(f"\n2. The daemon listens on {ready['router']}. Sending {_LIVE:,} more values of each server.")
+            say(f"   server-{_FAULTY} is {_FAULT_SIZE} higher from value {_FAULT.start + 1} to {_FAULT.stop}.\n")
+            decisions = _feed(ready["router"], keys, times[_PAST:], load[_PAST:])
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with direct.open(f"http://{ready['metrics']}/metrics", timeout=10) as response:
                 lines = response.read().decode().splitlines()
@@ -67,7 +69,7 @@ def command(as_json: bool) -> None:
     if not caught:
         raise StopwiseError("the fault was not caught.")
     say(
-        f"\nThe fault was caught after {caught[0]['position'] - _FAULT.start} observations, with "
+        f"\nThe fault was caught at its value number {caught[0]['position'] - _FAULT.start}, with "
         f"{len(alarms) - 1} false alarms."
     )
 
@@ -90,16 +92,22 @@ def _daemon(folder: Path) -> Iterator[dict[str, Any]]:
             process.terminate()
 
 
-def _feed(endpoint: str) -> list[dict[str, Any]]:
+def _simulated() -> tuple["Floats", "Floats"]:
+    """The times, and the load [time, server]."""
     import numpy as np
 
+    count = _PAST + _LIVE
+    times = _START + _INTERVAL * np.arange(count, dtype=np.float64)
+    pattern = _SWING * np.sin(2 * np.pi * times[:, None] / _DAY + np.arange(_SERVERS))
+    load = _LEVEL + pattern + np.random.default_rng(1).normal(0, _NOISE, pattern.shape)
+    load[_PAST:][_FAULT, _FAULTY] += _FAULT_SIZE
+    return times, load
+
+
+def _feed(endpoint: str, keys: list[str], times: "Floats", load: "Floats") -> list[dict[str, Any]]:
     from stopwise.client import Client
 
-    random, began = np.random.default_rng(1), time.time() // 60 * 60 - 60 * _MINUTES
-    load = random.normal(50, 5, (_MINUTES, _SERVERS)) + 200 * (random.random((_MINUTES, _SERVERS)) < 0.01)
-    load[_FAULT, _FAULTY] += 10
-    keys = [f"server-{number}" for number in range(_SERVERS)]
     with Client(endpoint) as client:
-        for minute, values in enumerate(load):
-            client.send_many(keys, values, [began + 60 * minute] * _SERVERS)
+        for moment, values in zip(times.tolist(), load, strict=True):
+            client.send_many(keys, values, [moment] * len(keys))
         return list(client.ask("decisions")["decisions"])

@@ -11,8 +11,8 @@ import numpy as np
 
 from stopwise.arrays import Floats
 from stopwise.errors import InputError
+from stopwise_design.certificate.separation import closest_pair, distance
 from stopwise_design.model.laws import BinomialAr1, Law, LawRange, make_law
-from stopwise_design.model.separation import closest_pair, distance
 from stopwise_design.model.sets import Symbols, law_set
 from stopwise_design.model.spec import Laws
 from stopwise_design.problem import LawSet

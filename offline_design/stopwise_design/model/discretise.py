@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from stopwise.arrays import Ints
 from stopwise.errors import InputError
 from stopwise.policy import Encoding, Policy, baselines
+from stopwise_design.certificate.separation import closest_pair
 from stopwise_design.certificate.shape import stands_still
 from stopwise_design.model.bins import choose_symbols, information_lost
 from stopwise_design.model.encoding_check import check_masses, clear_of_atoms
 from stopwise_design.model.laws import Law, LawRange, make_law
-from stopwise_design.model.separation import closest_pair
 from stopwise_design.model.sets import Symbols, exact_set, is_enclosed, law_set, range_set
 from stopwise_design.model.spec import ANYTHING, Baseline, Laws, Memory, Spec
 from stopwise_design.problem import LawSet, Problem, Span, Term, Timing

@@ -277,7 +277,17 @@ class Spec(Section):
 
 
 def load_spec(source: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
-    """Validate a TOML file, or a dictionary of the same shape. Raises `InputError` with the remedy."""
+    """Validate a TOML file, or a dictionary of the same shape. Raises `InputError` with the remedy.
+
+    Args:
+        source: The file's path, or the dictionary. docs/spec.md lists the fields.
+
+    Example:
+        >>> laws = {"fair": {"family": "bernoulli", "p": 0.5}, "loaded": {"family": "bernoulli", "p": 0.9}}
+        >>> spec = load_spec({"hypotheses": {name: {"law": law, "max_error": 0.01} for name, law in laws.items()}})
+        >>> list(spec.hypotheses)
+        ['fair', 'loaded']
+    """
     if isinstance(source, Mapping):
         return validated(Spec, _plain(source), "the spec")
     spec = validated(Spec, read_toml(source), source)

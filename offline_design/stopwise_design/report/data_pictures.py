@@ -118,7 +118,7 @@ def _expected_range(policy: Policy, own: _Traced) -> tuple[Floats, Floats] | Non
         grid = np.sinh(np.linspace(-8, 8, 801))
         low, high = np.interp([-_RANGE, _RANGE], [baseline.symmetric(u, own.skew) for u in grid], grid)
         return trace["expected"] + low * trace["scale"], trace["expected"] + high * trace["scale"]
-    nominal = policy.extras.get(f"set{policy.quiet}_nominal")
+    nominal = policy.problem.sets[policy.quiet].nominal if policy.problem else None
     if edges is None or nominal is None or len(nominal) > 1:
         return None
     given = policy.spec["hypotheses"][policy.hypotheses[policy.quiet]].get("law")

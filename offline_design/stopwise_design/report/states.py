@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from stopwise.arrays import Floats
 from stopwise.policy import Policy
-from stopwise_design.problem import Problem
+from stopwise_design.problem import Problem, term_coordinates
 from stopwise_design.report.drawing import label
 from stopwise_design.study.analysis import Analysis
 
@@ -22,7 +22,7 @@ class StateMap:
         table, names = policy.table, [label(name) for name in policy.hypotheses]
         self.start = int(table.start[problem.starts[0]])
         if policy.normal is None:
-            terms = dict(zip(policy.extras["term_coordinate"].tolist(), problem.terms, strict=True))
+            terms = dict(zip(term_coordinates(policy), problem.terms, strict=True))
             names += [f"run length under {label(terms[k].name)}" for k in range(len(names), table.log_z.shape[1])]
             self.base = len(names) - 1 if len(problem.sets) == 3 == len(names) else 0
             self.columns = [k for k in range(len(names)) if k != self.base][:2]

@@ -10,7 +10,7 @@ from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
 from stopwise.policy import Table
 from stopwise_design import clock
-from stopwise_design.model.separation import distances, require_separation
+from stopwise_design.certificate.separation import distances, require_separation
 from stopwise_design.problem import Problem
 from stopwise_design.solver import budget
 from stopwise_design.solver.lattice import node_count

@@ -17,7 +17,7 @@ from stopwise.policy import Table
 from stopwise_design import clock
 from stopwise_design.certificate.chain import ROUGH_SLACK, longest_time
 from stopwise_design.certificate.repeated import chain_of
-from stopwise_design.model.separation import closest_pair, distance
+from stopwise_design.certificate.separation import closest_pair, distance
 from stopwise_design.problem import LawSet, Problem, Span
 from stopwise_design.solver.plan import Solved, solve
 from stopwise_design.solver.search import Progress

@@ -8,19 +8,29 @@ from numpy.typing import ArrayLike
 from stopwise.arrays import Floats
 from stopwise.errors import InputError
 from stopwise.policy import Policy
+from stopwise.policy.table import memory_in
 from stopwise.settings import suggestion
 from stopwise_design.certificate.chain import WorstCase, best_reply
 from stopwise_design.certificate.repeated import evaluate, longest_under
+from stopwise_design.certificate.separation import closest_pair
 from stopwise_design.certificate.watch import quiet_time, time_to
-from stopwise_design.model.separation import closest_pair
-from stopwise_design.problem import Problem
+from stopwise_design.problem import Problem, term_coordinates
 
 _ROUNDS = 300
 _NEIGHBOURS = 4000
 
 
 class Analysis:
-    """Arrays here have one entry for each state of `policy.table`, and hold on entering that state."""
+    """Arrays here have one entry for each state of `policy.table`, and hold on entering that state.
+
+    Args:
+        policy: One that `design` made. A watch policy has only run lengths and laws.
+
+    Example:
+        >>> analysis, start = Analysis(policy), policy.table.start[0]
+        >>> bool(analysis.errors("fair")[start] <= 0.01)
+        True
+    """
 
     def __init__(self, policy: Policy) -> None:
         self._policy, self._table, self._problem = policy, policy.table, Problem.of(policy)
@@ -60,7 +70,7 @@ class Analysis:
         problem, table = self._problem, self._table
         if not 0 <= state < len(table.stop):
             raise InputError(f"there is no state {state}: the table has {len(table.stop)}.")
-        theta = table.theta[state] % len(problem.next_theta)
+        theta = memory_in(table.theta[state], len(problem.next_theta))
         if problem.normal is not None:
             faults = [k for k in range(len(problem.sets)) if k != problem.normal]
             pairs = {k: closest_pair(problem.sets[problem.normal], problem.sets[k]) for k in faults}
@@ -122,4 +132,4 @@ class Analysis:
         log_z = log_z - log_z[:, :count].max(axis=1, keepdims=True)
         # A term that the table has no coordinate for is set as high as the likeliest hypothesis.
         log_z = np.column_stack([log_z, np.zeros(len(log_z))])
-        return log_z[:, [*range(count), *self._policy.extras["term_coordinate"].tolist()]]
+        return log_z[:, [*range(count), *term_coordinates(self._policy)]]

@@ -18,7 +18,7 @@ from stopwise.policy import Policy, Table
 from stopwise_design.certificate import kernels
 from stopwise_design.certificate.chain import ROUGH_SLACK, worst_error
 from stopwise_design.certificate.repeated import certify_tests, chain_of
-from stopwise_design.model.separation import closest_pair
+from stopwise_design.certificate.separation import closest_pair
 from stopwise_design.problem import LawSet, Problem, Timing
 from stopwise_design.threads import run_all
 

@@ -114,6 +114,15 @@ def simulate(policy: Policy, runs: int = 10_000, seed: int = 0) -> dict[str, Any
     """For each hypothesis and kind of law: the decisions, the error and the mean run length, with 95% intervals.
 
     A scenario stops early, with fewer runs, after 50 million observations.
+
+    Args:
+        policy: One that `design` made.
+        runs: Of each scenario.
+        seed: Of the simulated data.
+
+    Example:
+        >>> simulate(policy, runs=100)["scenarios"][0]["truth"]
+        'fair'
     """
     if not 2 <= runs <= 10_000_000:
         raise InputError(f"runs is {runs}. Choose from 2 to 10,000,000.")

@@ -16,6 +16,7 @@ from stopwise.daemon.groups import Group
 from stopwise.engine import kernel, refitting
 from stopwise.engine.keys import KeyIndex
 from stopwise.policy.adaptive import Adaptive
+from stopwise.policy.table import mode_in, pack_theta
 
 _ROWS = 8192  # moved at a time
 
@@ -95,7 +96,6 @@ def _self_learnt(group: Group, old: kernel.Fleet, slots: Ints, alarmed: Bools) -
 def _starts_after(group: Group) -> Ints:
     """The state in which a watch table begins after each decision, and then after none. So an alarm stays one."""
     policy, table = group.policy, group.policy.table
-    memories = policy.lower.shape[1]
     thetas = [table.theta[(table.stop > 0) & (table.decision == k)] for k in range(len(policy.hypotheses))]
-    modes = [theta.min(initial=len(table.start) - 1) // memories for theta in thetas]
-    return np.asarray(table.start[np.array([*modes, 0]) * memories + policy.encoding.initial_theta])
+    modes = [mode_in(theta.min(initial=len(table.start) - 1), policy.memories) for theta in thetas]
+    return np.asarray(table.start[pack_theta(np.array([*modes, 0]), policy.encoding.initial_theta, policy.memories)])

@@ -16,7 +16,13 @@ _WATCH_FIELDS = ("began_position", "began_time", "level", "expected")
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """The end of one test on one key."""
+    """The end of one test on one key.
+
+    Example:
+        >>> decision = Detector(policy).update_many("coin", [0] * 20)[0]
+        >>> decision.key, decision.as_dict()["decision"]
+        ('coin', 'fair')
+    """
 
     key: str
     decision: str  # the hypothesis's name

@@ -18,6 +18,7 @@ from stopwise.engine.keys import KeyIndex
 from stopwise.engine.values import Alphabet, Values, as_floats
 from stopwise.errors import InputError
 from stopwise.policy import Policy, adaptive, baselines
+from stopwise.policy.table import memory_in
 
 NO_TIMES = np.empty(0)
 _NO_TRACE = np.empty(0, kernel.TRACE)
@@ -53,7 +54,7 @@ class Engine:
             math.nan if encoding.expected is None else float(encoding.expected),
             seed % (1 << 63),
             policy.quiet,
-            policy.lower.shape[1],
+            policy.memories,
             _prior(policy, self.baselines),
         )
         self.adaptive, adaptive_rows = adaptive.from_arrays(policy.extras, len(policy.hypotheses))
@@ -225,7 +226,7 @@ class Engine:
     def reset(self, slot: int) -> None:
         """Discard a key's evidence and last decision. Its position and memory of past values stay."""
         record, table = self._fleet.keys[slot, 0], self.policy.table
-        record["state"] = table.start[table.theta[record["state"]] % self.policy.lower.shape[1]]
+        record["state"] = table.start[memory_in(table.theta[record["state"]], self.policy.memories)]
         record["observations"], record["last"] = min(record["observations"], 0), -1
 
     def check_acceptable(self, level: float | None) -> None:

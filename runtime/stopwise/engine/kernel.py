@@ -12,6 +12,7 @@ from stopwise.engine.values import EPOCH_LIMITS, EPOCH_UNITS, Alphabet, Values, 
 from stopwise.policy import Encoding
 from stopwise.policy.adaptive import Adaptive
 from stopwise.policy.baselines import Baselines
+from stopwise.policy.table import memory_in, mode_in, pack_theta
 
 KEY = np.dtype(
     [
@@ -59,6 +60,8 @@ _MASKS = np.array([0, -1], np.int64)  # looked up, since LLVM turns a computed m
 _LEAP = 2.0  # a calm key's score of this size is a change of its own, whatever led up to it
 GAP_FACTOR = 1.75  # between a jittered step and one missing sample
 
+_pack_theta, _mode_in, _memory_in = inlined(pack_theta), inlined(mode_in), inlined(memory_in)
+
 
 class Bins(NamedTuple):
     """Bin edges under an even grid, which finds a value's bin without the mispredicted branches of a search."""
@@ -84,7 +87,7 @@ class Program(NamedTuple):
     expected: float
     seed: int
     normal: int  # the hypothesis that is no alarm
-    memories: int  # theta is `mode * memories + memory`, and only a watch table has modes
+    memories: int
     prior: learning.Prior
 
 
@@ -254,7 +257,7 @@ def step(
     """Feed a batch to its keys, and return how many decisions were written to `out`.
 
     `tallies` counts by TALLIES, and `seen` by [theta, symbol]. numba compiles the loop apart for an `adaptive` of
-    None, so other policies pay nothing for that model.
+    None, so that other policies do not carry that model's branch.
     """
     successor, stop, decision, theta, start = program[:5]
     slots, values, times, trace = batch
@@ -297,8 +300,9 @@ def step(
         key["observations"] += 1
         if key["observations"] <= 0:
             # Priming only sets the memory. The mode stays, whatever the table would have decided.
-            mode = theta[before] // program.memories
-            key["state"] = start[mode * program.memories + theta[state] % program.memories]
+            mode = _mode_in(theta[before], program.memories)
+            memory = _memory_in(theta[state], program.memories)
+            key["state"] = start[_pack_theta(mode, memory, program.memories)]
             continue
         seen[np.uint32(theta[before]), symbol] += 1
         if len(trace):

@@ -19,7 +19,7 @@ from stopwise.monitor.alarms import RESOLVED_SECONDS, Alarm
 from stopwise.monitor.config import MonitorConfig
 from stopwise.monitor.labels import label_name
 from stopwise.prometheus.access import Endpoint
-from stopwise.prometheus.keys import METRIC, braced, labels_of, spelt
+from stopwise.series_keys import METRIC, braced, labels_of, spelt
 
 _VALID_SECONDS = 900.0  # for which Alertmanager holds an alert without hearing of it, as while the monitor restarts
 _REPEATS = 1.0, 30.0  # seconds: the range of the time between repeats, which is otherwise that between polls

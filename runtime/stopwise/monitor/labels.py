@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 
-from stopwise.prometheus.keys import METRIC, labels_of
+from stopwise.series_keys import METRIC, labels_of
 
 _OWN = "alertname", "query", "decision"
 

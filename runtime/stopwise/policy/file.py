@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from stopwise.atomic import atomic_write
 from stopwise.errors import InputError
 from stopwise.policy import adaptive, baselines
+from stopwise.policy.problem import StoredProblem
 from stopwise.policy.table import Contents, Encoding, Table
 
 FORMAT_VERSION = 3
@@ -56,7 +57,8 @@ def to_arrays(policy: Contents) -> Arrays:
         arrays[name] = np.array(json.dumps(document))
     if encoding.edges is not None:
         arrays["edges"] = np.ascontiguousarray(encoding.edges, np.float64)
-    return {**policy.extras, **arrays, "format_version": np.array(_version(policy.extras), np.int64)}
+    arrays = {**policy.extras, **(policy.problem.to_arrays() if policy.problem else {}), **arrays}
+    return arrays | {"format_version": np.array(_version(arrays), np.int64)}
 
 
 def _version(arrays: Mapping[str, NDArray[Any]]) -> int:
@@ -160,7 +162,9 @@ def _assemble(arrays: Arrays) -> Contents:
     _require(lower.shape[::2] == (len(names), table.next.shape[1]), "lower", "has the wrong shape")
     _require(upper.shape == lower.shape, "upper", "has the wrong shape")
     _require(len(table.start) % lower.shape[1] == 0, "lower", "does not match the values of theta")
-    extras = {name: array for name, array in arrays.items() if name not in _OWN}
+    problem = StoredProblem.from_arrays(arrays, len(names))
+    known = {*_OWN, *(problem.to_arrays() if problem else ())}
+    extras = {name: array for name, array in arrays.items() if name not in known}
     try:
         baselines.from_arrays(extras)
     except (KeyError, TypeError, ValueError) as error:
@@ -171,7 +175,7 @@ def _assemble(arrays: Arrays) -> Contents:
         raise _Damage(f"'adaptive_settings' and its fellow arrays are not sound ({error})") from None
     _require(normal is not None or not adaptive.is_adaptive(extras), "model", "is adaptive, yet watches nothing")
     encoding = _encoding(model, arrays.get("edges"), table)
-    return Contents(table, encoding, tuple(names), lower, upper, spec, certificate, normal, extras)
+    return Contents(table, encoding, tuple(names), lower, upper, spec, certificate, normal, extras, problem)
 
 
 def _document(arrays: Arrays, name: str) -> dict[str, Any]:

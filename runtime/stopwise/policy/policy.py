@@ -10,7 +10,19 @@ from stopwise.policy.table import Contents
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy(Contents):
-    """A certified policy. Get one from `Policy.load` or from `stopwise_design.design`."""
+    """A certified policy. Get one from `Policy.load` or from `stopwise_design.design`.
+
+    Attributes:
+        hypotheses: The names of the states that it tells apart.
+        certificate: Its worst-case figures, as `stopwise inspect --json` prints them.
+        spec: What it was designed from.
+        table: The arrays that run; see docs/policy-file.md.
+
+    Example:
+        >>> policy.save("coin.npz")
+        >>> Policy.load("coin.npz").hypotheses
+        ('fair', 'loaded')
+    """
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Policy":

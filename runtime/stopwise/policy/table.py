@@ -2,6 +2,9 @@
 
 A test begins in `start[theta]`. Each symbol moves it to `next[state, symbol]`, where it stops with
 probability `stop[state]` and decides `decision[state]`. The next test begins in `start[theta[state]]`.
+
+Theta packs two things. The memory is what the laws of the next symbol depend on. The mode is a watch table's standing
+decision, 0 for normal; other tables have only the mode 0.
 """
 
 from collections.abc import Mapping
@@ -12,6 +15,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Floats
+from stopwise.policy.problem import StoredProblem
+
+
+def pack_theta(mode: Any, memory: Any, memories: int) -> Any:
+    """Of numbers or arrays."""
+    return mode * memories + memory
+
+
+def mode_in(theta: Any, memories: int) -> Any:
+    return theta // memories
+
+
+def memory_in(theta: Any, memories: int) -> Any:
+    return theta % memories
 
 
 class Table(NamedTuple):
@@ -58,9 +75,9 @@ class Encoding:
 class Contents:
     """The fields of a policy, which are what its file stores.
 
-    `lower` and `upper`, of shape [hypothesis, memory, symbol], bound the masses that each hypothesis allows;
-    a state's row in them is `theta % lower.shape[1]`. `normal` is the position of the quiet hypothesis in a
-    watch policy, and None in a policy of repeated tests. `extras` holds further named arrays of the file.
+    `lower` and `upper`, of shape [hypothesis, memory, symbol], bound the masses that each hypothesis allows.
+    `normal` is the position of the quiet hypothesis in a watch policy, and None in a policy of repeated tests.
+    `extras` holds the arrays of the fixed baselines or of the adaptive model, and any that this version does not know.
     """
 
     table: Table
@@ -72,3 +89,8 @@ class Contents:
     certificate: Mapping[str, Any]
     normal: int | None = None
     extras: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    problem: StoredProblem | None = None
+
+    @property
+    def memories(self) -> int:
+        return int(self.lower.shape[1])

@@ -12,11 +12,11 @@ import numpy as np
 
 from stopwise.client import Client
 from stopwise.errors import InputError
-from stopwise.prometheus.keys import METRIC, Labels, plain_key
 from stopwise.prometheus.polling import Grid, Page, Poller, Tell
 from stopwise.prometheus.queries import Query
 from stopwise.prometheus.server import Failed, Server
 from stopwise.readers.reading import Chunk
+from stopwise.series_keys import METRIC, Labels, plain_key
 from stopwise.wire import Unanswered
 
 CATCH_UP = 86400.0  # seconds

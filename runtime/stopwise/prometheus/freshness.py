@@ -9,9 +9,9 @@ is judged as a whole: an instant is stale if none of the raw series that it read
 import numpy as np
 
 from stopwise.arrays import Bools, Floats, Ints
-from stopwise.prometheus.keys import METRIC, Labels
 from stopwise.prometheus.queries import Query
 from stopwise.prometheus.server import Answer, Failed, Rejected, Samples, Server
+from stopwise.series_keys import METRIC, Labels
 
 _LEAST_AGE = 1000  # milliseconds, under which no sample is stale
 _GREATEST_AGE = 86_400_000  # a greater one is no timestamp of a sample that was looked back to

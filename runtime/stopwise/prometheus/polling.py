@@ -17,10 +17,10 @@ from stopwise.arrays import Floats
 from stopwise.errors import InputError, StopwiseError
 from stopwise.prometheus.access import Unreachable
 from stopwise.prometheus.freshness import fresh_samples
-from stopwise.prometheus.keys import Labels
 from stopwise.prometheus.queries import Query
 from stopwise.prometheus.server import Failed, Samples, Server
 from stopwise.readers.reading import Chunk
+from stopwise.series_keys import Labels
 
 MOST_INSTANTS = 2_000_000  # in a history
 _FIRST_PAGE, _LONGEST_PAGE = 64, 10_000  # instants; Prometheus refuses over 11,000

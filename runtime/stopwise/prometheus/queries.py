@@ -8,7 +8,7 @@ from typing import Any
 import promql_parser
 
 from stopwise.errors import InputError
-from stopwise.prometheus.keys import METRIC, Labels, braced, plain_key, quoted, spelt
+from stopwise.series_keys import METRIC, Labels, braced, plain_key, quoted, spelt
 
 NAME = r"[A-Za-z_][A-Za-z0-9_.-]{0,99}"
 _NAMED = re.compile(rf"\s*({NAME})\s*=(?![=~])(.*)", re.DOTALL)

@@ -10,7 +10,7 @@ import numpy as np
 from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError, StopwiseError
 from stopwise.prometheus.access import Access, Endpoint, Response
-from stopwise.prometheus.keys import Labels
+from stopwise.series_keys import Labels
 
 _LONGEST_GET = 2000  # characters of parameters; proxies refuse much longer addresses
 _SHOWN = 300  # characters of what the server says

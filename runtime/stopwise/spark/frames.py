@@ -42,10 +42,23 @@ def detect(
 ) -> "DataFrame":
     """The decisions of a policy on each key's rows, taken in the order of time.
 
-    `key`, `time` and `value` name the columns; times are timestamps or Unix times. Of a key's rows with the same
-    time only that with the smallest value counts. In a stream, rows wait for `lateness` (such as "10m"), a row older
-    than one that its key has used is dropped, and a key is forgotten once it is `idle` behind the newest row.
-    A checkpoint fixes the policy, `buckets` and `seed`.
+    Of a key's rows with the same time only that with the smallest value counts. In a stream, a row older than one that
+    its key has used is dropped. A checkpoint fixes the policy, `buckets` and `seed`.
+
+    Args:
+        policy: The policy to run.
+        frame: The observations, as a batch or a stream.
+        key, time, value: The names of its columns. Times are timestamps or Unix times.
+        publish: "all" decisions, or only "changes" from a key's last.
+        lateness: How long rows of a stream wait for earlier ones, such as "10m".
+        idle: How far behind the newest row a key is forgotten; None for never.
+        buckets: The groups that keys are hashed into, which bounds the parallelism.
+        seed: For randomised stopping.
+
+    Example, with a SparkSession `spark`:
+        >>> rows = spark.createDataFrame([("coin", n, 1) for n in range(20)], "key string, time long, value int")
+        >>> detect(policy, rows).first().decision
+        'loaded'
     """
     try:
         waiting, expiry = (seconds(given) if given else None for given in (lateness, idle))

@@ -1,23 +1,13 @@
 """A fitted model as the text of a spec that a person can read and edit."""
 
-import json
 import math
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from stopwise_design.fit.fixed.model import Model
 from stopwise_design.fit.fixed.series import Estimate
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{name} = {_toml(item)}" for name, item in value.items()) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    if isinstance(value, str | bool):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    return repr(value)
 
 
 def _rounded(estimate: Estimate) -> dict[str, Any]:
@@ -58,7 +48,7 @@ def spec_text(
     if fleet:
         skew = round(float(np.median([estimate.skew for estimate in model.baselines.values()])), 3)
         sections["baseline"] = {"learn": True, "warm_up": 200, **common} | ({"skew": skew} if skew else {})
-        sections["baseline.keys"] = {_toml(key): _rounded(estimate) for key, estimate in model.baselines.items()}
+        sections["baseline.keys"] = {key: _rounded(estimate) for key, estimate in model.baselines.items()}
         comments["baseline"] = "A key that is not listed below learns its baseline from its first observations."
         comments["baseline.keys"] = "What is normal for each key. The laws above are in units of its scale."
     else:
@@ -66,6 +56,8 @@ def spec_text(
         comments["baseline"] = "What is normal, for whatever key is given. The laws above are in units of this scale."
     lines = [f"# {line}" for line in preamble]
     for name, fields in sections.items():
-        lines += ["", *(f"# {line}" for line in comments[name].split("\n")), f"[{name}]"]
-        lines += [f"{field} = {_toml(value)}" for field, value in fields.items()]
+        lines += ["", *(f"# {line}" for line in comments[name].split("\n"))]
+        for part in reversed(name.split(".")):
+            fields = {part: fields}
+        lines.append(tomli_w.dumps(fields, indent=2).rstrip())
     return "\n".join(lines) + "\n"
