@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Bools, Floats, Ints, Records, grown
+from stopwise.compiling import compiled
 from stopwise.daemon.config import Route
 from stopwise.engine.decisions import Decisions
 from stopwise.engine.engine import Engine, blank_trace
@@ -26,6 +27,12 @@ def _fingerprint(*parts: object) -> str:
     return hashlib.sha256(
         b"".join(p.tobytes() if isinstance(p, np.ndarray) else repr(p).encode() for p in parts)
     ).hexdigest()[:16]
+
+
+@compiled(allocates=False)
+def _mark(marks: Bools, slots: NDArray[np.int32]) -> None:
+    for slot in slots:
+        marks[np.uint32(slot)] = True
 
 
 class Group:
@@ -115,7 +122,7 @@ class Group:
             return np.unique(np.concatenate([*touched, np.zeros(0, np.int32)]))
         marks = np.zeros(len(self), bool)
         for slots in touched:
-            marks[slots] = True
+            _mark(marks, slots)
         return np.flatnonzero(marks)
 
     def _count(self, decided: NDArray[np.void]) -> None:

@@ -15,7 +15,7 @@ from stopwise.engine.keys import END, Bytes, all_within, pack
 from stopwise.engine.values import as_floats, as_times
 
 REASONS = ("bad_key", "key_too_long", "no_policy", "too_many_keys")
-_STEP = 50_000  # observations that share the cost of calling the kernel and of bringing the keys into the cache
+_STEP = 25_000  # observations that share the cost of calling the kernel and of bringing the keys into the cache
 
 Piece = tuple[Bytes, list[Any] | Floats, Floats]
 

@@ -25,7 +25,7 @@ from stopwise.engine.engine import unpacked
 from stopwise.engine.keys import KeyIndex
 from stopwise.errors import InputError
 
-_ROWS = 8192  # in a record
+_ROWS = 2048  # in a record, which is copied several times on its way to the disk
 # The changes are replaced by the state itself past so many records, or past a multiple of its size and so many bytes.
 _MAX_RECORDS, _MOST_GROWTH, _SPARE_BYTES = 40_000, 3, 48 << 20
 _IDENTITY = "folder"

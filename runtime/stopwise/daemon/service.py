@@ -218,4 +218,5 @@ def warm_up(policies: list[Policy], config: Config) -> None:
         trial.add(*messages.batch(messages.decode(frame, Limits()), Limits()))
         trial.add(["a"], [0.0], None)
         trial.step()
+        spare.take_touched()
         spare.engine.other_paces()

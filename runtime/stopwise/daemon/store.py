@@ -158,6 +158,7 @@ class Store:
         database.executescript(
             "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = OFF;"
             f"PRAGMA journal_size_limit = {64 << 20}; PRAGMA wal_autocheckpoint = 500;"
+            "PRAGMA cache_size = 32;"  # pages; what is written is seldom read again
         )
         if (
             file.stat().st_size < _CHECKED_WHOLE

@@ -31,7 +31,7 @@ _FLEET_TYPES: list[Any] = [
     np.float32,
     learning.LEARNER,
 ]
-_ADMITTED = 8192  # keys at a time, which bounds the temporary arrays
+_ADMITTED = 2048  # keys at a time, which bounds the temporary arrays
 _CHANCES = 1e-9, 1.0  # the range of those in a prior
 _OTHER_PACE = 1.5  # the factor between two intervals at which they are told apart
 

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Floats, Ints, Records
 from stopwise.compiling import compiled, inlined
-from stopwise.engine import baseline, learning, readings, tracker
+from stopwise.engine import baseline, learning, readings, tracker, tracker_state
 from stopwise.engine.values import EPOCH_LIMITS, EPOCH_UNITS, Alphabet, Values, as_floats
+from stopwise.engine.intrinsics import AHEAD, prefetch_row
 from stopwise.policy import Encoding
 from stopwise.policy.adaptive import Adaptive
 from stopwise.policy.baselines import Baselines
@@ -58,6 +59,7 @@ ACCEPTED, NOT_FINITE, OUTSIDE_ALPHABET, WARMING_UP, GAPS, REPEATED_TIMES, STEPS_
 _CELLS = 4096
 _MASKS = np.array([0, -1], np.int64)  # looked up, since LLVM turns a computed mask back into a branch
 _LEAP = 2.0  # a calm key's score of this size is a change of its own, whatever led up to it
+_KEY_BYTES, _ONSET_BYTES, _TRACKER_BYTES = KEY.itemsize, ONSET.itemsize, tracker_state.TRACKER.itemsize
 GAP_FACTOR = 1.75  # between a jittered step and one missing sample
 
 _pack_theta, _mode_in, _memory_in = inlined(pack_theta), inlined(mode_in), inlined(memory_in)
@@ -264,6 +266,11 @@ def step(
     decided = 0
     for row in range(len(values)):
         slot, value = np.uint32(slots[row]), values[row]
+        coming = slots[min(row + AHEAD, len(slots) - 1)]
+        prefetch_row(fleet.keys, coming, _KEY_BYTES)
+        prefetch_row(fleet.onsets, coming, _ONSET_BYTES)
+        if adaptive is not None:
+            prefetch_row(fleet.trackers, coming, _TRACKER_BYTES)
         key = fleet.keys[slot, 0]
         key["position"] += 1
         time = _in_seconds(times[row]) if len(times) else np.nan

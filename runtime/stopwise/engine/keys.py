@@ -13,13 +13,16 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Bools, Ints, grown
 from stopwise.compiling import compiled, inlined
-from stopwise.engine.words import trailing_zeros, word_at
+from stopwise.engine.intrinsics import prefetch, trailing_zeros, word_at
 from stopwise.errors import InputError
 
 Keys = Sequence[str] | NDArray[Any]
 Bytes = NDArray[np.uint8]
 END = 0xFF  # ends each key; UTF-8 never uses it
 _SMALL_INTEGERS = 1 << 22
+# A table is at most two thirds full. While that costs little memory it is far emptier, since collisions are slow.
+_SPARSENESS, _SPARSE_BUCKETS = 6, 500_000
+_SCOUTED = 64  # keys at a time
 _LOW_BITS, _HIGH_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
 _MIXER = np.uint64(0xBF58476D1CE4E5B9)
 
@@ -121,14 +124,34 @@ def _same(own: Bytes, first: int, text: Bytes, start: int, length: int) -> bool:
     return not differing << np.uint64(8 * (offset + 8 - length))
 
 
-@compiled(allocates=False)
+@inlined
+def _scout(table: _Table, text: Bytes, start: int, homes: NDArray[np.uint64], lengths: Ints, count: int) -> None:
+    """Write the first buckets and the lengths of `count` keys, and bring what they lead to into the cache.
+
+    A look-up is three reads, of which each needs the one before. Taken stage by stage, those of many keys overlap.
+    """
+    own, starts, buckets = table
+    for key in range(count):
+        bits, lengths[key] = _scan(text, start)
+        homes[key] = (bits >> np.uint64(32)) & np.uint64(len(buckets) - 1)
+        prefetch(buckets, homes[key], 0)
+        start += lengths[key]
+    for key in range(count):
+        prefetch(starts, buckets[homes[key]], 0)
+    for key in range(count):
+        prefetch(own, starts[max(buckets[homes[key]], 0)], 0)
+
+
+@compiled()
 def _look_up(table: _Table, size: int, room: int, text: Bytes, slots: NDArray[np.int32]) -> int:
     """Write each key's slot, adding new keys until there are `room` and giving the rest -1. Returns the size."""
+    homes, lengths = np.empty(_SCOUTED, np.uint64), np.empty(_SCOUTED, np.int64)
     own, starts, buckets = table
     mask, start = np.uint64(len(buckets) - 1), 0
     for row in range(len(slots)):
-        bits, length = _scan(text, start)
-        bucket = (bits >> np.uint64(32)) & mask
+        if row % _SCOUTED == 0:
+            _scout(table, text, start, homes, lengths, min(_SCOUTED, len(slots) - row))
+        bucket, length = homes[row % _SCOUTED], lengths[row % _SCOUTED]
         slot = buckets[bucket]
         while slot >= 0 and not _same(own, starts[np.uint32(slot)], text, start, length):
             bucket = (bucket + np.uint64(1)) & mask
@@ -220,8 +243,9 @@ class KeyIndex:
             text = grown(text, int(starts[self._size]), length)
         if keys >= len(starts):
             starts = grown(starts, self._size + 1, keys + 1)
-        if 3 * keys > 2 * len(buckets):
-            buckets = np.full(1 << (3 * keys // 2).bit_length(), -1, np.int32)
+        wanted = max(3 * keys // 2, min(_SPARSENESS * keys, _SPARSE_BUCKETS))
+        if wanted >= len(buckets):
+            buckets = np.full(1 << wanted.bit_length(), -1, np.int32)
             _look_up(_Table(text, starts, buckets), 0, self._size, text, np.empty(self._size, np.int32))
         self._table = _Table(text, starts, buckets)
 
