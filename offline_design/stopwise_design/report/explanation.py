@@ -212,7 +212,7 @@ def _watch(certificate: Certificate) -> list[Section]:
     sentences = (
         f"A false alarm comes on average at most once in {at_least(quiet)} observations of a "
         f"key{_as_time(quiet, certificate.get('interval'))}.",
-        "Delays are mean numbers of observations.",
+        "The table is in observations, on average. Nominal is the typical fault, and worst the hardest one covered.",
         *_wrong_faults(certificate),
     )
     return [Section("Guarantee", header, rows, sentences)]
@@ -246,8 +246,8 @@ def _scores(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
     (guarantee,) = _watch(certificate)
     sentences = (
         f"A false alarm comes at most {how_often(certificate, spec)}.",
-        "Delays are mean numbers of observations, counted from when a fault shows in the scores. `stopwise fit` says "
-        "how large a change must be for that.",
+        "The table is in observations, on average, from when a series has left its expected range: far (nominal), or "
+        "barely (worst). `stopwise fit` says how large a change must be for that.",
     )
     assumptions = (
         "The certificate speaks of scores, not of raw values. A score is a series' distance from its own level, trend "
