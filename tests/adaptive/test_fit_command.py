@@ -49,6 +49,7 @@ def fitting(tmp_path):
         ([], 14 * 288),
         (["--false-alarm-every", "30d"], 30 * 288),
         (["--false-alarm-every", "30d", "--per", "fleet"], 3 * 30 * 288),
+        (["--false-alarm-every", "4mo"], 365.25 / 3 * 288),
         (["--false-alarm-every", "5,000", "--per", "fleet"], 15000),
     ],
 )
@@ -94,6 +95,7 @@ def test_stretches_are_left_out_by_time(fitting):
         (["--min-change", "much"], "not a size"),
         (["--min-change", "nan%"], "not a size"),
         (["--accept-after", "0"], "not a duration"),
+        (["--false-alarm-every", "6M"], "minutes or months"),
         (["--days-off", "christmas"], "not a date"),
         (["--days-off", "2026-12-26..2026-12-24"], "ends before"),
         (["--exclude", "yesterday..today"], "not a time"),

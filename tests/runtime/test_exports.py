@@ -1,6 +1,7 @@
 """Exports of other tools, the signs of a misreading, and the fast way through plain CSV."""
 
 import json
+import re
 import sys
 
 import numpy as np
@@ -52,6 +53,20 @@ def test_exports(name, key, series):
     decisions = Detector(design(load_spec(EXPORTS / "level50.toml"))).update_many(*chunk)
     assert [(d.key, d.decision, d.time) for d in decisions] == [(key, "high", T + 2.75 * 3600)]
     assert (len(set(chunk.keys)), len(chunk.keys)) == (series, 60 * series)
+
+
+@pytest.mark.parametrize(
+    ("name", "saved"),
+    [
+        ("zabbix-history.csv", lambda text: re.sub(r"\b\d{10}\b", lambda epoch: f'"{int(epoch[0]):,}"', text)),
+        ("sadf.csv", lambda text: text.replace("hostname;interval;timestamp", "Hostname;Interval;Timestamp")),
+        ("cloudwatch-console.csv", lambda text: text.replace("\n", ",\n")),
+        ("cloudwatch-console.csv", lambda text: text.replace("Id,", "ID , ")),
+    ],
+)
+def test_exports_that_went_through_a_spreadsheet(rows, name, saved):
+    clean = (EXPORTS / name).read_text()
+    assert saved(clean) != clean and rows(saved(clean)) == rows(clean)
 
 
 @pytest.mark.parametrize("order", [lambda pair: pair, lambda pair: pair[::-1]])

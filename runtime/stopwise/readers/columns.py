@@ -13,12 +13,13 @@ from itertools import pairwise
 from stopwise.errors import InputError
 from stopwise.readers.numbers import is_missing, is_number
 from stopwise.readers.reading import Options, Remarks, shown
-from stopwise.readers.times import is_time
+from stopwise.readers.times import is_time, ungrouped
 from stopwise.settings import suggestion
 
 Row = list[str]
 SAMPLE = 300  # rows
 SADF = ["hostname", "interval", "timestamp"]  # how its headers begin
+_SADF_DEVICES = "CPU", "IFACE", "DEV", "FILESYSTEM"
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -58,7 +59,7 @@ def often_repeated(stamps: Sequence[Hashable]) -> bool:
 
 
 def _is_epoch(cell: str) -> bool:
-    return bool(re.fullmatch(r"\s*[12]\d{9}(\d{3}){0,3}([.,]\d+)?\s*", cell))
+    return bool(re.fullmatch(r"\s*[12]\d{9}(\d{3}){0,3}([.,]\d+)?\s*", ungrouped(cell)))
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ class _Finder:
         """The columns that are neither keys nor values: a running index, and what an exporter adds."""
         if self._influx:
             return self._free(lambda i: self._names[i] in _INFLUX_OWN)
-        if self._names[:3] == SADF:
+        if self._bare[:3] == SADF:
             return [SADF.index("interval")]
         first = [cell.strip() for cell in self._cells[0]]
         counts_up = len(first) > 2 and all(a.isdigit() and b == str(int(a) + 1) for a, b in pairwise(first))
@@ -161,10 +162,15 @@ class _Finder:
     def _named_keys(self, clutter: list[int]) -> list[int]:
         if self._influx:
             return self._free(lambda i: i not in clutter and (self._values or not self._is_numeric(i)))
-        if self._names[:3] == SADF:  # it names CPU, IFACE, DEV and their like in capitals
-            return self._free(lambda i: i == 0 or (self._names[i].isalpha() and self._names[i].isupper()))
+        if self._bare[:3] == SADF:
+            return self._free(lambda i: i == 0 or self._is_device(i))
         whole = self._free(lambda i: self._bare[i] in _KEY)
         return whole[:1] or self._free(lambda i: self._bare[i] in _KEY_PARTS and i not in clutter and self._cells[i])
+
+    def _is_device(self, i: int) -> bool:
+        """sadf names CPU, IFACE, DEV and their like in capitals, unless the whole header has been put in one case."""
+        name = self._names[i]
+        return name.upper() in _SADF_DEVICES or (self._names[0].islower() and name.isalpha() and name.isupper())
 
     def _text_keys(self) -> list[int]:
         """A column of text names series if it is always filled and its entries come back."""

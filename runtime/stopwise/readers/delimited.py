@@ -83,11 +83,12 @@ def _header(rows: list[Row], options: Options) -> tuple[Row | None, int] | None:
 
 def _cloudwatch_labels(rows: list[Row]) -> Row | None:
     """CloudWatch's console puts several rows of names above the data. The first that tells all series apart serves."""
-    named = {row[0]: row[1:] for row in rows if row}
-    if not {"Id", "StatusCode", "Label"} <= named.keys():
+    named = {row[0].strip().lower(): [cell.strip() for cell in row[1:]] for row in rows if row}
+    if not {"id", "statuscode", "label"} <= named.keys():
         return None
-    choices = (named.get(kind, []) for kind in ("Label", "Full label", "Id"))
-    return next((["time", *names] for names in choices if len(set(names) - {""}) == len(named["Id"])), None)
+    series = sum(map(bool, named["id"]))
+    choices = (named.get(kind, []) for kind in ("label", "full label", "id"))
+    return next((["time", *names] for names in choices if len(set(names) - {""}) == series), None)
 
 
 def _is_like_next(rows: list[Row], at: int, data: list[int]) -> bool:

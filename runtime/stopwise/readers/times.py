@@ -27,7 +27,14 @@ _CLOCK = re.compile(
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?")
 _COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:T?[0-2]\d[0-5]\d(?:[0-5]\d)?Z?)?")
 _EITHER_WAY = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(?:\d{4}|\d\d)\.?")
+_GROUPED_EPOCH = re.compile(r"[12]([,.' \u00a0\u202f])\d{3}(?:\1\d{3}){2,5}")
 _EPOCH = datetime(1970, 1, 1)
+
+
+def ungrouped(cell: str) -> str:
+    """An epoch without the separators of thousands that a spreadsheet gave it. Any other cell stays as it is."""
+    grouped = _GROUPED_EPOCH.fullmatch(cell.strip())
+    return grouped[0].replace(grouped[1], "") if grouped else cell
 
 
 def _split(cell: str) -> tuple[str, re.Match[str] | None]:
@@ -126,7 +133,7 @@ class Times:
                 wall = datetime.strptime(re.sub(r"\D", "", cell).ljust(14, "0"), "%Y%m%d%H%M%S")
                 return (wall - _EPOCH).total_seconds() if cell.endswith("Z") else self._local(wall)
         with suppress(ValueError):
-            return float(self._numeric(np.array([float(cell.replace(",", "."))]))[0])
+            return float(self._numeric(np.array([float(ungrouped(cell).replace(",", "."))]))[0])
         day = _day(date, bool(self._day_first)) if date or not clock else _EPOCH
         if day is None:
             return math.nan if is_missing(cell) else UNREADABLE
