@@ -9,7 +9,10 @@ import zmq
 
 from running import wait_for
 from stopwise import Client, StopwiseError
-from stopwise.wire import read_keys
+from stopwise.daemon.config import Config, Route, Security
+from stopwise.daemon.logs import Refusals
+from stopwise.daemon.sockets import Sockets, allowed_clients
+from stopwise.wire import connect, read_keys
 from support import ROOT, run, walk_policy
 
 
@@ -26,6 +29,29 @@ def test_other_addresses_than_loopback_take_a_flag(tmp_path, flag, address, allo
     check = ["serve", tmp_path / "p.npz", "--check", flag, address]
     refused = run(*check)
     assert refused.returncode == 2 and allowing in refused.stderr and run(*check, allowing).returncode == 0
+
+
+def test_a_crowd_of_clients_is_admitted_in_one_turn(tmp_path):
+    crowd = 20
+    assert run("keygen", tmp_path / "own").returncode == 0
+    keys = str(tmp_path / "own.key"), str(tmp_path / "own.key_secret")
+    security = Security(secret_key=keys[1], clients=str(tmp_path))
+    config = Config(policies=[Route(file="")], pull="tcp://127.0.0.1:*", security=security)
+    sockets = Sockets(config, allowed_clients(config), Refusals("message", ()))
+    context = zmq.Context()
+    try:
+        clients = [context.socket(zmq.PUSH) for _ in range(crowd)]
+        for client in clients:
+            connect(client, sockets.addresses["pull"], *keys)
+            client.send(b"")
+        pull = sockets.named["pull"]
+        assert not pull.poll(2000)  # and meanwhile all come to wait for their turn
+        sockets.authenticate()
+        pull.rcvtimeo = 5000
+        assert [pull.recv() for _ in clients] == [b""] * crowd
+    finally:
+        context.destroy(0)
+        sockets.close(0)
 
 
 def test_only_listed_clients_get_anything_in_or_out(serve, tmp_path):
