@@ -87,7 +87,8 @@ def design(
     try:
         with _working_on(spec), clock.until(deadline + overrun):
             draft = _from_scores(spec) if spec.adaptive else _from_laws(spec, gap, deadline, max_states, progress)
-            problem, table = draft.problem, draft.table
+            problem = draft.problem
+            table = draft.table
             progress("certifying")
             certificate = _certificate(problem, table, draft.found | _scope(spec.document()))
     except clock.OutOfTime:
@@ -119,7 +120,8 @@ def design(
 
 
 def _from_scores(spec: Spec) -> _Draft:
-    given, watch = spec.adaptive, spec.watch
+    given = spec.adaptive
+    watch = spec.watch
     assert given and watch
     names = scores.hypotheses(given)
     table = score_table(names)
@@ -142,7 +144,8 @@ def _from_laws(spec: Spec, gap: float, deadline: float, max_states: int, progres
             raise InputError(f"hypotheses.{name}: has neither max_error nor error_cost. Give one, or add [watch].")
     progress("choosing symbols")
     finite = discretise(spec)
-    problem, columns = finite.problem, None
+    problem = finite.problem
+    columns = None
     if spec.watch:
         progress("setting thresholds")
         table, threshold = watch_table(problem, max_states)
@@ -150,7 +153,8 @@ def _from_laws(spec: Spec, gap: float, deadline: float, max_states: int, progres
     else:
         problem, solved = solve_over_spans(problem, gap, deadline, max_states, progress)
         costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))
-        table, found = solved.table, {"lower_bound": solved.lower_bound, "error_costs": costs}
+        table = solved.table
+        found = {"lower_bound": solved.lower_bound, "error_costs": costs}
         columns = solved.term_columns
     if finite.encoding.edges is not None and len(problem.next_theta) == 1:
         table = table._replace(next=np.ascontiguousarray(table.next[:, problem.nearest_live_symbols()]))
@@ -231,7 +235,8 @@ def _certificate(problem: Problem, table: Table, found: dict[str, Any]) -> dict[
         certified = certify_watch(problem, table)
     else:
         certified = certify_tests(problem, table)
-        objective, bound = certified["objective"], found.get("lower_bound")
+        objective = certified["objective"]
+        bound = found.get("lower_bound")
         certified["gap"] = objective / bound - 1 if objective and bound else None
     return certified | {name: value for name, value in found.items() if name not in certified}
 

@@ -115,12 +115,14 @@ class LawSet:
         """A set without memory, as one with a row for each theta."""
         nominal = None if self.nominal is None else self.nominal.repeat(thetas, axis=0)
         choices = tuple(choice.repeated(thetas) for choice in self.choices)
-        lower, upper = self.lower.repeat(thetas, axis=1), self.upper.repeat(thetas, axis=1)
+        lower = self.lower.repeat(thetas, axis=1)
+        upper = self.upper.repeat(thetas, axis=1)
         return LawSet(lower, upper, self.outliers, nominal, choices)
 
     def central(self) -> Floats:
         """A law [theta, symbol] well inside the set's convex hull."""
-        room, outliers = self.upper - self.lower, self.outliers[:, None, None]
+        room = self.upper - self.lower
+        outliers = self.outliers[:, None, None]
         free = np.maximum(1 - outliers - self.lower.sum(-1, keepdims=True), 0)
         share = np.minimum(free / np.maximum(room.sum(-1, keepdims=True), 1e-300), 1)
         return np.asarray((self.lower + share * room + outliers / room.shape[-1]).mean(axis=0))
@@ -244,7 +246,8 @@ class Problem:
     @staticmethod
     def of(policy: Policy) -> "Problem":
         """The problem that a policy was designed for."""
-        stored, count = policy.problem, len(policy.hypotheses)
+        stored = policy.problem
+        count = len(policy.hypotheses)
         try:
             if stored is None:
                 raise ValueError("its arrays are missing")

@@ -43,7 +43,8 @@ class _Piece:
         return self.end - self.first
 
     def split(self, count: int) -> tuple["_Piece", "_Piece"]:
-        columns, cut = (self.keys, self.values, self.times, self.mark), min(self.first + count, self.end)
+        columns = (self.keys, self.values, self.times, self.mark)
+        cut = min(self.first + count, self.end)
         return _Piece(*columns, self.first, cut), _Piece(*columns, cut, self.end)
 
     def message(self) -> dict[str, Any]:
@@ -88,11 +89,14 @@ class Client:
         timeout: float = 30.0,
     ) -> None:
         self.refused: Counter[str] = Counter()
-        self._endpoint, self._keys, self._timeout = endpoint, (server_key, secret_key), timeout
+        self._endpoint = endpoint
+        self._keys = (server_key, secret_key)
+        self._timeout = timeout
         self._producer = producer or f"client-{secrets.token_hex(8)}"
         self._session = secrets.token_hex(8)
         self._sequence: int | None = None if producer else 0  # of the last message; None until the daemon has said
-        self._batch, self._frame = _BATCH, _FRAME
+        self._batch = _BATCH
+        self._frame = _FRAME
         self._gathered: tuple[list[str], list[Any], list[float]] = [], [], []
         self._gathered_since = 0.0
         self._unsent: deque[_Piece] = deque()
@@ -143,7 +147,8 @@ class Client:
         """Flush, then make one of the requests in docs/wire.md and return the answer."""
         if op != "resume":
             self.flush()
-        token, deadline = secrets.token_hex(8), clock.monotonic() + self._timeout
+        token = secrets.token_hex(8)
+        deadline = clock.monotonic() + self._timeout
         request = wire.packb({"op": op, "request": token, **fields})
         self._transmit([request])
         while (left := deadline - clock.monotonic()) > 0:
@@ -257,7 +262,8 @@ class Client:
             if clock.monotonic() - sent > patience:
                 self._reconnect()
                 self._transmit([frame for frame, _ in self._waiting.values()])
-                sent, patience = clock.monotonic(), min(max(2 * patience, _RETRY), _MOST_PATIENCE)
+                sent = clock.monotonic()
+                patience = min(max(2 * patience, _RETRY), _MOST_PATIENCE)
         if self._sequence is None and self._waiting:
             self._resume()
 

@@ -79,7 +79,8 @@ def _cache_type() -> type[Any]:
 
 @cache
 def _digest(file: Path) -> str:
-    reached, waiting = {file}, [file]
+    reached = {file}
+    waiting = [file]
     while waiting:
         new = _imports(waiting.pop()) - reached
         reached |= new

@@ -72,7 +72,8 @@ class Detector:
         numbers, usable = engine.usable(values)
         if usable is not None:
             rows = np.flatnonzero(usable)
-            numbers, stamps = numbers[rows], stamps[rows] if len(stamps) else stamps
+            numbers = numbers[rows]
+            stamps = stamps[rows] if len(stamps) else stamps
             if not isinstance(keys, str):
                 keys = keys[rows] if isinstance(keys, np.ndarray) else [keys[row] for row in rows.tolist()]
         if isinstance(keys, str):

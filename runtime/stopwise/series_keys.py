@@ -35,7 +35,9 @@ def labels_of(key: str, name: str) -> dict[str, str] | None:
     """The labels in a key of the query with this name. None if the key is not of that form."""
     if not (key.startswith(f"{name}{{") and key.endswith("}")):
         return None
-    inner, at, labels = key[len(name) + 1 : -1], 0, {}
+    inner = key[len(name) + 1 : -1]
+    at = 0
+    labels = {}
     try:
         while pair := _PAIR.match(inner, at):
             labels[json.loads(pair[1]) if pair[1][0] == '"' else pair[1]] = json.loads(pair[2])

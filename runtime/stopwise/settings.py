@@ -84,7 +84,8 @@ def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in marks.items():
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:400:2].count(0), head[1:400:2].count(0)
+    even = head[0:400:2].count(0)
+    odd = head[1:400:2].count(0)
     if max(even, odd) > len(head[:400]) / 4 and min(even, odd) <= max(even, odd) / 10:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
@@ -129,7 +130,8 @@ def validated(model: type[Model], document: Mapping[str, Any], source: object) -
         )
         field = _field(document, error["loc"])
         if error["type"] == "missing":
-            field, problem = f"{field}.{error['loc'][-1]}".lstrip("."), "is missing. Add it."
+            field = f"{field}.{error['loc'][-1]}".lstrip(".")
+            problem = "is missing. Add it."
         elif error["type"] == "value_error":
             problem = str(error["ctx"]["error"])
         else:
@@ -144,7 +146,9 @@ def _field(document: Any, location: tuple[int | str, ...]) -> str:
     path = ""
     for part in location:
         if isinstance(document, Mapping) and part in document:
-            path, document = f"{path}.{part}", document[part]
+            path = f"{path}.{part}"
+            document = document[part]
         elif isinstance(document, list) and isinstance(part, int) and part < len(document):
-            path, document = f"{path}[{part}]", document[part]
+            path = f"{path}[{part}]"
+            document = document[part]
     return path.lstrip(".")

@@ -60,7 +60,8 @@ def worst_error(
     walk = _walk(chain, laws)
     trapped = chain.stop == 0
     kernels.shrink_to_traps(walk, trapped)
-    stop, payoff = np.where(trapped, 1.0, chain.stop), np.where(trapped, 1.0, wrong)
+    stop = np.where(trapped, 1.0, chain.stop)
+    payoff = np.where(trapped, 1.0, wrong)
     values, adversary = _solve(walk, laws, stop, payoff, _FLOOR, slack, guess)
     return WorstCase(np.ones(len(stop)) if values is None else np.minimum(values, 1), adversary)
 
@@ -82,7 +83,8 @@ def shortest_time(chain: Chain, laws: LawSet, slack: float = SLACK) -> WorstCase
     Where such times are vast, successors differ by too little to find the adversary from a poor guess. So the
     slack, which acts as a discount, falls in stages, and each starts from the adversary of the one before.
     """
-    walk, nothing = _walk(chain, laws), np.zeros(len(chain.stop))
+    walk = _walk(chain, laws)
+    nothing = np.zeros(len(chain.stop))
     found: WorstCase | None = None
     for stage in [*(_STAGES if slack < ROUGH_SLACK else ()), slack]:
         if found is None or stage == slack or found.values.max() * stage > _FELT:
@@ -118,14 +120,17 @@ def _solve(
     rounding = 4 * walk.next.shape[1] * np.finfo(float).eps
     slack = np.copysign(max(abs(slack), 4 * rounding), slack)
     driven = _first_laws(walk, laws, guess)
-    live, means = stop < 1, np.zeros(len(stop))
-    going, stopped = (1 - stop) * (1 + slack), stop * payoff
+    live = stop < 1
+    means = np.zeros(len(stop))
+    going = (1 - stop) * (1 + slack)
+    stopped = stop * payoff
     linear = _Linear(driven, going)
     # `rest` is what going on adds to the value of entering a state.
     rest = np.zeros(len(stop)) if guess is None else np.nan_to_num(guess.values, posinf=0) * (1 - stop)
     residual = going * (cost + kernels.means(driven, stopped + rest)) - rest
     scale = np.ones(len(stop)) if not rest.any() else stopped + rest + _FLOOR
-    gain, unsolved = _GAIN if laws.exact else _ROUGH_GAIN, 1.0
+    gain = _GAIN if laws.exact else _ROUGH_GAIN
+    unsolved = 1.0
     for turn in range(_ROUNDS):
         change = linear.correction(residual, scale, gain, abs(slack) * _CORRECTED)
         if not np.isfinite(change).all() or (rest + change < -np.maximum(rest.max(), _DIVERGED)).any():
@@ -144,7 +149,8 @@ def _solve(
         # Within half the slack of the inflated equation, the plain inequality holds with room to spare.
         if (np.abs(residual) <= abs(slack) / 2 * rest).all():
             return entering * (1 + np.sign(slack) * _LAST_BITS), _by_state(driven)
-        before, unsolved = unsolved, float(np.abs(residual[live] / rest[live]).max())
+        before = unsolved
+        unsolved = float(np.abs(residual[live] / rest[live]).max())
         changing = not laws.exact and turn < _ROUGH_ROUNDS and unsolved > _ROUGH_GAIN * before
         gain = _ROUGH_GAIN if changing else _GAIN
         scale = np.abs(residual)
@@ -170,7 +176,8 @@ class _Linear:
     """Solves `d = residual + going * (mean of d[next])` roughly, for whatever laws `driven` then holds."""
 
     def __init__(self, driven: kernels.Driven, going: Floats) -> None:
-        self._driven, self._going = driven, going
+        self._driven = driven
+        self._going = going
         self._direct = False
 
     def correction(self, residual: Floats, scale: Floats, gain: float, enough: float) -> Floats:

@@ -25,11 +25,13 @@ def least_delay(normal: LawSet, fault: LawSet, false_alarm_every: float) -> floa
     before, after = (law[0] / law[0].sum() for law in closest_pair(normal, fault))
     # CUSUM's false-alarm time is above exp(threshold), so this range holds the threshold. Where evidence comes in
     # small steps the threshold is far lower, and a second pass has a finer lattice.
-    height, delay = math.log(false_alarm_every), 1.0
+    height = math.log(false_alarm_every)
+    delay = 1.0
     for _ in range(2):
         step = height / _RUNGS
         rung, found = _highest_threshold(*_split(before, after, step), false_alarm_every)
-        height, delay = 1.1 * (rung + 1) * step, max(delay, found * (1 - _SAFETY))
+        height = 1.1 * (rung + 1) * step
+        delay = max(delay, found * (1 - _SAFETY))
     return delay
 
 
@@ -50,7 +52,8 @@ def _split(before: Floats, after: Floats, step: float) -> tuple[Floats, Floats]:
 
 def _highest_threshold(before: Floats, after: Floats, false_alarm_every: float) -> tuple[int, float]:
     """The highest rung at which CUSUM alarms falsely at least that often, and its delay there."""
-    often, seldom = 0, _RUNGS + 1
+    often = 0
+    seldom = _RUNGS + 1
     while seldom - often > 1:
         middle = (often + seldom) // 2
         if _time_to_alarm(before, middle) * (1 + _SAFETY) <= false_alarm_every:

@@ -29,7 +29,8 @@ def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: 
     successor, memory, lower, upper, outliers = walk
     members, _, symbols = lower.shape
     order = np.arange(symbols)
-    worth, law = np.empty(symbols), np.empty(symbols)
+    worth = np.empty(symbols)
+    law = np.empty(symbols)
     for state in range(len(live)):
         if not live[state]:
             continue
@@ -37,12 +38,14 @@ def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: 
             worth[x] = sign * entering[successor[state, x]]
         # Insertion sort, since the state before usually left the order nearly right.
         for i in range(1, symbols):
-            x, j = order[i], i
+            x = order[i]
+            j = i
             while j > 0 and worth[order[j - 1]] < worth[x]:
                 order[j] = order[j - 1]
                 j -= 1
             order[j] = x
-        best, row = -np.inf, memory[state]
+        best = -np.inf
+        row = memory[state]
         for member in range(members):
             free = 1.0 - outliers[member]
             for x in range(symbols):
@@ -74,7 +77,9 @@ class Driven(NamedTuple):
 @compiled(allocates=False, forceinline=True, fastmath={"reassoc", "contract"})
 def _mean(driven: Driven, state: int, values: Floats) -> float:
     successor, laws, row = driven
-    here, law, total = np.uint64(state), np.uint64(row[state]), 0.0
+    here = np.uint64(state)
+    law = np.uint64(row[state])
+    total = 0.0
     # Backward like the states, so that memory is read in one direction. That is two to three times as fast.
     for back in range(successor.shape[1]):
         x = np.uint64(successor.shape[1] - 1 - back)
@@ -111,10 +116,12 @@ def shrink_to_traps(walk: Walk, inside: Bools) -> None:
                 continue
             can_stay = False
             for member in range(len(lower)):
-                room, somewhere = outliers[member], False
+                room = outliers[member]
+                somewhere = False
                 for x in range(successor.shape[1]):
                     if inside[successor[state, x]]:
-                        room, somewhere = room + upper[member, memory[state], x], True
+                        room = room + upper[member, memory[state], x]
+                        somewhere = True
                     elif lower[member, memory[state], x] > 0:
                         room = -np.inf
                         break

@@ -65,7 +65,8 @@ def evaluate(
     `like` is the performance of a table with the same states, from which to start. `budget` is taken on trust for
     the run length under "anything", which is by far the slowest figure to compute.
     """
-    chain, figures = chain_of(table), problem.figures
+    chain = chain_of(table)
+    figures = problem.figures
 
     def case(figure: int) -> WorstCase:
         guess = like.cases[figure] if like else None
@@ -93,7 +94,8 @@ def certify_tests(problem: Problem, table: Table) -> dict[str, Any]:
     """The part of the certificate that follows from the table and the problem alone."""
     if problem.waits and not stands_still(table, problem.next_theta):
         raise StopwiseError("the table does not stand still beyond the outer edges, so it is not certified.")
-    chain, count = chain_of(table), len(problem.sets)
+    chain = chain_of(table)
+    count = len(problem.sets)
     nominal = [None if laws.nominal is None else LawSet.single(laws.nominal) for laws in problem.sets]
     timed: list[LawSet] = []
     for laws in (*(term.laws for term in problem.terms), *problem.sets, *nominal):

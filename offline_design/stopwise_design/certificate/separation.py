@@ -24,7 +24,8 @@ def _clipped_multiple(target: Floats, lower: Floats, upper: Floats, mass: float)
     low, high = -700.0, 700.0
     for _ in range(56):
         middle = (low + high) / 2
-        factor, total = np.exp(middle), 0.0
+        factor = np.exp(middle)
+        total = 0.0
         for x in range(len(target)):
             total += min(max(factor * max(target[x], 1e-300), lower[x]), upper[x])
         if total > mass:
@@ -51,7 +52,8 @@ def _approach(law: Floats, target: Floats, laws: LawSet, theta: int) -> Floats:
 
 def closest_pair(first: LawSet, second: LawSet) -> tuple[Floats, Floats]:
     """The least favourable laws [theta, symbol] for telling two sets apart by one observation."""
-    one, other = first.central(), second.central()
+    one = first.central()
+    other = second.central()
     if first.exact and second.exact:
         return one, other
     for theta in range(len(one)):
@@ -73,7 +75,8 @@ def distance(one: Floats, other: Floats, next_theta: Ints) -> float:
     It is a quarter of the Kullback-Leibler divergence, and an eighth of the variance of the log-likelihood
     ratio, when the laws are close.
     """
-    overlap, logs = np.ones(len(one)), []
+    overlap = np.ones(len(one))
+    logs = []
     for _ in range(1 if len(one) == 1 else 8):
         overlap = (np.sqrt(one * other) * overlap[next_theta]).sum(axis=1)
         logs.append(-np.log(max(np.median(overlap), 1e-20)))
@@ -101,8 +104,13 @@ def _share_a_law(first: LawSet, second: LawSet, theta: int, allowed: Bools) -> b
     if first.exact and second.exact:
         return True
     # A linear program. Each member has a weight in its set's mixture, masses in its band, and masses of outliers.
-    unit, zero, one = np.eye(len(allowed)), np.zeros(len(allowed)), np.ones(len(allowed))
-    within, sums, agree, weights = [], [], [], []
+    unit = np.eye(len(allowed))
+    zero = np.zeros(len(allowed))
+    one = np.ones(len(allowed))
+    within = []
+    sums = []
+    agree = []
+    weights = []
     for sign, laws in ((1, first), (-1, second)):
         for lower, upper, outliers in zip(laws.lower[:, theta], laws.upper[:, theta], laws.outliers, strict=True):
             within.append(np.block([[lower[:, None], -unit, 0 * unit], [-upper[:, None], unit, 0 * unit]]))
@@ -112,7 +120,8 @@ def _share_a_law(first: LawSet, second: LawSet, theta: int, allowed: Bools) -> b
     equalities = sparse.vstack([sparse.block_diag(sums), np.hstack(agree), np.hstack(weights)[None]])
     right = np.r_[np.zeros(equalities.shape[0] - 1), 1.0]
     most = np.tile(np.r_[1, allowed, allowed], len(sums))
-    bounds, inequalities = np.column_stack([0 * most, most]), sparse.block_diag(within)
+    bounds = np.column_stack([0 * most, most])
+    inequalities = sparse.block_diag(within)
     found = optimize.linprog(0 * most, inequalities, np.zeros(inequalities.shape[0]), equalities, right, bounds)
     return bool(found.success)
 

@@ -65,7 +65,8 @@ def certify_watch(problem: Problem, table: Table) -> dict[str, Any]:
     A worst delay is over the set, and over every state in which the change can find the table: for a fault, those of
     other faults too. A nominal one is under the nominal law, from no evidence.
     """
-    hypotheses, normal = range(len(problem.sets)), problem.normal or 0
+    hypotheses = range(len(problem.sets))
+    normal = problem.normal or 0
     states, starts = zip(*(mode_of(problem, table, k) for k in hypotheses), strict=True)
     faults = {name: k for k, name in enumerate(problem.names) if k != normal}
     nominal = {k: LawSet.single(laws.nominal) for k, laws in enumerate(problem.sets) if laws.nominal is not None}
@@ -98,7 +99,8 @@ def _wrong_fault_first(problem: Problem, table: Table, faults: dict[str, int]) -
     """By fault, the worst chance that the first alarm names another, if it begins when there is no evidence."""
     if len(faults) == 1:
         return dict.fromkeys(faults, 0.0)
-    chain, starts = staying(problem, table, problem.normal or 0), mode_of(problem, table, problem.normal or 0)[1]
+    chain = staying(problem, table, problem.normal or 0)
+    starts = mode_of(problem, table, problem.normal or 0)[1]
     errors = run_all(
         partial(proved.error, chain, problem.sets[k], (table.decision != k) * 1.0) for k in faults.values()
     )

@@ -27,7 +27,8 @@ def command(policy_path: str, against: str | None, as_json: bool) -> None:
     from stopwise_design.designer import certify
     from stopwise_design.model.spec import load_spec
 
-    policy, spec = Policy.load(policy_path), load_spec(against) if against else None
+    policy = Policy.load(policy_path)
+    spec = load_spec(against) if against else None
     with progress("certifying"):
         certificate = certify(policy, spec)
     rechecked = policy.normal is not None and certificate["lower_bound"] is not None

@@ -20,12 +20,16 @@ from stopwise_design.report.explanation import sections
 if TYPE_CHECKING:
     from stopwise.arrays import Floats
 
-_SERVERS, _FAULTY = 50, 7
+_SERVERS = 50
+_FAULTY = 7
 _INTERVAL, _DAY = 300, 86400  # seconds
 _START = 1772409600.0  # 2 March 2026
 _PAST, _LIVE = 2016, 1000  # values of each server: a week of history, and what is then watched
-_FAULT, _FAULT_SIZE = slice(600, 660), 25  # among the latter
-_LEVEL, _SWING, _NOISE = 50, 20, 2
+_FAULT = slice(600, 660)  # among the latter
+_FAULT_SIZE = 25
+_LEVEL = 50
+_SWING = 20
+_NOISE = 2
 _SHOWN = ("observations_total", "decisions_total", "keys{", "keys_in_alarm", "model_stray_ratio")
 
 

@@ -48,7 +48,8 @@ def _fixed_json(found: "FixedFit", only_key: str) -> dict[str, Any]:
 
 
 def _print_fixed(found: "FixedFit", only_key: str) -> None:
-    baselines, rows = _baselines(found, only_key), []
+    baselines = _baselines(found, only_key)
+    rows = []
     for key, own in list(baselines.items())[:SHOWN]:
         pattern = "none" if "period" not in own else "daily" if math.isclose(own["period"], _DAY) else "weekly"
         spread = f"{own['scale']:.3g}" + (", skewed" if "skew" in own else "")
@@ -103,7 +104,8 @@ def _traits(own: Mapping[str, Any]) -> str:
 
 
 def _print_adaptive(found: "AdaptiveFit") -> None:
-    backtests, alarms = found.backtests, found.alarms
+    backtests = found.backtests
+    alarms = found.alarms
     keys = sorted(backtests, key=lambda key: -len(backtests[key].alarms))[:SHOWN]
     rows = [
         (

@@ -67,7 +67,8 @@ def days_off(texts: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     from stopwise_design.model.adaptive_spec import DAY_NAMES, calendar_date
 
     full_names = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-    weekdays, dates = set[str](), set[str]()
+    weekdays = set[str]()
+    dates = set[str]()
     for word in (word for text in texts for word in text.lower().replace(",", " ").split()):
         if word in DAY_NAMES or word in full_names:
             weekdays.add(word[:3])
@@ -102,7 +103,8 @@ def stretches(texts: Sequence[str], options: Options) -> list[tuple[float, float
     found = []
     for text in texts:
         begin, between, end = text.partition(RANGE)
-        first, last = moment(begin, -math.inf), moment(end if between else begin, math.inf)
+        first = moment(begin, -math.inf)
+        last = moment(end if between else begin, math.inf)
         if last <= first:
             message = f"{shown(text)} is no stretch of time. Write it as 2026-03-04T10:00{RANGE}2026-03-04T12:30."
             raise click.BadParameter(message, param_hint="--exclude")

@@ -30,7 +30,8 @@ def command(parent: int | None) -> None:
     from stopwise.policy import Policy
     from stopwise_design.fit.adaptive.refitting import refit
 
-    job, notes = Job.model_validate_json(sys.stdin.read()), list[str]()
+    job = Job.model_validate_json(sys.stdin.read())
+    notes = list[str]()
     wishes = fit_flags.wishes({name: getattr(job.watched, name) for name in FIT_FIELDS})
     wishes.document(job.watched.every, 1)  # so that a bad budget shows before the history is fetched
     entries = Policy.load(job.previous).spec["adaptive"].get("keys", {}) if job.previous else {}
@@ -58,7 +59,8 @@ def _history(job: "Job", notes: list[str]) -> dict[str, "Series"]:
 
     if job.until is None:
         return {}
-    watched, pieces = job.watched, dict[str, list[Samples]]()
+    watched = job.watched
+    pieces = dict[str, list[Samples]]()
     query = Query(watched.expr, job.name)
     for page in history(
         Server(job.prometheus), query, watched.grid, job.until - watched.history, job.until, notes.append

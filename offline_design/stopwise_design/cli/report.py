@@ -48,7 +48,8 @@ def command(
     from stopwise_design.fit.history import gather
     from stopwise_design.report.page import page
 
-    engine, remarks = Engine(Policy.load(policy_path)), remarks_on(data or "")
+    engine = Engine(Policy.load(policy_path))
+    remarks = remarks_on(data or "")
     check_writable(output)
     refuse_overwriting(output, policy_path, data)
     history = {}

@@ -110,7 +110,8 @@ def _clock_changes(timezone: str) -> tuple[Floats, Floats]:
     def offset(time: int) -> float:
         return (datetime.fromtimestamp(time, zone).replace(tzinfo=None) - datetime(1970, 1, 1)).total_seconds() - time
 
-    changes, offsets = [], [offset(0)]
+    changes = []
+    offsets = [offset(0)]
     for week in range(0, (LAST_YEAR - FIRST_YEAR) * 53 * _WEEK, _WEEK):
         if offset(week + _WEEK) != offsets[-1]:
             times = range(week, week + _WEEK + 1)

@@ -54,7 +54,8 @@ def _unit_bins(leaves: list[Laws]) -> Symbols | None:
 
 def choose_symbols(sets: Sets, bins: int | None, aim: float) -> Symbols:
     """An alphabet if the laws have few values between them, and otherwise edges that lose about the share `aim`."""
-    laws, leaves = _laws(sets), [leaf for each in sets.values() for leaf in each.leaves()]
+    laws = _laws(sets)
+    leaves = [leaf for each in sets.values() for leaf in each.leaves()]
     for law in laws:
         if isinstance(law, BinomialAr1):
             return Symbols(values=tuple(range(law.n + 1)))
@@ -94,7 +95,8 @@ def information_lost(hypotheses: Sets, symbols: Symbols) -> float | None:
             return None
         whole = _unbinned_chain_distances(hypotheses, symbols.edges)
     else:
-        fine, symbols = np.union1d(_fine_edges(hypotheses), symbols.edges), Symbols(edges=symbols.edges)
+        fine = np.union1d(_fine_edges(hypotheses), symbols.edges)
+        symbols = Symbols(edges=symbols.edges)
         whole = [_distance(*pair) for pair in _fine_pairs(hypotheses, fine)]
     kept = _distances(hypotheses, symbols)
     return max([1 - part / total for part, total in zip(kept, whole, strict=True) if total > 1e-12] + [0.0])
@@ -163,7 +165,8 @@ def _chain_edges(leaves: list[Laws], count: int) -> Floats:
     """Even bins over the range in which the AR(1) processes spend their time."""
     ends = []
     for leaf in leaves:
-        law, coefficient = make_law(leaf.law), float(np.clip(leaf.ar_coefficient or 0, -0.99, 0.99))
+        law = make_law(leaf.law)
+        coefficient = float(np.clip(leaf.ar_coefficient or 0, -0.99, 0.99))
         if isinstance(law, Law):
             centre = law.frozen.ppf(0.5) / (1 - coefficient)
             reach = 3.2 * law.spread() / np.sqrt(1 - coefficient**2)

@@ -109,7 +109,8 @@ def _symbols(spec: Spec, sets: dict[str, Laws], fixed: Symbols | None) -> Symbol
 
 
 def _timing(spec: Spec) -> Timing:
-    most, look_every = spec.stopping.max_observations, spec.stopping.look_every
+    most = spec.stopping.max_observations
+    look_every = spec.stopping.look_every
     return Timing(most and most - most % look_every, look_every, spec.stopping.at_random)
 
 
@@ -137,7 +138,8 @@ def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Prob
     """Another spec's laws on a policy's symbols, with notes on that. Prices stay the policy's if it has none."""
     if set(spec.hypotheses) != set(policy.hypotheses):
         raise InputError(f"hypotheses: must be the policy's, which are {', '.join(map(repr, policy.hypotheses))}.")
-    own, given = policy.encoding, _given_symbols(spec)
+    own = policy.encoding
+    given = _given_symbols(spec)
     by_law = all(leaf.law is not None for laws in spec.hypotheses.values() for leaf in laws.leaves())
     if given and not by_law and (given.values != own.values or not np.array_equal(given.edges, own.edges)):  # type: ignore[arg-type]
         raise InputError("observation: differs from the policy's, so its masses are not of the policy's symbols.")
@@ -197,7 +199,8 @@ def baseline_arrays(spec: Spec) -> dict[str, NDArray[Any]]:
     given = spec.baseline
     if given is None:
         return {}
-    rows, profiles = [], list[tuple[float, float]]()
+    rows = []
+    profiles = list[tuple[float, float]]()
     for each in (given, *given.keys.values()):
         levels = each.levels or []
         shape = each.level, each.scale, each.skew, each.correlation, each.quantum
@@ -246,7 +249,8 @@ def _terms(spec: Spec, sets: dict[str, LawSet], symbols: Symbols) -> tuple[Term,
             laws = law_set(term, symbols, f"run_length[{index}]")
             span = _span(term, symbols, f"run_length[{index}]")
         elif term.under == ANYTHING:
-            name, laws = ANYTHING, LawSet.bands(np.zeros((1, *symbols.shape)), np.ones((1, *symbols.shape)))
+            name = ANYTHING
+            laws = LawSet.bands(np.zeros((1, *symbols.shape)), np.ones((1, *symbols.shape)))
         else:
             names = list(dict.fromkeys([term.under] if isinstance(term.under, str) else term.under))
             laws = LawSet.union([sets[name] for name in names]).contaminated(term.contamination or 0.0)
@@ -257,7 +261,8 @@ def _terms(spec: Spec, sets: dict[str, LawSet], symbols: Symbols) -> tuple[Term,
 
 def _span(term: Laws, symbols: Symbols, field: str) -> Span | None:
     """A `one_of` that holds nothing but a range means that one value of that range holds throughout."""
-    (member, *others), rate = term.one_of or [term], term.contamination or 0.0
+    (member, *others) = term.one_of or [term]
+    rate = term.contamination or 0.0
     law = None if member is term or others or member.law is None or member.widenings() else make_law(member.law)
     if not isinstance(law, LawRange):
         return None
@@ -283,7 +288,8 @@ def _memory(memory: Memory | None, encoding: Encoding, outside: bool) -> tuple[E
             f"memory.next: needs one row for each theta, of {count} entries (one for each symbol) "
             f"from 0 to {max(thetas - 1, 0)}. Correct it."
         )
-    next_theta, initial = np.array(rows, np.int32), memory.initial
+    next_theta = np.array(rows, np.int32)
+    initial = memory.initial
     if initial is None:
         return replace(encoding, priming=_synchronising_length(next_theta)), next_theta
     if isinstance(initial, str) and memory.kind == "previous" and initial in (encoding.values or ()):
@@ -318,9 +324,11 @@ def _filter(memory: Memory, encoding: Encoding) -> Encoding:
         priming = math.ceil(math.log(1e-9) / math.log(abs(decay))) if decay else len(coefficients)
         history = [0.0] * len(coefficients)
     elif isinstance(memory.initial, int | float):
-        priming, history = 0, [float(memory.initial)] * len(coefficients)
+        priming = 0
+        history = [float(memory.initial)] * len(coefficients)
     elif isinstance(memory.initial, list) and len(memory.initial) == len(coefficients):
-        priming, history = 0, memory.initial
+        priming = 0
+        history = memory.initial
     else:
         raise InputError(f"memory.initial: give a number, or the last {len(coefficients)} values, newest first.")
     return replace(encoding, coefficients=coefficients, decay=decay, history=tuple(history), priming=priming)

@@ -29,7 +29,8 @@ def clear_of_atoms(edges: Floats, sets: Iterable[Laws]) -> Floats:
     blur = _RESIDUAL_ROUNDING * np.maximum(np.abs(edges), np.ptp(edges) or 1.0)
     struck = np.zeros(len(edges), bool)
     for law in (law for laws in sets for law in _named_laws(laws)):
-        near, wider = law.between(edges - blur, edges + blur), law.between(edges - 2 * blur, edges + 2 * blur)
+        near = law.between(edges - blur, edges + blur)
+        wider = law.between(edges - 2 * blur, edges + 2 * blur)
         struck |= near > (0 if law.discrete else np.maximum(_ATOM, 0.9 * wider))
     return np.unique(edges - 3 * blur * struck)
 

@@ -93,7 +93,8 @@ class Law:
 
     def between(self, left: Floats, right: Floats) -> Floats:
         """P(left <= X < right)."""
-        (under_left, over_left), (under_right, over_right) = self.below(left), self.below(right)
+        (under_left, over_left) = self.below(left)
+        (under_right, over_right) = self.below(right)
         return np.maximum(np.where(under_left < 0.5, under_right - under_left, over_left - over_right), 0)
 
     def masses(self, edges: Floats) -> Floats:
@@ -176,7 +177,8 @@ class _Function:
     """A density or a distribution function on a finite interval, with the methods that `Law` needs."""
 
     def __init__(self, function: Callable[[float], float], is_density: bool, support: list[float]) -> None:
-        self._function, self._is_density = function, is_density
+        self._function = function
+        self._is_density = is_density
         self._grid = np.linspace(support[0], support[1], 1025)
         if is_density:
             pieces = [self._integral(a, b) for a, b in zip(self._grid[:-1], self._grid[1:], strict=True)]
@@ -217,7 +219,8 @@ class _Function:
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             reached = np.array([self._function(x) for x in middle.tolist()]) >= chances
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+            low = np.where(reached, low, middle)
+            high = np.where(reached, middle, high)
         return np.asarray(high)
 
     def isf(self, chance: Floats) -> Floats:

@@ -33,7 +33,8 @@ def range_bands(laws: LawRange, edges: Floats, rough: bool) -> tuple[Floats, Flo
         raise ValueError(f"{laws.name} does not order the laws of {laws.family.name}. List some of them in any_of.")
     masses = _masses(under, over, under, over)
     if rough or whole:
-        lower, upper = np.minimum(masses[:-1], masses[1:]), np.maximum(masses[:-1], masses[1:])
+        lower = np.minimum(masses[:-1], masses[1:])
+        upper = np.maximum(masses[:-1], masses[1:])
     else:
         least = np.minimum(under[:-1], under[1:]), np.maximum(over[:-1], over[1:])
         most = np.maximum(under[:-1], under[1:]), np.minimum(over[:-1], over[1:])

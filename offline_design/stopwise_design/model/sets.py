@@ -64,10 +64,8 @@ def law_set(laws: Laws, symbols: Symbols, field: str) -> LawSet:
     elif laws.one_of:
         base = LawSet.one_of([law_set(part, symbols, f"{field}.one_of[{i}]") for i, part in enumerate(laws.one_of)])
     elif laws.lower is not None and laws.upper is not None:
-        lower, upper = (
-            _rows(laws.lower, symbols, f"{field}.lower"),
-            _rows(laws.upper, symbols, f"{field}.upper"),
-        )
+        lower = _rows(laws.lower, symbols, f"{field}.lower")
+        upper = _rows(laws.upper, symbols, f"{field}.upper")
         base = _band(lower, upper, field)
     elif laws.cdf_lower is not None and laws.cdf_upper is not None:
         base = _band(*_cdf_band(laws, symbols, field), field)
@@ -120,14 +118,16 @@ def _normalised(masses: Floats, field: str, remedy: str) -> LawSet:
 def _band(lower: Floats, upper: Floats, field: str) -> LawSet:
     for row, symbol in np.argwhere(lower > upper).tolist():
         raise InputError(f"{field}: lower is above upper at symbol {symbol}{_in_row(row, lower)}. Correct one.")
-    least, most = lower.sum(axis=1, keepdims=True), upper.sum(axis=1, keepdims=True)
+    least = lower.sum(axis=1, keepdims=True)
+    most = upper.sum(axis=1, keepdims=True)
     for name, excess, totals in (("lower", least - 1, least), ("upper", 1 - most, most)):
         for row in np.flatnonzero(excess > SUM_TOLERANCE).tolist():
             raise InputError(
                 f"{field}.{name}: sums to {totals[row, 0]:.7g}{_in_row(row, totals)}, so the masses cannot "
                 "sum to one. Lower must sum to at most 1, and upper to at least 1."
             )
-    lower, upper = lower / np.maximum(least, 1), upper / np.minimum(most, 1)
+    lower = lower / np.maximum(least, 1)
+    upper = upper / np.minimum(most, 1)
     return _tight(lower[None], upper[None], lower if np.allclose(lower, upper, rtol=1e-12, atol=0) else None)
 
 
@@ -154,8 +154,10 @@ def _widened(base: LawSet, laws: Laws) -> LawSet:
         high = np.minimum(upper.cumsum(-1), 1 - (lower.sum(-1, keepdims=True) - lower.cumsum(-1)))
         lower, upper = _between_cdfs(low[..., :-1] - laws.cdf_within, high[..., :-1] + laws.cdf_within)
     elif laws.divergence:
-        part, radius = _DIVERGENCES[laws.divergence.kind], laws.divergence.radius
-        lower, upper = _furthest(lower, 0.0, part, radius), _furthest(upper, 1.0, part, radius)
+        part = _DIVERGENCES[laws.divergence.kind]
+        radius = laws.divergence.radius
+        lower = _furthest(lower, 0.0, part, radius)
+        upper = _furthest(upper, 1.0, part, radius)
     else:
         return base
     return _tight(lower, upper, base.nominal)
@@ -164,11 +166,13 @@ def _widened(base: LawSet, laws: Laws) -> LawSet:
 def _furthest(nominal: Floats, end: float, part: Callable[[Floats, Floats], Floats], radius: float) -> Floats:
     """How far toward `end` one symbol's mass can go. Merging all other symbols cannot raise a divergence."""
     nominal = np.minimum(nominal, 1)
-    inside, outside = nominal, np.full_like(nominal, end)
+    inside = nominal
+    outside = np.full_like(nominal, end)
     for _ in range(60):
         middle = (inside + outside) / 2
         within = part(middle, nominal) + part(1 - middle, 1 - nominal) <= radius
-        inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
+        inside = np.where(within, middle, inside)
+        outside = np.where(within, outside, middle)
     return outside
 
 
@@ -192,9 +196,11 @@ def _from_law(laws: Laws, symbols: Symbols, field: str) -> LawSet:
 
 def exact_set(law: Law, symbols: Symbols, field: str) -> LawSet:
     if symbols.edges is not None:
-        masses, remedy = law.masses(symbols.edges), "Check the law's parameters."
+        masses = law.masses(symbols.edges)
+        remedy = "Check the law's parameters."
     else:
-        masses, remedy = law.at(_numbers(law, symbols, field)), _LIST_ALL
+        masses = law.at(_numbers(law, symbols, field))
+        remedy = _LIST_ALL
     found = _normalised(np.tile(masses, (symbols.thetas, 1)), f"{field}.law", remedy)
     return replace(found, source=law)
 
@@ -208,12 +214,14 @@ def _numbers(law: Law, symbols: Symbols, field: str) -> Floats:
 
 def range_set(laws: LawRange, symbols: Symbols, field: str) -> LawSet:
     """Every law of the range. It has no nominal law until `discretise` has seen the other hypotheses."""
-    edges, bin_of = symbols.edges, np.arange(symbols.shape[1])
+    edges = symbols.edges
+    bin_of = np.arange(symbols.shape[1])
     if edges is None:
         values = _numbers(laws.at(laws.first), symbols, field)
         for end in (laws.first, laws.last):
             _normalised(laws.at(end).at(values)[None], f"{field}.law", _LIST_ALL)
-        edges, bin_of = np.sort(values)[1:], np.argsort(np.argsort(values))
+        edges = np.sort(values)[1:]
+        bin_of = np.argsort(np.argsort(values))
     try:
         lower, upper = range_bands(laws, edges, symbols.rough)
     except ValueError as error:
@@ -258,7 +266,8 @@ def _shifted(law: Law, edges: Floats, first: float, last: float, rough: bool) ->
     most that of [l - b, r - a), whatever the law's shape.
     """
     reach = 8 * law.spread()
-    low, high = edges[0] - law.frozen.ppf(0.5) - reach, edges[-1] - law.frozen.ppf(0.5) + reach
+    low = edges[0] - law.frozen.ppf(0.5) - reach
+    high = edges[-1] - law.frozen.ppf(0.5) + reach
     steps = np.linspace(np.clip(low, first, last), np.clip(high, first, last), 33 if rough else _SHIFT_STEPS)
     steps = np.clip(np.concatenate([[first], steps, [last]]), -1e300, 1e300)[:, None]
     bounds = np.concatenate([[-np.inf], edges, [np.inf]])

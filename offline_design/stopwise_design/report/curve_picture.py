@@ -8,8 +8,10 @@ from stopwise_design.report.drawing import Picture, colour, finish, label, legen
 
 def curve_picture(policy: Policy, curve: dict[str, Any]) -> Picture:
     figure, (lengths, chances) = panels(2, height=3.4)
-    points, watching = curve["points"], policy.normal is not None
-    values, names = [point["value"] for point in points], list(points[0]["decisions"])
+    points = curve["points"]
+    watching = policy.normal is not None
+    values = [point["value"] for point in points]
+    names = list(points[0]["decisions"])
     lengths.plot(values, [point["run_length"] for point in points], ".-", color="#333")
     lengths.set(xlabel=label(curve["parameter"]), ylabel="mean observations", yscale="log" if watching else "linear")
     lines = [

@@ -39,8 +39,10 @@ class _Traced:
 
 
 def _traced(policy: Policy, run: Run) -> _Traced:
-    engine, series = Engine(policy), run.series
-    traces, lasting = [], []
+    engine = Engine(policy)
+    series = run.series
+    traces = []
+    lasting = []
     for rows in np.array_split(np.arange(len(series.values)), min(len(series.values), _LOOKS)):
         times = None if series.times is None else series.times[rows]
         traces.append(traced(engine, run.key, series.values[rows], times)[1])
@@ -111,7 +113,8 @@ def _axis(axes: Any, series: Series) -> Any:
 
 
 def _expected_range(policy: Policy, own: _Traced) -> tuple[Floats, Floats] | None:
-    trace, edges = own.trace, policy.encoding.edges
+    trace = own.trace
+    edges = policy.encoding.edges
     if own.lasting is not None:
         return trace["expected"] - trace["scale"], trace["expected"] + trace["scale"]
     if np.isfinite(trace["scale"]).any():

@@ -47,7 +47,8 @@ def _duration(seconds: float) -> str:
 
 def how_often(certificate: Certificate, spec: Mapping[str, Any]) -> str:
     """An adaptive policy's false alarms, as words that can follow "at most"."""
-    quiet, given = certificate["false_alarm_every"], spec["adaptive"]
+    quiet = certificate["false_alarm_every"]
+    given = spec["adaptive"]
     in_time = certificate["interval"] and given.get("budget_in", "time") == "time"
 
     def every(observations: float) -> str:
@@ -136,10 +137,8 @@ def _assumptions(certificate: Certificate, spec: Mapping[str, Any]) -> Section:
 def _tests(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
     rows = []
     for name, error in certificate["errors"].items():
-        limit, lengths = (
-            spec.get("hypotheses", {}).get(name, {}).get("max_error"),
-            certificate["run_lengths"][name],
-        )
+        limit = spec.get("hypotheses", {}).get(name, {}).get("max_error")
+        lengths = certificate["run_lengths"][name]
         verdict = "-" if limit is None else f"{limit:g}" + ("" if error <= limit else " EXCEEDED")
         typical = at_most(lengths["nominal"], none="-")
         rows.append(

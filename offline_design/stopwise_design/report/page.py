@@ -29,7 +29,8 @@ def page(
     vary: str | None = None,
 ) -> str:
     """`history` may be empty. `drawn` names series to draw in place of those with the most alarms."""
-    policy, runs = engine.policy, run_all_series(engine, history)
+    policy = engine.policy
+    runs = run_all_series(engine, history)
     parts: list[Section | Picture] = [alarm_table(policy, runs)] if runs else []
     with styled():
         if len(runs) > 1 and any(run.alarms for run in runs):

@@ -18,7 +18,8 @@ _MOST = 8  # hypotheses with a panel of their own
 
 
 def policy_pictures(policy: Policy) -> Iterator[Picture]:
-    problem, analysis = Problem.of(policy), Analysis(policy)
+    problem = Problem.of(policy)
+    analysis = Analysis(policy)
     layout = StateMap(policy, problem, analysis)
     yield _regions(policy, layout)
     if policy.normal is None:
@@ -40,7 +41,8 @@ def _regions(policy: Policy, layout: StateMap) -> Picture:
     grid = np.linspace(layout.low, layout.high, 600)[None] if layout.flat else layout.grid
     # Outside the states a test stops, for the hypothesis with the greatest priced likelihood.
     scores = np.full((*grid.shape[:2], max(count, policy.table.log_z.shape[1])), -np.inf)
-    scores[..., layout.columns], scores[..., layout.base] = grid[..., : len(layout.columns)], 0
+    scores[..., layout.columns] = grid[..., : len(layout.columns)]
+    scores[..., layout.base] = 0
     if policy.normal is None:
         scores[..., :count] += np.log(list(policy.certificate["error_costs"].values()))
     else:
@@ -84,7 +86,9 @@ def _performance(policy: Policy, analysis: Analysis, layout: StateMap) -> Pictur
 
 
 def _laws(policy: Policy, analysis: Analysis, layout: StateMap) -> Picture:
-    table, encoding, chosen = policy.table, policy.encoding, {"at the start": layout.start}
+    table = policy.table
+    encoding = policy.encoding
+    chosen = {"at the start": layout.start}
     if policy.normal is None:
         log_z = table.log_z[layout.states, : len(policy.hypotheses)]
         lead = log_z - np.sort(log_z, axis=1)[:, -2:-1]
@@ -93,13 +97,12 @@ def _laws(policy: Policy, analysis: Analysis, layout: StateMap) -> Picture:
             chosen[f"leaning to {label(name)}"] = int(layout.states[aim.argmin()])
     figure, all_axes = panels(len(chosen))
     if encoding.edges is None or len(encoding.edges) < 3:
-        bounds, per = np.arange(encoding.symbols + 1) - 0.5, "mass"
+        bounds = np.arange(encoding.symbols + 1) - 0.5
+        per = "mass"
     else:
         widths = np.diff(encoding.edges)
-        bounds, per = (
-            np.concatenate([encoding.edges[:1] - widths[0], encoding.edges, encoding.edges[-1:] + widths[-1]]),
-            "density",
-        )
+        bounds = np.concatenate([encoding.edges[:1] - widths[0], encoding.edges, encoding.edges[-1:] + widths[-1]])
+        per = "density"
     for axes, (title, state) in zip(all_axes, chosen.items(), strict=True):
         laws = analysis.least_favourable(state).values()
         lines = [
@@ -122,11 +125,9 @@ def _run_lengths(policy: Policy) -> Picture:
     figure, (axes,) = panels(1, height=3.4)
     quiet = None if policy.normal is None else policy.hypotheses[policy.normal]
     shown = [each for each in scenarios(policy) if each.laws != "worst error" and each.truth != quiet][: 2 * _MOST]
-    truths, lines, longest = (
-        list(dict.fromkeys([*policy.hypotheses, *(each.truth for each in shown)])),
-        [],
-        1.0,
-    )
+    truths = list(dict.fromkeys([*policy.hypotheses, *(each.truth for each in shown)]))
+    lines = []
+    longest = 1.0
     for each in shown:
         lengths = sample(each, 4000, 0)[0]
         style = "-" if each.laws == "nominal" else "--"

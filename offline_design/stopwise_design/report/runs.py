@@ -59,7 +59,8 @@ class Run:
 
 def run_all_series(engine: Engine, history: dict[str, Series]) -> list[Run]:
     """Those still in alarm come first, and then those with the most alarms."""
-    runs, quiet = [], engine.policy.hypotheses[engine.policy.quiet]
+    runs = []
+    quiet = engine.policy.hypotheses[engine.policy.quiet]
     for key, series in history.items():
         if len(series.values):
             slots = engine.index.add([key]).repeat(len(series.values))

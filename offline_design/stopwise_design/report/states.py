@@ -19,7 +19,8 @@ class StateMap:
     """The states that go on, at the first theta. With more than two coordinates, the first two are shown."""
 
     def __init__(self, policy: Policy, problem: Problem, analysis: Analysis) -> None:
-        table, names = policy.table, [label(name) for name in policy.hypotheses]
+        table = policy.table
+        names = [label(name) for name in policy.hypotheses]
         self.start = int(table.start[problem.starts[0]])
         if policy.normal is None:
             terms = dict(zip(term_coordinates(policy), problem.terms, strict=True))
@@ -28,7 +29,8 @@ class StateMap:
             self.columns = [k for k in range(len(names)) if k != self.base][:2]
             self.titles = [f"log likelihood ratio, {names[k]} to {names[self.base]}" for k in self.columns]
         else:
-            self.base, self.columns = policy.normal, [k for k in range(len(names)) if k != policy.normal][:2]
+            self.base = policy.normal
+            self.columns = [k for k in range(len(names)) if k != policy.normal][:2]
             self.titles = [f"evidence for {names[k]}" for k in self.columns]
         points = table.log_z[:, self.columns] - table.log_z[:, [self.base]]
         near = (
@@ -41,9 +43,11 @@ class StateMap:
             self.titles.append("observations left")
         states = np.flatnonzero((table.stop < 1) & (table.theta == table.theta[self.start]) & near)
         self.points, first = np.unique(points[states].round(6), axis=0, return_index=True)
-        self.states, self.origin = states[first], points[self.start]
+        self.states = states[first]
+        self.origin = points[self.start]
         margin = 0.12 * np.ptp(self.points, axis=0) + 0.3
-        self.low, self.high = self.points.min(axis=0) - margin, self.points.max(axis=0) + margin
+        self.low = self.points.min(axis=0) - margin
+        self.high = self.points.max(axis=0) + margin
         if self.flat:
             return
         self.grid = np.stack(np.meshgrid(*np.linspace(self.low, self.high, _PIXELS).T), axis=-1)

@@ -39,18 +39,24 @@ def _link(
     rows: Rows,
     graph: Graph,
 ) -> None:
-    count, symbols = rows.log_z.shape[1], next_theta.shape[1]
-    log_central, point = np.log(bands.central), np.empty(count)
-    after, nodes, weights = np.empty((symbols, count)), np.empty(count, np.int64), np.empty(count)
+    count = rows.log_z.shape[1]
+    symbols = next_theta.shape[1]
+    log_central = np.log(bands.central)
+    point = np.empty(count)
+    after = np.empty((symbols, count))
+    nodes = np.empty(count, np.int64)
+    weights = np.empty(count)
     for row in range(first, end):
         successors(bands, log_central, rows, row, after)
-        links, known = 0, 0.0
+        links = 0
+        known = 0.0
         for x in range(symbols):
             for k in range(count):
                 point[k] = after[x, k]
             simplex(lattice, point, next_theta[rows.theta[row], x], nodes, weights)
             for j in range(count):
-                target, weight = row_of[nodes[j]], weights[j]
+                target = row_of[nodes[j]]
+                weight = weights[j]
                 if target < 0:
                     known += weight * values[nodes[j]]
                 elif weight > 1e-30:
@@ -58,10 +64,13 @@ def _link(
                     at = links
                     for back in range(max(links - count, 0), links):
                         if graph.target[row, back] == target:
-                            at, weight = back, weight + graph.weight[row, back]
-                    graph.target[row, at], graph.weight[row, at] = target, weight * _ROUND_DOWN
+                            at = back
+                            weight = weight + graph.weight[row, back]
+                    graph.target[row, at] = target
+                    graph.weight[row, at] = weight * _ROUND_DOWN
                     links += at == links
-        graph.degree[row], graph.known[row] = links, known
+        graph.degree[row] = links
+        graph.known[row] = known
 
 
 @compiled(fastmath={"reassoc", "contract"})
@@ -76,7 +85,8 @@ def _onward(first: int, end: int, graph: Graph, values: Floats, out: Floats) -> 
 
 def linked(layout: Layout, lattice: Lattice, values: Floats, row_of: NDArray[np.int32], rows: Rows) -> Graph:
     """The graph of the rows' laws. Nodes whose `row_of` is negative keep their `values`."""
-    next_theta, count = layout.problem.next_theta, len(rows.theta)
+    next_theta = layout.problem.next_theta
+    count = len(rows.theta)
     shape = count, next_theta.shape[1] * len(layout.sets)
     graph = Graph(np.zeros(count, np.int32), np.empty(shape, np.uint32), np.empty(shape, np.float32), np.zeros(count))
     over_rows(_link, count, 10 * shape[1], lattice, values, row_of, layout.bands, next_theta, rows, graph)
@@ -99,8 +109,10 @@ def accelerate(
     limit: int,
 ) -> Floats:
     """Anderson's method for `x = update(x)` within [0, top], until every change is below `tolerance * scale`."""
-    moves, changes = np.zeros((_MEMORY, len(start))), np.zeros((_MEMORY, len(start)))
-    gram, kept = np.zeros((_MEMORY, _MEMORY)), 0
+    moves = np.zeros((_MEMORY, len(start)))
+    changes = np.zeros((_MEMORY, len(start)))
+    gram = np.zeros((_MEMORY, _MEMORY))
+    kept = 0
     point = best = start
     best_size = np.inf
     last: tuple[Floats, Floats] | None = None
@@ -112,15 +124,21 @@ def accelerate(
             return image
         size = float(residual @ residual)
         if size > 100 * best_size:
-            point, best_size, last, kept = best, np.inf, None, 0
+            point = best
+            best_size = np.inf
+            last = None
+            kept = 0
             continue
         if size < best_size:
-            best, best_size = image, size
+            best = image
+            best_size = size
         point = image
         if last is not None:
-            slot, kept = kept % _MEMORY, kept + 1
+            slot = kept % _MEMORY
+            kept = kept + 1
             used = min(kept, _MEMORY)
-            moves[slot], changes[slot] = image - last[0], residual - last[1]
+            moves[slot] = image - last[0]
+            changes[slot] = residual - last[1]
             gram[slot, :used] = gram[:used, slot] = changes[:used] @ changes[slot]
             damped = gram[:used, :used] * (1 + 1e-8 * np.eye(used)) + 1e-200 * np.eye(used)
             point = np.clip(image - np.linalg.solve(damped, changes[:used] @ residual) @ moves[:used], 0, top)

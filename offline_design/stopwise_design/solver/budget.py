@@ -79,13 +79,15 @@ def _envelope(
     excess: Floats,
 ) -> None:
     """Set W to the lower convex envelope of `going_on`, or if `falling` at most that. Write how far it moves."""
-    corners, column = np.empty(len(values), np.int64), np.empty(len(values))
+    corners = np.empty(len(values), np.int64)
+    column = np.empty(len(values))
     for row in range(first, end):
         size = 0
         for budget in range(len(values)):
             column[budget] = height = going_on[budget, row]
             while size > 1:
-                left, middle = corners[size - 2], corners[size - 1]
+                left = corners[size - 2]
+                middle = corners[size - 1]
                 if (column[middle] - column[left]) * (budget - left) <= (height - column[left]) * (middle - left):
                     break
                 size -= 1
@@ -99,7 +101,8 @@ def _envelope(
                 value = column[left] + rise * (budget - left)
                 value = min(value, values[budget, row]) if falling else value
                 most = max(most, abs(values[budget, row] - value))
-                values[budget, row], touching[budget, row] = value, budget == right
+                values[budget, row] = value
+                touching[budget, row] = budget == right
         excess[row] = most
 
 
@@ -113,16 +116,22 @@ def _unfold(
     """
     fraction = start[0] % 1
     number = np.full((2, budgets, len(moves)), -1, np.int32)
-    rows, budget = np.empty(limit, np.int64), np.empty(limit)
-    out, stop, size = np.empty((limit, moves.shape[1]), np.int32), np.zeros(limit), len(roots)
+    rows = np.empty(limit, np.int64)
+    budget = np.empty(limit)
+    out = np.empty((limit, moves.shape[1]), np.int32)
+    stop = np.zeros(limit)
+    size = len(roots)
     for theta in range(size):
-        rows[theta], budget[theta] = roots[theta], start[theta]
+        rows[theta] = roots[theta]
+        budget[theta] = start[theta]
     for state in range(limit):
         if state == size:
             break
-        row, left = rows[state], budget[state]
+        row = rows[state]
+        left = budget[state]
         if state >= len(roots) and left < touch[row]:
-            stop[state], left = 1 - left / touch[row], touch[row]
+            stop[state] = 1 - left / touch[row]
+            left = touch[row]
         budget[state] = left
         whole = int(left + 1e-9) - 1
         layer = 1 if left - whole - 1 > 1e-9 else 0
@@ -134,11 +143,9 @@ def _unfold(
                 if number[layer, whole, target] < 0:
                     if size == limit:
                         return out[:0], stop[:0], rows[:0], budget[:0]
-                    number[layer, whole, target], rows[size], budget[size] = (
-                        size,
-                        target,
-                        whole + layer * fraction,
-                    )
+                    number[layer, whole, target] = size
+                    rows[size] = target
+                    budget[size] = whole + layer * fraction
                     size += 1
                 target = number[layer, whole, target]
             out[state, x] = target
@@ -155,7 +162,8 @@ class Budgeted:
         self._guide = _Guide(layout, scales)
 
     def solve(self, multipliers: Floats, resolution: float) -> Solution:
-        layout, prices = self.layout, self.layout.prices(multipliers)
+        layout = self.layout
+        prices = self.layout.prices(multipliers)
         whole = whole_lattice(self._guide, multipliers, FINER * resolution, resolution, MAX_CELLS // self._budgets)
         credit = _CREDIT * self._scales.accuracy * layout.budget_weight / prices.start.sum()
         going_on, excess = self._converge(whole.graph, whole.stopping, whole.running, credit)
@@ -173,7 +181,9 @@ class Budgeted:
         )
 
     def _draft(self, whole: Whole, going_on: Floats, start: float) -> Draft:
-        layout, rows, thetas = self.layout, whole.rows, len(whole.roots)
+        layout = self.layout
+        rows = whole.rows
+        thetas = len(whole.roots)
         slopes = (going_on[1:-1] - whole.stopping) / np.arange(1, self._budgets - 1)[:, None]
         going = slopes.min(axis=0) < -_WORTH_GOING_ON * whole.stopping / self._budgets
         going[whole.roots] = True
@@ -202,15 +212,19 @@ class Budgeted:
     ) -> tuple[Floats, float]:
         """C as [budget, row], and the most by which the W behind it exceeds its envelope."""
         shape = self._budgets, len(stopping)
-        going_on, excess = np.empty(shape), np.empty(len(stopping))
-        going_on[0], going_on[-1] = stopping, self._without_budget(graph, stopping, running)
+        going_on = np.empty(shape)
+        excess = np.empty(len(stopping))
+        going_on[0] = stopping
+        going_on[-1] = self._without_budget(graph, stopping, running)
         if self._earlier is None or self._earlier[0].shape != shape:
             self._earlier = np.zeros(shape), np.ones(shape, bool)
         values, touching = self._earlier
-        values[0], values[-1] = going_on[0], going_on[-1]
+        values[0] = going_on[0]
+        values[-1] = going_on[-1]
         # Free passes converge fast but can end in a small cycle. A lower bound only needs W to be under its
         # envelope, so once they stall, W may only fall.
-        falling, moved = False, list[float]()
+        falling = False
+        moved = list[float]()
         while len(moved) < _MOST_PASSES and not (moved and moved[-1] <= tolerance):
             clock.check()
             _ascend(graph, running, touching, falling, going_on, values)
@@ -225,6 +239,7 @@ class Budgeted:
         if not running.any():
             return np.zeros(len(running))
         priced = running > 0
-        stopping, running = np.where(priced, stopping, 0.0), np.where(priced, running, 1.0)
+        stopping = np.where(priced, stopping, 0.0)
+        running = np.where(priced, running, 1.0)
         values = bellman.settle(graph, stopping, running, stopping, _UNBUDGETED_TOLERANCE)
         return np.minimum(stopping, bellman.safe_onward(graph, running, values))

@@ -58,20 +58,25 @@ def largest(log_z: Floats) -> int:
 @compiled(allocates=False, forceinline=True)
 def winner(log_z: Floats, decision: Ints) -> int:
     """The hypothesis whose coordinates sum to most. Each hypothesis's are adjacent."""
-    best, most, total = 0, -np.inf, -np.inf
+    best = 0
+    most = -np.inf
+    total = -np.inf
     for k in range(len(log_z)):
         if decision[k] < 0:
             break
         total = np.logaddexp(total, log_z[k]) if k and decision[k] == decision[k - 1] else log_z[k]
         if total > most:
-            best, most = decision[k], total
+            best = decision[k]
+            most = total
     return best
 
 
 @compiled(allocates=False, forceinline=True)
 def costs(log_z: Floats, decision: Ints, running: Floats) -> tuple[float, float]:
     """g(z), the cost of stopping, and c . z, the cost of one more observation."""
-    decided, stopping, observing = winner(log_z, decision), 0.0, 0.0
+    decided = winner(log_z, decision)
+    stopping = 0.0
+    observing = 0.0
     for k in range(len(log_z)):
         z = np.exp(log_z[k])
         observing += running[k] * z
@@ -121,16 +126,20 @@ def _expm1(x: float) -> float:
 @compiled(allocates=False, forceinline=True)
 def simplex(lattice: Lattice, log_z: Floats, theta: int, nodes: Ints, weights: Floats) -> None:
     """Write the nodes and weights, one of each for every coordinate, that add up to z."""
-    count, step = len(log_z), lattice.step
-    per_step, per_rise = 1 / step, 1 / lattice.rise
+    count = len(log_z)
+    step = lattice.step
+    per_step = 1 / step
+    per_rise = 1 / lattice.rise
     face = largest(log_z)
     top = log_z[face]
-    node, placed = theta * lattice.offset[-1] + lattice.offset[face], 0
+    node = theta * lattice.offset[-1] + lattice.offset[face]
+    placed = 0
     # Sort the coordinates by how far up their cell they lie; `nodes` holds their strides meanwhile.
     for k in range(count):
         if k == face:
             continue
-        down, last = (top - log_z[k]) * per_step, lattice.depth[k] - 1
+        down = (top - log_z[k]) * per_step
+        last = lattice.depth[k] - 1
         if down < last:
             digit = int(down) + 1
             height = _expm1((digit - down) * step) * per_rise
@@ -140,16 +149,23 @@ def simplex(lattice: Lattice, log_z: Floats, theta: int, nodes: Ints, weights: F
         node += digit * lattice.stride[face, k]
         j = placed
         while j > 0 and weights[j - 1] < height:
-            weights[j], nodes[j] = weights[j - 1], nodes[j - 1]
+            weights[j] = weights[j - 1]
+            nodes[j] = nodes[j - 1]
             j -= 1
-        weights[j], nodes[j] = height, lattice.stride[face, k]
+        weights[j] = height
+        nodes[j] = lattice.stride[face, k]
         placed += 1
-    weights[placed], nodes[placed] = 0.0, 0
-    scale, above = np.exp(top), 1.0
+    weights[placed] = 0.0
+    nodes[placed] = 0
+    scale = np.exp(top)
+    above = 1.0
     for j in range(count):
-        height, stride = weights[j], nodes[j]
-        weights[j], nodes[j] = max(above - height, 0.0) * scale, node
-        above, node = height, node - stride
+        height = weights[j]
+        stride = nodes[j]
+        weights[j] = max(above - height, 0.0) * scale
+        nodes[j] = node
+        above = height
+        node = node - stride
 
 
 @compiled(allocates=False, forceinline=True)

@@ -21,14 +21,16 @@ _TOLERANCE = 1 / 50  # of the values, as a share of the accuracy
 
 class Lattices:
     def __init__(self, layout: Layout, scales: Scales) -> None:
-        self.layout, self.scales = layout, scales
+        self.layout = layout
+        self.scales = scales
         self.dimensions = len(layout.sets) - 1
         neglected = _NEGLECTED * scales.accuracy if self.dimensions > 1 else 0.0
         self._effort = Effort(_TOLERANCE * scales.accuracy, neglected, scales.max_rows(layout))
         self._levels: dict[float, Level] = {}  # by resolution, from the last solution
 
     def lattice(self, prices: Prices, resolution: float) -> Lattice:
-        reach, step = self.scales.reach(self.layout, prices), self.scales.step / resolution
+        reach = self.scales.reach(self.layout, prices)
+        step = self.scales.step / resolution
         if node_count(step, reach, len(self.layout.problem.next_theta)) > MAX_NODES:
             raise TooLarge
         return make_lattice(step, reach, self.layout.decision_of_coordinate)
@@ -38,7 +40,8 @@ class Lattices:
 
     def finest_level(self, multipliers: Floats, resolution: float) -> Level:
         """Solves at each resolution that was asked for before, since each level guides the next."""
-        prices, level = self.guiding_prices(multipliers), None
+        prices = self.guiding_prices(multipliers)
+        level = None
         for each in [*sorted(known for known in self._levels if known < resolution), resolution]:
             effort = replace(self._effort, finest=each == resolution)
             guides = level, self._levels.get(each)
@@ -47,7 +50,8 @@ class Lattices:
         return level
 
     def solve(self, multipliers: Floats, resolution: float) -> Solution:
-        layout, level = self.layout, self.finest_level(multipliers, resolution)
+        layout = self.layout
+        level = self.finest_level(multipliers, resolution)
         moves = rounded_moves(layout, level.lattice, level.owner, level.rows, level.going, self.scales.observations)
         roots = np.arange(len(moves) - len(level.roots), len(moves))
         draft = Draft(moves, np.zeros(len(moves)), level.rows.log_z, level.rows.theta, roots, level.remaining)
@@ -68,7 +72,8 @@ class Whole(NamedTuple):
 def whole_lattice(guide: Lattices, multipliers: Floats, resolution: float, guided_at: float, most_nodes: int) -> Whole:
     """For solvers with a further dimension, which borrow their laws from `guide`'s solution at `guided_at`."""
     layout = guide.layout
-    prices, next_theta = layout.prices(multipliers), layout.problem.next_theta
+    prices = layout.prices(multipliers)
+    next_theta = layout.problem.next_theta
     lattice = guide.lattice(prices, resolution)
     size = len(next_theta) * int(lattice.offset[-1])
     if size > min(most_nodes, guide.scales.max_rows(layout)):

@@ -57,7 +57,8 @@ class Layout:
         return np.bincount(self.coordinate[timed], multipliers[timed], len(self.sets)).astype(np.float64)
 
     def prices(self, multipliers: Floats) -> Prices:
-        errors, weights = self.problem.figures.errors, self._weights(multipliers)
+        errors = self.problem.figures.errors
+        weights = self._weights(multipliers)
         start = np.concatenate([multipliers[:errors], weights[errors:]])
         return Prices(start, weights / start)
 
@@ -79,7 +80,8 @@ class Layout:
     @property
     def term_columns(self) -> Ints:
         """Each term's column in a table's `log_z`, which has one for each hypothesis and then the others; or -1."""
-        figures, hypotheses = self.problem.figures, len(self.problem.sets)
+        figures = self.problem.figures
+        hypotheses = len(self.problem.sets)
         own = np.arange(len(self.sets)) - figures.errors + hypotheses
         column = np.append(np.where(self.decision_of_coordinate >= 0, self.decision_of_coordinate, own), -1)
         return np.asarray(

@@ -70,7 +70,8 @@ def _cost(section: _Section, x: int, k: int, log_z: float) -> float:
 def _first_rungs(section: _Section, k: int, own: float, law: Floats, ladders: _Ladders) -> float:
     """Measure the slopes one step below and above each mass, and return the present cost."""
     middle, slope, _, _, centre, ends = ladders
-    step, total = section.lattice.step, 0.0
+    step = section.lattice.step
+    total = 0.0
     for x in range(len(law)):
         others = -np.inf
         for i in range(section.after.shape[1]):
@@ -78,7 +79,8 @@ def _first_rungs(section: _Section, k: int, own: float, law: Floats, ladders: _L
                 others = max(others, section.after[x, i])
         # Below the lattice's last rung the cost is linear, so a smaller mass has the same slope.
         centre[x] = max(section.after[x, k] - own, others - own - step * section.lattice.depth[k], -600.0)
-        mass, here = np.exp(centre[x]), _cost(section, x, k, own + centre[x])
+        mass = np.exp(centre[x])
+        here = _cost(section, x, k, own + centre[x])
         for side in range(2):
             factor = 1 + section.lattice.rise if side else 1 / (1 + section.lattice.rise)
             ends[x, side] = _cost(section, x, k, own + centre[x] + step * (2 * side - 1))
@@ -94,7 +96,8 @@ def _first_rungs(section: _Section, k: int, own: float, law: Floats, ladders: _L
 def _further_rungs(section: _Section, k: int, own: float, law: Floats, hull: Floats, ladders: _Ladders) -> None:
     """Extend each ladder for as long as the water level can lie beyond it. `hull` bounds the masses."""
     middle, slope, first, last, centre, ends = ladders
-    giving, taking = np.inf, -np.inf
+    giving = np.inf
+    taking = -np.inf
     for x in range(len(law)):
         if law[x] > hull[0, x]:
             giving = min(giving, slope[x, _ABOVE])
@@ -102,18 +105,21 @@ def _further_rungs(section: _Section, k: int, own: float, law: Floats, hull: Flo
             taking = max(taking, slope[x, _BELOW])
     for x in range(len(law)):
         for side in range(2):
-            sign, rung, reach, here = 2 * side - 1, _BELOW + side, section.lattice.step, ends[x, side]
+            sign = 2 * side - 1
+            rung = _BELOW + side
+            reach = section.lattice.step
+            here = ends[x, side]
             level = giving if side else taking
             while 0 < rung < 2 * _RUNGS - 1 and sign * (hull[side, x] - middle[x, rung]) > 0:
                 if sign * (slope[x, rung] - level) < 0:
                     break
-                near, reach = np.exp(centre[x] + sign * reach), 2 * reach + section.lattice.step
-                far, there = (
-                    np.exp(centre[x] + sign * reach),
-                    _cost(section, x, k, own + centre[x] + sign * reach),
-                )
+                near = np.exp(centre[x] + sign * reach)
+                reach = 2 * reach + section.lattice.step
+                far = np.exp(centre[x] + sign * reach)
+                there = _cost(section, x, k, own + centre[x] + sign * reach)
                 slope[x, rung + sign] = sign * min(sign * (there - here) / (far - near), sign * slope[x, rung])
-                here, rung = there, rung + sign
+                here = there
+                rung = rung + sign
                 middle[x, rung] = (near + far) / 2
             (last if side else first)[x] = rung
 
@@ -144,7 +150,8 @@ def _fill(ladders: _Ladders, lower: Floats, upper: Floats, total: float, law: Fl
     """Write the water-filling of `total` into one band to `law`. Masses with tied slopes share in proportion."""
     low, high = np.inf, -np.inf
     for x in range(len(law)):
-        low, high = min(low, ladders.slope[x, ladders.last[x]]), max(high, ladders.slope[x, ladders.first[x]])
+        low = min(low, ladders.slope[x, ladders.last[x]])
+        high = max(high, ladders.slope[x, ladders.first[x]])
     low -= 1e-9 * abs(low) + 1e-300
     for _ in range(48):
         if high - low <= 1e-4 * abs(high):
@@ -154,7 +161,8 @@ def _fill(ladders: _Ladders, lower: Floats, upper: Floats, total: float, law: Fl
             low = level
         else:
             high = level
-    less, more = _masses_at(ladders, high, lower, upper, law), _masses_at(ladders, low, lower, upper, other)
+    less = _masses_at(ladders, high, lower, upper, law)
+    more = _masses_at(ladders, low, lower, upper, other)
     share = min(max((total - less) / (more - less), 0.0), 1.0) if more > less else 0.0
     for x in range(len(law)):
         law[x] += share * (other[x] - law[x])
@@ -166,9 +174,11 @@ def _best_share(ladders: _Ladders, law: Floats, goal: Floats) -> float:
     middle, slope, first, last, _, _ = ladders
     low, high = 0.0, 1.0
     for _ in range(10):
-        share, rise = (low + high) / 2, 0.0
+        share = (low + high) / 2
+        rise = 0.0
         for x in range(len(law)):
-            mass, j = law[x] + share * (goal[x] - law[x]), first[x]
+            mass = law[x] + share * (goal[x] - law[x])
+            j = first[x]
             while j < last[x] - 1 and middle[x, j + 1] < mass:
                 j += 1
             between = min(max((mass - middle[x, j]) / (middle[x, j + 1] - middle[x, j]), 0.0), 1.0)
@@ -188,10 +198,15 @@ def _reply(
     spare: Floats,
 ) -> None:
     """Move `law`, that of coordinate k, toward its best reply. `band` is a `LawSet` at one theta."""
-    (lower, upper, outliers), hull = band, spare[:2]
-    goal, trial, other, raised = spare[2], spare[3], spare[4], spare[5]
+    (lower, upper, outliers) = band
+    hull = spare[:2]
+    goal = spare[2]
+    trial = spare[3]
+    other = spare[4]
+    raised = spare[5]
     for x in range(len(law)):
-        hull[0, x], hull[1, x] = 1.0, 0.0
+        hull[0, x] = 1.0
+        hull[1, x] = 0.0
         for member in range(len(lower)):
             hull[0, x] = min(hull[0, x], lower[member, x])
             hull[1, x] = max(hull[1, x], upper[member, x] + outliers[member])
@@ -199,9 +214,11 @@ def _reply(
     _further_rungs(section, k, own, law, hull, ladders)
     best = -np.inf
     for member in range(len(lower)):
-        total, floor = outliers[member], outliers[member]
+        total = outliers[member]
+        floor = outliers[member]
         for x in range(len(law)):
-            total, floor = total + upper[member, x], floor + lower[member, x]
+            total = total + upper[member, x]
+            floor = floor + lower[member, x]
             trial[x] = upper[member, x] + outliers[member]
             raised[x] = trial[x]
         if outliers[member] > 0 and floor < 1 - 1e-12:
@@ -233,9 +250,13 @@ def _reply(
 @compiled()
 def improve(first: int, end: int, lattice: Lattice, values: Floats, bands: Bands, next_theta: Ints, rows: Rows) -> None:
     """Move each free coordinate's law, in turn, toward its best reply to the others."""
-    count, symbols = rows.log_z.shape[1], next_theta.shape[1]
-    log_central, spare, after = np.log(bands.central), np.empty((6, symbols)), np.empty((symbols, count))
-    onward, marks = np.empty(symbols, np.int64), np.empty((2, symbols), np.int64)
+    count = rows.log_z.shape[1]
+    symbols = next_theta.shape[1]
+    log_central = np.log(bands.central)
+    spare = np.empty((6, symbols))
+    after = np.empty((symbols, count))
+    onward = np.empty(symbols, np.int64)
+    marks = np.empty((2, symbols), np.int64)
     section = _Section(lattice, values, after, onward, np.empty(count, np.int64), np.empty(count))
     rungs = np.empty((2, symbols, 2 * _RUNGS))
     ladders = _Ladders(rungs[0], rungs[1], marks[0], marks[1], np.empty(symbols), np.empty((symbols, 2)))

@@ -79,7 +79,9 @@ def _inherit(
     """Unmark the nodes that the coarser level settles or that do not matter."""
     coarse_lattice, coarse_values, coarse_owner, matters = coarse
     count = len(lattice.depth)
-    point, nodes, weights = np.empty(count), np.empty(count, np.int64), np.empty(count)
+    point = np.empty(count)
+    nodes = np.empty(count, np.int64)
+    weights = np.empty(count)
     for node in range(first, end):
         if owner[node] == _STOPS:
             continue
@@ -97,7 +99,8 @@ def _inherit(
 
 @compiled()
 def points_of(lattice: Lattice, nodes: Ints) -> tuple[Floats, Ints]:
-    log_z, theta = np.empty((len(nodes), len(lattice.depth))), np.empty(len(nodes), np.int64)
+    log_z = np.empty((len(nodes), len(lattice.depth)))
+    theta = np.empty(len(nodes), np.int64)
     for row in range(len(nodes)):
         theta[row] = locate(lattice, nodes[row], log_z[row])
     return log_z, theta
@@ -183,7 +186,8 @@ def solve_level(
 def _node_values(layout: Layout, prices: Prices, lattice: Lattice, coarse: Level | None) -> tuple[Floats, Ints]:
     """By node: its value so far, and its owner or `_OPEN`."""
     size = len(layout.problem.next_theta) * int(lattice.offset[-1])
-    values, owner = np.empty(size), np.empty(size, np.int32)
+    values = np.empty(size)
+    owner = np.empty(size, np.int32)
     over_rows(_first_values, size, 30, lattice, prices.running, values, owner)
     if coarse is not None:
         known = coarse.lattice, coarse.values, coarse.owner, coarse.matters()

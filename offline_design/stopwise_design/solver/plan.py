@@ -97,11 +97,13 @@ def _randomise(search: Search) -> None:
 
 def _methods(search: Search, scales: Scales, multipliers: Floats) -> Iterator[Method]:
     """The methods that suit the problem, the most promising first."""
-    problem, layout = search.problem, lay_out(search.problem)
+    problem = search.problem
+    layout = lay_out(search.problem)
     if min(scales.observations, problem.timing.horizon or np.inf) > MAX_OBSERVATIONS:
         return
     if not layout.budget_weight:
-        exact, line = not len(layout.bands.free), line_of(layout)
+        exact = not len(layout.bands.free)
+        line = line_of(layout)
         # Otherwise z has one dimension and n does not matter, so a lattice gives a far smaller table.
         counting = len(layout.sets) > 2 or problem.timing.counts
         # On a lattice, rounding would make a test of counts depend on their order, and so unfit for a printed plan.
@@ -132,7 +134,8 @@ def _on_lattice(layout: Layout, scales: Scales, multipliers: Floats) -> Iterator
 
 def _bound_by_parts(search: Search, scales: Scales) -> None:
     """Terms that are at their worst from different thetas are bounded apart, each group from its own theta."""
-    problem, best = search.problem, search.best
+    problem = search.problem
+    best = search.best
     if best is None or search.gap <= search.aim or len(problem.starts) == 1:
         return
     worst = [int(case.values[best.table.start].argmax()) for case in best.by_group[len(problem.sets) :]]
@@ -140,7 +143,8 @@ def _bound_by_parts(search: Search, scales: Scales) -> None:
     if len(groups) == 1:
         return
     seconds = (search.deadline - clock.now()) / (len(groups) + 1)
-    whole, total = sum(term.weight for term in problem.terms), 0.0
+    whole = sum(term.weight for term in problem.terms)
+    total = 0.0
     with suppress(InputError), clock.until(search.deadline):
         for theta, terms in groups.items():
             share = sum(term.weight for term in terms) / whole

@@ -30,7 +30,9 @@ def _induce(
     moves: NDArray[np.int32], scales: Floats, stopping: Floats, running: Floats, forced: Bools
 ) -> tuple[Floats, Bools]:
     """The lower bound at each point, and where the best table on these points goes on."""
-    bound, cost, going = np.minimum(stopping, running), stopping.copy(), np.zeros(len(moves), np.bool_)
+    bound = np.minimum(stopping, running)
+    cost = stopping.copy()
+    going = np.zeros(len(moves), np.bool_)
     for point in range(len(moves) - 1, -1, -1):
         if moves[point, 0] >= 0:
             low, high = running[point], running[point]
@@ -51,8 +53,10 @@ class Reachable:
         self._explored_for = np.full(len(layout.coordinate), np.nan)
 
     def solve(self, multipliers: Floats, resolution: float) -> Solution:
-        layout, timing = self.layout, self.layout.problem.timing
-        prices, thetas = layout.prices(multipliers), len(layout.problem.next_theta)
+        layout = self.layout
+        timing = self.layout.problem.timing
+        prices = layout.prices(multipliers)
+        thetas = len(layout.problem.next_theta)
         if not (np.abs(np.log(multipliers / self._explored_for)) < np.log(_MARGIN)).all():
             errors = np.arange(len(multipliers)) < layout.problem.figures.errors
             self._explore(layout.prices(np.where(errors, _MARGIN * multipliers, multipliers)))
@@ -68,17 +72,23 @@ class Reachable:
 
     def _explore(self, prices: Prices) -> None:
         """Find the points, one layer for each observation. Each is scaled so that its largest likelihood is 1."""
-        layout, next_theta = self.layout, self.layout.problem.next_theta
+        layout = self.layout
+        next_theta = self.layout.problem.next_theta
         thetas, symbols = next_theta.shape
         with np.errstate(divide="ignore"):
             log_laws = np.maximum(np.log(layout.bands.central).transpose(0, 2, 1), 2 * _NEVER)
         negligible = _NEGLIGIBLE * self._scales.observations * layout.weights.sum()
-        log_z, theta, mass = np.zeros((thetas, len(layout.sets))), np.arange(thetas), np.ones(thetas)
-        layers, total = list[tuple[NDArray[Any], ...]](), 0
+        log_z = np.zeros((thetas, len(layout.sets)))
+        theta = np.arange(thetas)
+        mass = np.ones(thetas)
+        layers = list[tuple[NDArray[Any], ...]]()
+        total = 0
         limit = min(MAX_POINTS, 4 * self._scales.max_states)
         while len(theta):
             clock.check()
-            total, taken, timing = total + len(theta), len(layers), layout.problem.timing
+            total = total + len(theta)
+            taken = len(layers)
+            timing = layout.problem.timing
             stopping, running = layout.costs(prices, log_z + np.log(prices.start))
             open_ = (stopping > running) & (stopping * mass > negligible) & (taken != timing.horizon)
             open_ |= taken == 0 or taken % timing.look_every > 0
@@ -90,14 +100,18 @@ class Reachable:
                 raise TooLarge
             after = (log_z[open_, None] + log_laws[theta[open_]]).reshape(-1, log_z.shape[1])
             top = after.max(axis=1)
-            after, onward = np.maximum(after - top[:, None], _NEVER), next_theta[theta[open_]].ravel()
+            after = np.maximum(after - top[:, None], _NEVER)
+            onward = next_theta[theta[open_]].ravel()
             keys = np.ascontiguousarray(np.column_stack([np.rint(after / _SAME).astype(np.int64), onward]))
             _, first, which = np.unique(keys.view(f"V{keys.strides[0]}").ravel(), True, True)
-            moves, growth = np.full((len(theta), symbols), -1, np.int32), np.zeros((len(theta), symbols))
-            moves[open_], growth[open_] = total + which.reshape(-1, symbols), np.exp(top).reshape(-1, symbols)
+            moves = np.full((len(theta), symbols), -1, np.int32)
+            growth = np.zeros((len(theta), symbols))
+            moves[open_] = total + which.reshape(-1, symbols)
+            growth[open_] = np.exp(top).reshape(-1, symbols)
             layers.append((log_z, theta, moves, growth, np.full(len(theta), taken)))
             mass = np.bincount(which, (mass[open_, None] * growth[open_]).ravel(), len(first)).astype(float)
-            log_z, theta = after[first], onward[first]
+            log_z = after[first]
+            theta = onward[first]
         self._log_z, self._theta, self._moves, self._growth, self._taken = map(
             np.concatenate, zip(*layers, strict=True)
         )

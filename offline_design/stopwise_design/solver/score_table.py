@@ -36,7 +36,9 @@ class _State(NamedTuple):
 
 
 def _after(state: _State, symbol: int, watched: list[int]) -> _State:
-    side, size, theta = int(SIDES[symbol]), int(SIZES[symbol]), int(NEXT_THETA[state.theta, symbol])
+    side = int(SIDES[symbol])
+    size = int(SIZES[symbol])
+    theta = int(NEXT_THETA[state.theta, symbol])
     counts = side in watched and side not in (CALM, state.mode)
     if counts and (side == STUCK or (state.mode != CALM and size > NEAR)):
         return _State(side, theta, stops=True)
@@ -55,7 +57,8 @@ def score_table(names: tuple[str, ...]) -> Table:
     modes = [MEANINGS[name] for name in names]
     starts = [_State(mode, theta) for mode, theta in product(modes, range(THETAS))]
     numbers = {state: number for number, state in enumerate(starts)}
-    states, moves = list(starts), []
+    states = list(starts)
+    moves = []
     for state in states:  # which grows as new ones are reached
         origin = _State(state.mode, state.theta) if state.stops else state
         successors = [_after(origin, symbol, modes) for symbol in range(len(SIZES))]

@@ -159,7 +159,9 @@ class Search:
 
     def _settle(self, method: Method, bundle: Bundle, ladder: _Ladder, trial: Trial) -> tuple[Trial, float]:
         """Move the multipliers at one resolution. Returns the last trial, and the factor to refine by; 1 to stop."""
-        margins, candidates, least_loss = self._first_margins(trial), 0, math.inf
+        margins = self._first_margins(trial)
+        candidates = 0
+        least_loss = math.inf
         for _ in range(_TRIALS[trial.cheap]):
             aim = self._aim(trial)
             figures = np.minimum(trial.performance.values, self.bound / self._slack)
@@ -197,7 +199,8 @@ class Search:
 
     def _first_margins(self, trial: Trial) -> Floats:
         """In log error. They cost equal parts of a share of what the aim leaves beside the loss."""
-        aim, limits = self._aim(trial), self.problem.figures.limit
+        aim = self._aim(trial)
+        limits = self.problem.figures.limit
         spare = max(aim - trial.loss, aim * (1 - _LOSS_WANTED), trial.loss * _NEGLIGIBLE) * self.bound
         each = _MARGINS_SHARE * spare / max(np.isfinite(limits).sum(), 1)
         return np.asarray(np.fmin(each / (trial.multipliers * limits), _FIRST_MARGIN))
@@ -210,7 +213,8 @@ class Search:
                     return
 
     def _try(self, method: Method, multipliers: Floats, resolution: float) -> Trial:
-        problem, began = self.problem, clock.now()
+        problem = self.problem
+        began = clock.now()
         with clock.until(self.deadline):
             solution = method.solve(multipliers, resolution)
             solved = clock.now()
@@ -227,13 +231,15 @@ class Search:
 
     def _offer(self, trial: Trial, performance: Performance) -> None:
         if within_limits(performance) and (not self.best or performance.objective < self.best.objective):
-            self.best, self.origin = performance, trial
+            self.best = performance
+            self.origin = trial
         gap = f"within {self.gap:.2%} of the optimum" if self.best else "looking for multipliers"
         self._progress(f"{len(performance.table.stop):,} states, {gap}")
 
     def _refuse_if_impossible(self) -> None:
         """A lower bound above the objective of the worst conceivable test shows that there is none."""
-        problem, horizon = self.problem, self.problem.timing.horizon
+        problem = self.problem
+        horizon = self.problem.timing.horizon
         if horizon and self.bound > horizon * sum(term.weight for term in problem.terms) + np.nansum(problem.costs):
             raise InputError(
                 f"stopping.max_observations: no test of at most {horizon:,} observations can meet the error limits. "

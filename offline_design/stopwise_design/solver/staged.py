@@ -29,10 +29,12 @@ class Staged:
         self._guide = Lattices(layout, scales)
 
     def solve(self, multipliers: Floats, resolution: float) -> Solution:
-        layout, timing = self.layout, self.layout.problem.timing
+        layout = self.layout
+        timing = self.layout.problem.timing
         stages = last_stage(timing, self._scales)
         whole = whole_lattice(self._guide, multipliers, resolution, resolution, MAX_CELLS // stages)
-        stopping, running = whole.stopping, whole.running
+        stopping = whole.stopping
+        running = whole.running
 
         bound = stopping if stages == timing.horizon else np.minimum(stopping, running)
         going = np.zeros((stages + 1, len(stopping)), bool)
@@ -52,7 +54,8 @@ class Staged:
         A move that would stop between two looks has its decision already. It coasts to the next look through rows
         that are added for that, one for each ending.
         """
-        layout, thetas = self.layout, len(roots)
+        layout = self.layout
+        thetas = len(roots)
         endings = layout.endings(log_z, theta)
         decided, coasting_theta = np.divmod(np.arange(len(layout.problem.sets) * thetas), thetas)
         coasting = -1 - (decided[:, None] * thetas + layout.problem.next_theta[coasting_theta])
@@ -63,7 +66,9 @@ class Staged:
         far = np.where(layout.decision_of_coordinate == decided[::-1, None], 0, log_z[np.isfinite(log_z)].min())
         log_z = np.concatenate([log_z, far])
 
-        rows, numbered, states = [roots], [], thetas
+        rows = [roots]
+        numbered = []
+        states = thetas
         for taken in range(1, len(going)):
             between_looks = taken % layout.problem.timing.look_every > 0
             goes = np.append(going[taken], np.full(len(coasting), between_looks))

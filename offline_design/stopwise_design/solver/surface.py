@@ -61,7 +61,8 @@ def line_of(layout: Layout) -> Line | None:
     excused = np.isneginf(logs).all(axis=0) | (not laws[0].discrete and np.isin(values, values[[0, -1]]))
     if not (possible | excused).all() or possible.sum() < 2:
         return None
-    values, ratios = values[possible], logs[:, possible] - logs[:, possible].mean(axis=0)
+    values = values[possible]
+    ratios = logs[:, possible] - logs[:, possible].mean(axis=0)
     whole = laws[0].discrete and np.allclose(values - values[0], np.rint(values - values[0]))
     for counts in (True, False) if whole else (False,):
         t = values if counts else ratios[np.ptp(ratios, axis=1).argmax()]
@@ -124,8 +125,10 @@ def _share_of(symbol: Floats, log_q: Floats, away: Floats) -> Floats:
 def _layer(
     log_base: Floats, slope: Floats, first: int, size: int, decision_of: Ints, running: Floats
 ) -> tuple[NDArray[np.int16], Floats, Floats, NDArray[np.int16]]:
-    face, decision = np.empty(size, np.int16), np.empty(size, np.int16)
-    stopping, observing = np.zeros(size), np.zeros(size)
+    face = np.empty(size, np.int16)
+    decision = np.empty(size, np.int16)
+    stopping = np.zeros(size)
+    observing = np.zeros(size)
     sums = np.empty(decision_of.max() + 1)
     for cell in range(size):
         top = -np.inf
@@ -148,11 +151,13 @@ def _layer(
 @compiled(fastmath={"reassoc", "contract"})
 def _going_on(log_base: Floats, grid: _Grid, here: _Layer, after: _Layer, values: Floats) -> Floats:
     """The cost of going on from each open cell, given the `values` of the layer after."""
-    found, z = np.full(len(here.open), np.inf), np.empty(len(log_base))
+    found = np.full(len(here.open), np.inf)
+    z = np.empty(len(log_base))
     for cell in range(len(here.open)):
         if not here.open[cell]:
             continue
-        total, face = here.first + cell, here.face[cell]
+        total = here.first + cell
+        face = here.face[cell]
         for k in range(len(z)):
             z[k] = np.exp(log_base[k] - log_base[face] + (grid.slope[k] - grid.slope[face]) * total)
         cost = here.running[cell]
@@ -170,14 +175,17 @@ class Surface:
     def __init__(self, layout: Layout, scales: Scales, line: Line) -> None:
         self.layout = layout
         self.dimensions = 0 if line.counts else 2  # both the sums and the steps between them grow in number
-        self._scales, self._line = scales, line
+        self._scales = scales
+        self._line = line
         self._grids: dict[float, _Grid] = {}
 
     def solve(self, multipliers: Floats, resolution: float) -> Solution:
-        layout, timing = self.layout, self.layout.problem.timing
+        layout = self.layout
+        timing = self.layout.problem.timing
         if resolution not in self._grids:
             self._grids[resolution] = _grid(layout, self._line, self._step() / resolution)
-        grid, prices = self._grids[resolution], layout.prices(multipliers)
+        grid = self._grids[resolution]
+        prices = layout.prices(multipliers)
         layers = self._layers(grid, prices)
         log_bases = np.log(prices.start) + grid.offset * np.arange(len(layers))[:, None]
 
@@ -197,7 +205,8 @@ class Surface:
         """Of t. The slope between the two closest hypotheses turns it into one of their log-likelihood ratio."""
         if self._line.counts:
             return 1.0
-        slopes, decisions = self._line.slope, self.layout.decision_of_coordinate
+        slopes = self._line.slope
+        decisions = self.layout.decision_of_coordinate
         rivals = (decisions[:, None] != decisions) & (decisions[:, None] >= 0) & (decisions >= 0)
         apart = np.abs(slopes[:, None] - slopes)[rivals]
         return float(_FIRST_STEP * self._scales.step / apart[apart > 0].min(initial=np.ptp(slopes)))
@@ -206,7 +215,10 @@ class Surface:
         """From the start to the last stage, or to where no test goes on."""
         layout = self.layout
         stages = last_stage(layout.problem.timing, self._scales, _LONGER_FOR_COUNTS if self._line.counts else 1)
-        layers, cells, first, size = list[_Layer](), 0, 0, 1
+        layers = list[_Layer]()
+        cells = 0
+        first = 0
+        size = 1
         for taken in range(stages + 1):
             clock.check()
             # Layers do not shrink for as long as a test typically lasts.
@@ -222,11 +234,15 @@ class Surface:
             if not open_.any():
                 break
             ends = np.flatnonzero(open_)[[0, -1]]
-            first, size = first + int(ends[0]), int(ends[1] - ends[0]) + grid.masses.shape[1]
+            first = first + int(ends[0])
+            size = int(ends[1] - ends[0]) + grid.masses.shape[1]
         return layers
 
     def _draft(self, grid: _Grid, layers: list[_Layer], going: list[Bools], log_bases: Floats) -> Draft:
-        sums, moves, log_z, states = np.zeros(1, np.int64), [], [], 1
+        sums = np.zeros(1, np.int64)
+        moves = []
+        log_z = []
+        states = 1
         for log_base, after, goes in zip(log_bases, layers[1:], going[1:], strict=False):
             log_z.append(log_base + grid.slope * sums[:, None])
             cells = sums[:, None] + grid.jump - after.first
@@ -236,7 +252,8 @@ class Surface:
             number = -1 - after.decision.astype(np.int32)
             number[onward] = states + np.arange(len(onward))
             moves.append(number[cells])
-            sums, states = onward + after.first, states + len(onward)
+            sums = onward + after.first
+            states = states + len(onward)
             if states > self._scales.max_rows(self.layout):
                 raise TooLarge
         return Draft.in_order(np.concatenate(moves), np.concatenate(log_z), np.zeros(states, np.int64), 1)

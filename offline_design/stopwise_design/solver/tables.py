@@ -49,12 +49,15 @@ def _round_without_drift(exact: Floats, mass: Floats, horizon: float, out: Float
         out[x] = np.rint(exact[x])
         bias += mass[x] * (out[x] - exact[x])
     while True:
-        best, gain, sign = -1, 1e-9, np.sign(bias)
+        best = -1
+        gain = 1e-9
+        sign = np.sign(bias)
         for x in range(len(exact)):
             error = sign * (out[x] - exact[x])
             saved = horizon * (2 * abs(bias) - mass[x]) - (1 - 2 * error)
             if error > 0 and mass[x] > 1e-3 / len(exact) and saved > gain:
-                best, gain = x, saved
+                best = x
+                gain = saved
         if best < 0:
             return
         out[best] -= sign
@@ -67,13 +70,18 @@ def _drop_losers(lattice: Lattice, priced: Bools, point: Floats) -> bool:
 
     They stay on that rung where observations would otherwise become free, and a test endless.
     """
-    top, alive, rivals, paying, free = point[largest(point)], -1, False, False, True
+    top = point[largest(point)]
+    alive = -1
+    rivals = False
+    paying = False
+    free = True
     for k in range(len(point)):
         above = top - point[k] < lattice.step * (lattice.depth[k] - 1.5)
         if above and lattice.decision[k] >= 0:
             rivals = rivals or (alive >= 0 and alive != lattice.decision[k])
             alive = lattice.decision[k]
-        paying, free = paying or (above and priced[k]), free and not priced[k]
+        paying = paying or (above and priced[k])
+        free = free and not priced[k]
     for k in range(len(point)):
         lost = lattice.decision[k] >= 0 and top - point[k] >= lattice.step * (lattice.depth[k] - 1.5)
         if lost and (paying or free or not priced[k]):
@@ -95,13 +103,20 @@ def _round(
     horizon: float,
     out: NDArray[np.int32],
 ) -> None:
-    (thetas, symbols), count, step = next_theta.shape, rows.log_z.shape[1], lattice.step
-    log_central, after, point = np.log(bands.central), np.empty((symbols, count)), np.empty(count)
-    exact, mass, rounded = np.empty(symbols), np.empty(symbols), np.zeros((count, symbols))
+    (thetas, symbols) = next_theta.shape
+    count = rows.log_z.shape[1]
+    step = lattice.step
+    log_central = np.log(bands.central)
+    after = np.empty((symbols, count))
+    point = np.empty(count)
+    exact = np.empty(symbols)
+    mass = np.empty(symbols)
+    rounded = np.zeros((count, symbols))
     leading = np.empty(symbols)
     for row in wanted[first:end]:
         successors(bands, log_central, rows, row, after)
-        here, face = rows.log_z[row], largest(rows.log_z[row])
+        here = rows.log_z[row]
+        face = largest(rows.log_z[row])
         for x in range(symbols):
             top = after[x, largest(after[x])]
             for k in range(count):  # a symbol that no law can give is no evidence
@@ -130,7 +145,8 @@ def rounded_moves(
     """The successors, rounded to nodes, of each row that goes on."""
     acting = np.where(np.append(going, False)[owner], owner, -1).astype(np.int32)
     next_theta = layout.problem.next_theta
-    moves, wanted = np.zeros((len(going), next_theta.shape[1]), np.int32), np.flatnonzero(going)
+    moves = np.zeros((len(going), next_theta.shape[1]), np.int32)
+    wanted = np.flatnonzero(going)
     arguments = wanted, lattice, acting, layout.bands, next_theta, rows, layout.weights > 0, observations / 2, moves
     over_rows(_round, len(wanted), 20 * moves.shape[1], *arguments)
     return moves
@@ -139,9 +155,12 @@ def rounded_moves(
 @compiled()
 def reachable(moves: NDArray[np.int32], roots: Ints) -> Ints:
     """The rows that can be reached from the roots, breadth first."""
-    seen, order, size = np.zeros(len(moves), np.bool_), np.empty(len(moves), np.int64), 0
+    seen = np.zeros(len(moves), np.bool_)
+    order = np.empty(len(moves), np.int64)
+    size = 0
     for root in roots:
-        seen[root], order[size] = True, root
+        seen[root] = True
+        order[size] = root
         size += 1
     for head in range(len(moves)):
         if head == size:
@@ -149,7 +168,8 @@ def reachable(moves: NDArray[np.int32], roots: Ints) -> Ints:
         for x in range(moves.shape[1]):
             target = moves[order[head], x]
             if target >= 0 and not seen[target]:
-                seen[target], order[size] = True, target
+                seen[target] = True
+                order[size] = target
                 size += 1
     return order[:size]
 
@@ -160,12 +180,15 @@ def compile_table(layout: Layout, prices: Prices, draft: Draft) -> Table:
     `log_z` is stored without the multipliers, as log-likelihood ratios against the first hypothesis. The choices of
     a hypothesis share a column, in which they are mixed by their multipliers.
     """
-    thetas, hypotheses, errors = len(draft.roots), len(layout.problem.sets), layout.problem.figures.errors
+    thetas = len(draft.roots)
+    hypotheses = len(layout.problem.sets)
+    errors = layout.problem.figures.errors
     order = reachable(draft.next, draft.roots)
     order[thetas:] = order[thetas:][np.argsort(-draft.remaining[order[thetas:]], kind="stable")]
     endings = np.arange(hypotheses * thetas)
     number = np.empty(len(draft.stop) + len(endings), np.int32)
-    number[order], number[-1 - endings] = np.arange(len(order)), len(order) + endings
+    number[order] = np.arange(len(order))
+    number[-1 - endings] = len(order) + endings
     moves = number[draft.next[order]]
     if layout.problem.waits:
         waiting = (draft.theta[order, None] == 0) & (layout.problem.next_theta[0] == 0)

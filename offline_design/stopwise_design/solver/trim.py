@@ -43,7 +43,8 @@ def _can_trim(problem: Problem) -> bool:
 
 def trimmed(performance: Performance, at_random: bool, slack: float) -> Iterator[Performance]:
     """Tables that come ever closer to the limits. Some may overstep them."""
-    problem, original = performance.problem, performance.table
+    problem = performance.problem
+    original = performance.table
     free = _may_stop(problem, original)
     for turn in range(_ROUNDS[at_random] if _can_trim(problem) else 0):
         stop = _best_stops(performance, free, at_random, _LEAST_ROOM * _ROOM_GROWTH**turn)
@@ -81,10 +82,13 @@ def _push(driven: kernels.Driven, stop: Floats, pending: Floats, visits: Floats)
 
 
 def _derivative(performance: Performance, figure: int, start: int) -> Floats:
-    table, figures, case = performance.table, performance.problem.figures, performance.cases[figure]
+    table = performance.table
+    figures = performance.problem.figures
+    case = performance.cases[figure]
     values = np.where(np.isfinite(case.values), case.values, 0)  # the others cannot be reached
     driven = kernels.Driven(table.next, np.ascontiguousarray(case.laws), np.arange(len(values), dtype=np.int32))
-    pending, visits = np.zeros(len(values)), np.zeros(len(values))
+    pending = np.zeros(len(values))
+    visits = np.zeros(len(values))
     pending[start] = 1
     for _ in range(_MOST_SWEEPS):
         clock.check()
@@ -99,7 +103,9 @@ def _derivative(performance: Performance, figure: int, start: int) -> Floats:
 
 def _best_stops(performance: Performance, free: Bools, at_random: bool, least_room: float) -> Floats | None:
     """The program has a change for each candidate, and then the worst figure of each priced group."""
-    problem, table, figures = performance.problem, performance.table, performance.problem.figures
+    problem = performance.problem
+    table = performance.table
+    figures = performance.problem.figures
     starts = table.start[problem.starts]
     watched = [
         (figure, int(start))
@@ -109,11 +115,13 @@ def _best_stops(performance: Performance, free: Bools, at_random: bool, least_ro
     values = np.array([performance.cases[figure].values[start] for figure, start in watched])
     slopes = np.array(run_all(partial(_derivative, performance, *each) for each in watched))
     which = [figure for figure, _ in watched]
-    group, limit = figures.group[which], figures.limit[which]
+    group = figures.group[which]
+    limit = figures.limit[which]
     limited = ~np.isnan(limit)
     # Every row is in units of its limit, or of the objective.
     units = np.where(limited, 1 / limit, figures.price[group] / performance.objective)
-    values, slopes = values * units, slopes * units[:, None]
+    values = values * units
+    slopes = slopes * units[:, None]
 
     saving = -(slopes[~limited] / np.bincount(group)[group[~limited], None]).sum(axis=0)
     spending = np.maximum(slopes[limited], 0).sum(axis=0) + _NO_SAVING**2
@@ -126,7 +134,8 @@ def _best_stops(performance: Performance, free: Bools, at_random: bool, least_ro
     room = 1 - values
     unforeseen = np.array([_UNFORESEEN[not figures.sets[figure].exact] for figure in which])
     chances = table.stop[states]
-    lowest, highest = np.zeros(len(states)), np.ones(len(states))
+    lowest = np.zeros(len(states))
+    highest = np.ones(len(states))
     if not at_random:  # derivatives flatter every whole step, so swapping one state for another would only lose
         lowest, highest = (lowest, chances) if (room[limited] < 0).any() else (chances, highest)
     found = optimize.linprog(

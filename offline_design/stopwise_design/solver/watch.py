@@ -96,7 +96,8 @@ def _evidence(problem: Problem, candidate: int, against: int) -> tuple[Floats, F
 
 def _best_step(increments: Floats, weights: Floats, coarsest: float) -> float:
     """A step, not much finer than it must be, at which rounding changes the drift and the spread little."""
-    exact, weights = increments.ravel(), weights.ravel()
+    exact = increments.ravel()
+    weights = weights.ravel()
     steps = coarsest * _STEP_CHOICES
     errors = np.array([[(off := np.rint(exact / step) * step - exact) @ weights, off**2 @ weights] for step in steps])
     loss = (errors[:, 0] / (exact @ weights)) ** 2 + errors[:, 1] / (exact**2 @ weights)
@@ -107,7 +108,8 @@ def _count_evidence(problem: Problem, normal: int, coarsest: float) -> list[_Sum
     """The sums of each hypothesis's mode."""
     count = len(problem.sets)
     increments = np.zeros((count, *problem.next_theta.shape, count), np.int64)
-    steps, least = np.full((count, count), coarsest), np.zeros((count, count))
+    steps = np.full((count, count), coarsest)
+    least = np.zeros((count, count))
     for fault in (k for k in range(count) if k != normal):
         if overlap(problem, normal, fault):
             raise inseparable(problem, normal, fault)
@@ -132,10 +134,12 @@ def _count_evidence(problem: Problem, normal: int, coarsest: float) -> list[_Sum
 
 def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, limit: int) -> _Mode:
     """The states that a mode can reach."""
-    next_theta, count = problem.next_theta, len(thresholds)
+    next_theta = problem.next_theta
+    count = len(thresholds)
     memories, symbols = next_theta.shape
     faults = np.arange(count) != normal
-    memory, sums = np.arange(memories), np.zeros((memories, count), np.int64)
+    memory = np.arange(memories)
+    sums = np.zeros((memories, count), np.int64)
     known = {key: key for key in range(memories)}
     base = count * (int(thresholds.max()) + 1)  # above the code of any one sum
     layers = []
@@ -167,13 +171,16 @@ def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, 
         moves[~ended] = numbers[which]
         layers.append((moves.reshape(-1, symbols), memory, sums))
         fresh = np.flatnonzero(~ended)[first[numbers >= before]]
-        memory, sums = onward[fresh], after[fresh]
+        memory = onward[fresh]
+        sums = after[fresh]
     return _Mode(*map(np.concatenate, zip(*layers, strict=True)))
 
 
 def _lowest_height(quiet_for: Callable[[float], float], guess: float, precision: float, target: float) -> float:
     """The least threshold that keeps quiet long enough. That time grows about as `exp(threshold)`."""
-    failing, passing, height = 0.0, math.inf, guess
+    failing = 0.0
+    passing = math.inf
+    height = guess
     for _ in range(_MOST_TRIES):
         time = quiet_for(height)
         if time >= target:
@@ -225,7 +232,10 @@ def _joined(modes: dict[int, _Mode], sums: list[_Sums], memories: int, alarm: fl
     """One table of the hypotheses' modes, in their order, and then a stopping state for each decision and memory."""
     offsets = np.cumsum([0, *(len(mode.memory) for mode in modes.values())])
     start = (offsets[:-1, None] + np.arange(memories)).ravel()
-    moves, thetas, evidence, leaders = [], [], [], []
+    moves = []
+    thetas = []
+    evidence = []
+    leaders = []
     for number, (hypothesis, mode) in enumerate(modes.items()):
         moves.append(np.where(mode.next < 0, offsets[-1] - 1 - mode.next, mode.next + offsets[number]))
         thetas.append(pack_theta(number, mode.memory, memories))

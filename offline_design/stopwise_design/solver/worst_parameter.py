@@ -113,7 +113,8 @@ def _cover(problem: Problem, table: Table, span: Span, gap: float, deadline: flo
         return -_length(problem, table, laws), first, last, laws
 
     pieces = [piece(span.first, span.last)]
-    attained, slowest = 0.0, span.first
+    attained = 0.0
+    slowest = span.first
     with suppress(clock.OutOfTime), clock.until(deadline):
         while -pieces[0][0] > attained * (1 + _FOR_PIECES * gap) and len(pieces) < _MOST_PIECES:
             _, first, last, _ = pieces[0]

@@ -33,7 +33,9 @@ class Analysis:
     """
 
     def __init__(self, policy: Policy) -> None:
-        self._policy, self._table, self._problem = policy, policy.table, Problem.of(policy)
+        self._policy = policy
+        self._table = policy.table
+        self._problem = Problem.of(policy)
 
     def errors(self, hypothesis: str) -> Floats:
         """The worst-case probability of deciding against the hypothesis when it holds (Theorem 5)."""
@@ -67,7 +69,8 @@ class Analysis:
 
     def least_favourable(self, state: int) -> dict[str, Floats]:
         """Each hypothesis's masses for the next symbol that make the state's decision hardest (Theorem 8)."""
-        problem, table = self._problem, self._table
+        problem = self._problem
+        table = self._table
         if not 0 <= state < len(table.stop):
             raise InputError(f"there is no state {state}: the table has {len(table.stop)}.")
         theta = memory_in(table.theta[state], len(problem.next_theta))
@@ -78,7 +81,8 @@ class Analysis:
             return {name: (pairs[k][1] if k in pairs else leading[0])[theta] for k, name in enumerate(problem.names)}
         # Frank and Wolfe's method on the cost function, whose slopes at a point are those of its best state.
         sets = [*problem.sets, *(term.laws for term in problem.terms)]
-        laws, z = np.array([each.central()[theta] for each in sets]), np.exp(self._points[state])
+        laws = np.array([each.central()[theta] for each in sets])
+        z = np.exp(self._points[state])
         nearby = np.unique(table.next[np.append(table.next[state], state)])[:_NEIGHBOURS]
         nearby = np.union1d(nearby, np.flatnonzero(table.stop == 1))
         prices = self._prices[nearby]
@@ -103,7 +107,8 @@ class Analysis:
         return self._problem.names.index(name)
 
     def _run_case(self, index: int) -> WorstCase:
-        problem, laws = self._problem, self._problem.sets[index]
+        problem = self._problem
+        laws = self._problem.sets[index]
         if problem.normal is None:
             return longest_under(problem, self._table, laws)
         return (quiet_time if index == problem.normal else time_to)(problem, self._table, index, laws)
@@ -127,7 +132,8 @@ class Analysis:
     @cached_property
     def _points(self) -> Floats:
         """Each state's log z by hypothesis and term, scaled so that the largest hypothesis has 1."""
-        problem, log_z = self._problem, self._table.log_z
+        problem = self._problem
+        log_z = self._table.log_z
         count = len(problem.sets)
         log_z = log_z - log_z[:, :count].max(axis=1, keepdims=True)
         # A term that the table has no coordinate for is set as high as the likeliest hypothesis.

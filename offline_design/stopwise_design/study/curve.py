@@ -84,7 +84,8 @@ def default_vary(policy: Policy) -> Varied | None:
     (parameter,) = differing
     given = [np.array(law.get(parameter, float(parameter == "scale")), float).ravel() for law in laws]
     # Of a range, only the end that faces the other hypotheses is of interest.
-    low, high = min(each.max() for each in given), max(each.min() for each in given)
+    low = min(each.max() for each in given)
+    high = max(each.min() for each in given)
     reach = _BEYOND * (high - low)
     varied = Varied(laws[0], parameter, tuple(np.linspace(low - reach, high + reach, POINTS).tolist()))
     values = tuple(value for value in varied.values if _has_masses(policy, varied, value))
@@ -101,7 +102,8 @@ def _has_masses(policy: Policy, varied: Varied, value: float) -> bool:
 
 def curve(policy: Policy, varied: Varied) -> dict[str, Any]:
     """For a watch policy, the decisions are first alarms, and the run length is the time to one from no evidence."""
-    problem, table = Problem.of(policy), policy.table
+    problem = Problem.of(policy)
+    table = policy.table
     chain = chain_of(table) if problem.normal is None else staying(problem, table, problem.normal)
     start = table.start[problem.starts[0]]
     symbols = Symbols(policy.encoding.values, policy.encoding.edges, thetas=len(problem.next_theta))

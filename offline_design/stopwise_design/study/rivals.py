@@ -54,10 +54,12 @@ def _walk_moves(problem: Problem, increments: Ints, size: int) -> tuple[Ints, In
 
 def _sprt(problem: Problem, limits: Floats) -> dict[str, Any] | None:
     """Wald's test, with its thresholds drawn in for as long as the certified errors allow."""
-    (ratio, spread), thetas = _ratio(problem, 0, 1), len(problem.next_theta)
+    (ratio, spread) = _ratio(problem, 0, 1)
+    thetas = len(problem.next_theta)
     reach = np.log(1 / limits)
     step = max(min(spread, 1) / 200, reach.sum() * ratio.size / _SPRT_MOVES)
-    increments, best = np.rint(ratio / step).astype(np.int64), None
+    increments = np.rint(ratio / step).astype(np.int64)
+    best = None
     for turn in range(14):
         up, down = np.maximum(np.ceil(reach / step), 1).astype(int)
         moves, level = _walk_moves(problem, increments, up + down + 1)
@@ -116,7 +118,8 @@ def _fixed_size(problem: Problem, limits: Floats, guess: float) -> dict[str, Any
 
 def _error_curves(problem: Problem, pair: tuple[int, int], ratio: Floats, spread: float, observations: int) -> Floats:
     """Both worst-case errors of "the sum is above the threshold", for every threshold, by backward induction."""
-    thetas, step = len(problem.next_theta), spread / (12 if ratio.shape[1] > 8 else 40)
+    thetas = len(problem.next_theta)
+    step = spread / (12 if ratio.shape[1] > 8 else 40)
     half = math.ceil((5 * spread * math.sqrt(observations) + 10) / step)
     moves, level = _walk_moves(problem, np.rint(ratio / step).astype(np.int64), 2 * half + 1)
     memory = (np.arange(len(level)) % thetas).astype(np.int32)
@@ -126,7 +129,8 @@ def _error_curves(problem: Problem, pair: tuple[int, int], ratio: Floats, spread
 
     def under(laws: LawSet, side: int) -> Floats:
         walk = kernels.Walk(moves.astype(np.int32), memory, laws.lower, laws.upper, laws.outliers)
-        wrong, adversary = ((level > half) != side).astype(float), np.empty(moves.shape)
+        wrong = ((level > half) != side).astype(float)
+        adversary = np.empty(moves.shape)
         for _ in range(observations):
             kernels.best_response(walk, np.ones(len(level), bool), wrong.copy(), 1.0, adversary, wrong)
         return np.asarray(wrong.reshape(-1, thetas)[:, problem.starts].max(axis=1) * (1 + 1e-9))
@@ -138,11 +142,13 @@ def _least(
     meets: Callable[[int], Floats | None], guess: int, affordable: Callable[[int], bool]
 ) -> tuple[int, Floats] | None:
     """Bisection, then a look just below, since on a lattice more observations are not always better."""
-    failing, passing = 0, guess
+    failing = 0
+    passing = guess
     while affordable(passing):
         if (errors := meets(passing)) is not None:
             break
-        failing, passing = passing, math.ceil(1.5 * passing)
+        failing = passing
+        passing = math.ceil(1.5 * passing)
     else:
         return None
     while passing - failing > 1:
@@ -150,8 +156,10 @@ def _least(
         if (tried := meets(middle)) is None:
             failing = middle
         else:
-            passing, errors = middle, tried
+            passing = middle
+            errors = tried
     for fewer in range(passing - 2, max(passing - 9, 0), -1) if len(errors) == 2 else ():
         if (tried := meets(fewer)) is not None:
-            passing, errors = fewer, tried
+            passing = fewer
+            errors = tried
     return passing, errors

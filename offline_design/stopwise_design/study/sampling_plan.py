@@ -52,8 +52,11 @@ def steps(policy: Policy) -> Iterator[Step]:
 
     Raises `InputError` on reaching one at which the action depends on more than the total.
     """
-    table, counts = policy.table, counts_of(policy)
-    states, totals, taken = table.start.astype(np.int64), np.zeros(1, np.int64), 0
+    table = policy.table
+    counts = counts_of(policy)
+    states = table.start.astype(np.int64)
+    totals = np.zeros(1, np.int64)
+    taken = 0
     while len(states):
         taken += 1
         pairs = np.stack([(totals[:, None] + counts).ravel(), table.next[states].ravel()])
@@ -67,7 +70,8 @@ def steps(policy: Policy) -> Iterator[Step]:
                 "total, so it is no plan of that form. Exact laws of one family, or ranges of them, give one."
             )
         actions = dict(zip(totals.tolist(), zip(decisions.tolist(), chances.tolist(), strict=True), strict=True))
-        states, totals = states[chances < 1], totals[chances < 1]
+        states = states[chances < 1]
+        totals = totals[chances < 1]
         yield Step(taken, _stops(policy, actions), final=not len(states))
 
 

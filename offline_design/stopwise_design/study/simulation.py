@@ -44,12 +44,16 @@ def _walk(
     """Run tests until `lengths` is full or the budget is spent. A test that is cut short ends in state -1."""
     left = BUDGET
     for run in range(len(lengths)):
-        state, lengths[run], ends[run] = start, 0, -1
+        state = start
+        lengths[run] = 0
+        ends[run] = -1
         while left > 0:
-            chance, x = random.random() * cumulated[state, -1], 0
+            chance = random.random() * cumulated[state, -1]
+            x = 0
             while cumulated[state, x] <= chance and x < cumulated.shape[1] - 1:
                 x += 1
-            state, left = successor[state, x], left - 1
+            state = successor[state, x]
+            left = left - 1
             lengths[run] += 1
             if stop[state] > 0 and random.random() < stop[state]:
                 ends[run] = state
@@ -61,20 +65,26 @@ def _walk(
 
 def sample(scenario: Scenario, runs: int, seed: int) -> tuple[Ints, Ints]:
     """The length and the last state of each run."""
-    lengths, ends = np.empty(runs, np.int64), np.empty(runs, np.int64)
-    chain, cumulated = scenario.chain, scenario.masses.cumsum(axis=1)
+    lengths = np.empty(runs, np.int64)
+    ends = np.empty(runs, np.int64)
+    chain = scenario.chain
+    cumulated = scenario.masses.cumsum(axis=1)
     done = _walk(chain.next, chain.stop, cumulated, scenario.start, np.random.default_rng(seed), lengths, ends)
     return lengths[:done], ends[:done]
 
 
 def scenarios(policy: Policy) -> list[Scenario]:
-    problem, table, found = Problem.of(policy), policy.table, []
+    problem = Problem.of(policy)
+    table = policy.table
+    found = []
 
     def add(truth: str, laws: str, chain: Chain, case: WorstCase, starts: Ints, sign: int = 1) -> None:
         found.append(Scenario(truth, laws, chain, case.laws, int(starts[np.argmax(sign * case.values[starts])])))
 
     if problem.normal is None:
-        chain, starts, cases = chain_of(table), table.start[problem.starts], evaluate(problem, table).by_group
+        chain = chain_of(table)
+        starts = table.start[problem.starts]
+        cases = evaluate(problem, table).by_group
         for name, laws, error in zip(problem.names, problem.sets, cases, strict=False):
             if laws.nominal is not None:
                 add(name, "nominal", chain, longest_time(chain, LawSet.single(laws.nominal)), starts)

@@ -42,7 +42,9 @@ def command(
     from stopwise.policy import Policy
 
     policy = Policy.load(policy_path)
-    detector, remarks, printed = Detector(policy, seed), remarks_on(data or ""), 0
+    detector = Detector(policy, seed)
+    remarks = remarks_on(data or "")
+    printed = 0
     if seed is None and policy.certificate.get("randomised"):
         complain(f"warning: there is no --seed. {SAME_DRAWS}")
     warned = False

@@ -104,7 +104,9 @@ def _send_rest(client: "Client", data: str, options: Options, stored: "Progress"
     from stopwise.readers.files import read
     from stopwise.resuming import OtherData, finish, send_chunk, unsent
 
-    remarks, sent, progress = remarks_on(data), 0, stored
+    remarks = remarks_on(data)
+    sent = 0
+    progress = stored
     try:
         for chunk, before in unsent(read(data, options, remarks), stored):
             progress = send_chunk(client, chunk, before)

@@ -76,7 +76,8 @@ def command(policy: str | None, config: str | None, check: bool, **flags: Any) -
         serve(configure, signals, Role())
         return
     settings = configure()
-    groups, clients = load_groups(settings), allowed_clients(settings)
+    groups = load_groups(settings)
+    clients = allowed_clients(settings)
     for group in groups:
         print(plain(f"{group.name}: policy {group.policy.hash} for the keys {', '.join(group.patterns)}"))
     print(

@@ -73,7 +73,8 @@ def _decisions(socket: "Socket", endpoint: str, client: "Client | None", last: i
     folder = None  # the identity of the daemon's state
     if client:
         answer = client.ask("decisions", after=2**62)
-        folder, last = answer.get("folder"), answer["last_id"] if last is None else last
+        folder = answer.get("folder")
+        last = answer["last_id"] if last is None else last
     behind = True
     while True:
         waiting = not (client and behind) and socket.poll(1000)
@@ -81,10 +82,14 @@ def _decisions(socket: "Socket", endpoint: str, client: "Client | None", last: i
         # With a router, silence is checked too: the last decisions may be the ones that were dropped.
         if client and last is not None and (not heard or heard[0]["id"] != last + 1):
             answer = _stored(client, last)
-            heard, behind = answer["decisions"], bool(answer["decisions"])
+            heard = answer["decisions"]
+            behind = bool(answer["decisions"])
             if (folder and answer.get("folder") != folder) or answer["last_id"] < last:
                 complain("warning: the daemon's state was replaced, so its ids begin again.")
-                folder, last, heard, behind = answer.get("folder"), 0, [], True
+                folder = answer.get("folder")
+                last = 0
+                heard = []
+                behind = True
         for decision in heard:
             if last is not None and decision["id"] > last + 1:
                 hint = "they are no longer stored" if client else "--router would fetch them"

@@ -28,11 +28,14 @@ class PackedKeys:
 @compiled(allocates=False)
 def _copy_keys(items: Bytes, text: Bytes) -> int:
     """The length of the packed text, or -1. Each item's header has a byte at least, which leaves room for END."""
-    at, size, bits = 0, 0, 0
+    at = 0
+    size = 0
+    bits = 0
     while at < len(items):
         header = items[np.uint64(at)]
         if 0xA0 <= header <= 0xBF:
-            at, length = at + 1, header - 0xA0
+            at = at + 1
+            length = header - 0xA0
         elif header == 0xD9 and at + 1 < len(items):
             at, length = at + 2, items[at + 1] + 0
         else:
@@ -43,7 +46,8 @@ def _copy_keys(items: Bytes, text: Bytes) -> int:
             text[np.uint64(size + offset)] = byte = items[np.uint64(at + offset)]
             bits |= byte
         text[np.uint64(size + length)] = END
-        at, size = at + length, size + length + 1
+        at = at + length
+        size = size + length + 1
     return size if bits < 0x80 else -1
 
 

@@ -132,7 +132,8 @@ def _is_loopback(host: str) -> bool:
 def read_document(path: str | None) -> dict[str, Any]:
     """A config file, if any, with its paths taken as relative to it."""
     document = read_toml(path) if path else {}
-    routes, security = document.get("policies", []), document.get("security")
+    routes = document.get("policies", [])
+    security = document.get("security")
     for table, names in (
         (document, ["state"]),
         (security, ["secret_key", "clients", "sub_key"]),

@@ -39,7 +39,10 @@ class Group:
     """An engine, with what the daemon adds: when each key was last heard, what is unsaved, and counts."""
 
     def __init__(self, route: Route, policy: Policy, seed: int) -> None:
-        self.name, self.patterns, self.policy, self.seed = route.label, route.keys, policy, seed
+        self.name = route.label
+        self.patterns = route.keys
+        self.policy = policy
+        self.seed = seed
         self.matches = re.compile("|".join(map(fnmatch.translate, route.keys))).match
         self.engine = Engine(policy, seed)
         self._heard = np.zeros(0, np.float32)  # good to 2 s after a year
@@ -63,7 +66,8 @@ class Group:
 
     def outline(self) -> dict[str, Any]:
         """What must be known of this group to take over its keys, even when its policy file is gone."""
-        encoding, extras = self.policy.encoding, self.policy.extras
+        encoding = self.policy.encoding
+        extras = self.policy.extras
         return {
             "name": self.name,
             "source": self.source,
@@ -87,7 +91,8 @@ class Group:
             self._amended.append(slots)
 
     def take_amended(self) -> Ints:
-        amended, self._amended = self._amended, []
+        amended = self._amended
+        self._amended = []
         return np.concatenate([*amended, np.zeros(0, np.int64)])
 
     def alarmed(self, among: Ints | None = None) -> Ints:
@@ -97,7 +102,8 @@ class Group:
         return found if among is None else among[found]
 
     def alarms(self, slots: Ints) -> list[dict[str, Any]]:
-        keys, names = self.engine.fleet.keys[slots, 0], self.policy.hypotheses
+        keys = self.engine.fleet.keys[slots, 0]
+        names = self.policy.hypotheses
         columns = zip(self.engine.index.names(slots), keys["last"].tolist(), keys["time"].tolist(), strict=True)
         return [
             {"key": key, "decision": names[last], "time": None if math.isnan(time) else time, "policy_name": self.name}
@@ -117,7 +123,8 @@ class Group:
 
     def take_touched(self) -> Ints:
         """The slots that changed since the last call, each once."""
-        touched, self._touched = self._touched, []
+        touched = self._touched
+        self._touched = []
         if 16 * sum(map(len, touched)) < len(self):
             return np.unique(np.concatenate([*touched, np.zeros(0, np.int32)]))
         marks = np.zeros(len(self), bool)
@@ -127,7 +134,9 @@ class Group:
 
     def _count(self, decided: NDArray[np.void]) -> None:
         if len(decided):
-            kinds, lengths, shape = decided["decision"], decided["observations"], self.run_lengths.shape
+            kinds = decided["decision"]
+            lengths = decided["observations"]
+            shape = self.run_lengths.shape
             buckets = np.minimum(np.frexp(lengths - 1)[1], shape[1] - 1)
             self.run_lengths += np.bincount(kinds * shape[1] + buckets, minlength=self.run_lengths.size).reshape(shape)
             self.run_length_sums += np.bincount(kinds, lengths, shape[0])

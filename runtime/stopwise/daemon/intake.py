@@ -25,9 +25,12 @@ class Intake:
 
     def __init__(self, groups: list[Group], config: Config, refusals: Refusals, unreadable: Refusals) -> None:
         self._unreadable = unreadable
-        self.groups, self.decisions = groups, list[dict[str, Any]]()
+        self.groups = groups
+        self.decisions = list[dict[str, Any]]()
         self.now = time.time()  # for observations without a time
-        self._limits, self._refusals, self._changes = config.limits, refusals, config.publish == "changes"
+        self._limits = config.limits
+        self._refusals = refusals
+        self._changes = config.publish == "changes"
         self._everything = any("*" in group.patterns for group in groups)
         self._singles: list[Any] = []  # key, value and time, one after another
         self._pieces: list[Piece] = []
@@ -50,12 +53,14 @@ class Intake:
         self._gather_singles()
         if self._waiting >= _STEP or self._waiting + len(keys) > self._room:
             self.step()
-        refused, text = None, keys.text if isinstance(keys, PackedKeys) else _packed(keys)
+        refused = None
+        text = keys.text if isinstance(keys, PackedKeys) else _packed(keys)
         times = np.full(len(keys), self.now) if times is None else times
         if text is None or not all_within(text, self._limits.key_bytes) or self._may_refuse(text, len(keys)):
             keys = keys.names() if isinstance(keys, PackedKeys) else keys
             rows, refused = self._screen(keys)
-            text, times = pack([keys[row] for row in rows]), times[rows]
+            text = pack([keys[row] for row in rows])
+            times = times[rows]
             values = values[rows] if isinstance(values, np.ndarray) else [values[row] for row in rows]
         self._pieces.append((text, _numbers_or_list(values), times))
         self._waiting += len(times)
@@ -72,25 +77,26 @@ class Intake:
 
     def _screen(self, keys: list[Any]) -> tuple[list[int], Counter[str] | None]:
         """The rows that can be taken, one key at a time."""
-        limits, rows, new, refused = self._limits, [], set[str](), Counter[str]()
+        limits = self._limits
+        rows = []
+        new = set[str]()
+        refused = Counter[str]()
         crowded = self._waiting + len(keys) > self._room
         for row, key in enumerate(keys):
             if _packed([key]) is None:
-                reason, explanation = "bad_key", "a key must be a string in UTF-8."
+                reason = "bad_key"
+                explanation = "a key must be a string in UTF-8."
             elif len(key.encode()) > limits.key_bytes:
-                reason, explanation = (
-                    "key_too_long",
-                    f"a key may have {limits.key_bytes} bytes (limits.key_bytes).",
-                )
+                reason = "key_too_long"
+                explanation = f"a key may have {limits.key_bytes} bytes (limits.key_bytes)."
             elif (owner := self._owner(key)) < 0:
-                reason, explanation = "no_policy", "no policy's pattern matches the key."
+                reason = "no_policy"
+                explanation = "no policy's pattern matches the key."
             elif (fresh := crowded and key not in new and self.groups[owner].engine.index.find(key) < 0) and len(
                 new
             ) >= self._room:
-                reason, explanation = (
-                    "too_many_keys",
-                    f"the daemon has its {limits.keys:,} keys (limits.keys), and takes no new ones.",
-                )
+                reason = "too_many_keys"
+                explanation = f"the daemon has its {limits.keys:,} keys (limits.keys), and takes no new ones."
             else:
                 rows.append(row)
                 new.update([key] * fresh)
@@ -118,7 +124,8 @@ class Intake:
             if not np.isfinite(times).all():
                 times[~np.isfinite(times)] = self.now
             self._route(np.concatenate(texts), values, times)
-        self._pieces, self._waiting = [], 0
+        self._pieces = []
+        self._waiting = 0
         self._room = self._limits.keys - sum(map(len, self.groups))
 
     def _route(self, text: Bytes, values: Any, times: Floats) -> None:
@@ -136,7 +143,8 @@ class Intake:
                 owners[new] = [
                     self._owner(text[ends[row] + 1 - lengths[row] : ends[row]].tobytes().decode()) for row in new
                 ]
-        rows_of, decided = [], []
+        rows_of = []
+        decided = []
         for number, (group, slots) in enumerate(zip(self.groups, found, strict=True)):
             rows = np.arange(count) if owners is None else np.flatnonzero(owners == number)
             if not len(rows):
@@ -144,7 +152,9 @@ class Intake:
             whole = len(rows) == count
             numbers, usable = group.engine.usable(self._as_taken(group, values if whole else values[rows]))
             if usable is not None:
-                rows, numbers, whole = rows[usable], numbers[usable], False
+                rows = rows[usable]
+                numbers = numbers[usable]
+                whole = False
             if owners is not None:
                 # A key comes into being with its first usable value.
                 fresh = np.zeros(count, bool)

@@ -63,11 +63,13 @@ class Ledger:
 
     def commit(self, decisions: list[Record]) -> None:
         """Number the decisions and store them with all that changed. After a `StorageFailure`, call it again."""
-        now, store = self.clock(), self.store
+        now = self.clock()
+        store = self.store
         store.check()
         touched = []
         for group in self.groups:
-            slots, amended = group.take_touched(), group.take_amended()
+            slots = group.take_touched()
+            amended = group.take_amended()
             group.heard[slots] = now
             touched.append(np.union1d(slots, amended) if len(amended) else slots)
         for producer in self.producers.touched.values():
@@ -130,9 +132,11 @@ class Ledger:
             if "producers" in record:
                 self.producers.known |= {name: Producer(*fields) for name, fields in record["producers"].items()}
                 self.notes.apply(record.get("notes", {}))
-                self.last_id, self._offset = record["last_id"], record["clock"] - time.monotonic()
+                self.last_id = record["last_id"]
+                self._offset = record["clock"] - time.monotonic()
                 continue
-            slots, heard = np.frombuffer(record["slots"], "<i4"), np.frombuffer(record["heard"], "<f8")
+            slots = np.frombuffer(record["slots"], "<i4")
+            heard = np.frombuffer(record["heard"], "<f8")
             target: Any = self.groups[record["group"]] if same else foreign[record["group"]]
             (target.engine if same else target).put(record["keys"], slots, record["rows"])
             target.heard[slots] = heard
@@ -146,7 +150,8 @@ class Ledger:
 
     def replace_groups(self, groups: list[Group]) -> None:
         """Move the keys to other groups. Counts go on under the same name, as far as they mean the same."""
-        old, self.groups = self.groups, groups
+        old = self.groups
+        self.groups = groups
         self._move([Origin.of(group) for group in old])
         for group in groups:
             for before in old:
@@ -171,7 +176,9 @@ class Ledger:
 
     def expire(self, retention: Retention) -> list[Record]:
         """Forget idle keys and producers, as `forget` does."""
-        now, known, decisions = self.clock(), self.producers.known, []
+        now = self.clock()
+        known = self.producers.known
+        decisions = []
         for group in self.groups:
             if len(idle := np.flatnonzero(group.heard <= now - retention.idle_keys)):
                 examples = group.engine.index.names(idle[:5])
@@ -187,7 +194,9 @@ class _Foreign:
     """The stored keys of a group whose policy is no longer served."""
 
     def __init__(self, outline: dict[str, Any]) -> None:
-        self.outline, self.index, self.heard = outline, KeyIndex(), np.zeros(0)
+        self.outline = outline
+        self.index = KeyIndex()
+        self.heard = np.zeros(0)
         self.parts = unpacked([], 0, outline["widths"])
 
     def put(self, new_keys: bytes, slots: Ints, rows: list[bytes]) -> None:

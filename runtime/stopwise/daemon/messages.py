@@ -31,7 +31,8 @@ class Refusal(Exception):
 
     def __init__(self, reason: str, explanation: str, **extra: object) -> None:
         super().__init__(explanation)
-        self.reason, self.extra = reason, extra
+        self.reason = reason
+        self.extra = extra
 
 
 def decode(frame: bytes, limits: Limits) -> dict[str, Any]:
@@ -70,7 +71,8 @@ def _decode_large(frame: bytes, limits: Limits) -> object:
 
     def counted(container: list[Any] | dict[str, Any]) -> object:
         nonlocal containers, items
-        containers, items = containers + 1, items + len(container)
+        containers = containers + 1
+        items = items + len(container)
         if containers > _CONTAINERS or items > 4 * limits.batch + _CONTAINERS:
             raise ValueError("it holds too many nested values")
         return container
@@ -88,15 +90,19 @@ def _shallow(frame: bytes) -> msgpack.Unpacker:
 
 def _decode_usual_batch(frame: bytes) -> dict[str, Any] | None:
     """None unless every field is a plain value, or an array that `columns` can copy out."""
-    message, unpacker, raw = {}, _shallow(frame), np.frombuffer(frame, np.uint8)
+    message = {}
+    unpacker = _shallow(frame)
+    raw = np.frombuffer(frame, np.uint8)
     try:
         for _ in range(min(unpacker.read_map_header(), _FIELDS)):
-            name, start = unpacker.unpack(), unpacker.tell()
+            name = unpacker.unpack()
+            start = unpacker.tell()
             if name not in ("keys", "values", "times") or frame[start] != _ARRAY_16:
                 message[name] = unpacker.unpack()
                 continue
             unpacker.skip()
-            count, items = int.from_bytes(frame[start + 1 : start + 3]), raw[start + 3 : unpacker.tell()]
+            count = int.from_bytes(frame[start + 1 : start + 3])
+            items = raw[start + 3 : unpacker.tell()]
             message[name] = (columns.packed_keys if name == "keys" else columns.floats)(items, count) if count else None
             if message[name] is None:
                 return None
@@ -107,7 +113,8 @@ def _decode_usual_batch(frame: bytes) -> dict[str, Any] | None:
 
 def envelope(frame: bytes) -> dict[str, Any]:
     """The producer and sequence number of a message that cannot be decoded whole, as far as they can be found."""
-    found, unpacker = {}, _shallow(frame)
+    found = {}
+    unpacker = _shallow(frame)
     try:
         for _ in range(min(unpacker.read_map_header(), _FIELDS)):
             if (name := unpacker.unpack()) in ("producer", "seq", "session"):

@@ -38,14 +38,16 @@ def _certified_lengths(certificate: Mapping[str, Any]) -> Iterator[tuple[str, st
 
 class Metrics(Collector):
     def __init__(self, service: Service, sub_connected: Callable[[], bool | None]) -> None:
-        self._service, self._sub_connected = service, sub_connected
+        self._service = service
+        self._sub_connected = sub_connected
 
     def collect(self) -> list[Metric]:
         with self._service.lock:
             return [*self._traffic(), *self._keys(), *self._guarantees()]
 
     def _traffic(self) -> Iterator[Metric]:
-        service, groups = self._service, self._service.ledger.groups
+        service = self._service
+        groups = self._service.ledger.groups
         tallies = {group.name: dict(zip(kernel.TALLIES, group.engine.tallies, strict=True)) for group in groups}
         skipped = [
             (reason, sum(own[reason] for own in tallies.values())) for reason in ("not_finite", "outside_alphabet")
@@ -97,10 +99,14 @@ class Metrics(Collector):
         )
 
     def _keys(self) -> Iterator[Metric]:
-        ledger, config = self._service.ledger, self._service.config
-        groups, alarms, named = ledger.groups, [], list[tuple[float, dict[str, Any]]]()
+        ledger = self._service.ledger
+        config = self._service.config
+        groups = ledger.groups
+        alarms = []
+        named = list[tuple[float, dict[str, Any]]]()
         for group in groups:
-            names, slots = group.policy.hypotheses, group.alarmed()
+            names = group.policy.hypotheses
+            slots = group.alarmed()
             counts = np.bincount(group.engine.fleet.keys["last"][slots, 0], minlength=len(names))
             alarms += [(group.name, name, counts[k]) for k, name in enumerate(names) if k != group.policy.quiet]
             if config.key_labels:

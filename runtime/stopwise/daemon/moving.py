@@ -56,11 +56,14 @@ def move(origins: list[Origin], groups: list[Group]) -> Counter[str]:
 
 
 def _adopt(group: Group, names: list[str], origin: Origin, old_slots: Ints) -> None:
-    engine, own, outline = group.engine, group.outline(), origin.outline
+    engine = group.engine
+    own = group.outline()
+    outline = origin.outline
     slots = engine.index.add(names)
     engine.admit()
     group.heard[slots] = origin.heard[old_slots]
-    old, new = kernel.Fleet(*(part[old_slots] for part in origin.fleet)), engine.fleet
+    old = kernel.Fleet(*(part[old_slots] for part in origin.fleet))
+    new = engine.fleet
     if outline["policy"] == own["policy"]:
         for part, source in zip(new, old, strict=True):
             if source.size:  # an older version may not have stored this part
@@ -95,7 +98,8 @@ def _self_learnt(group: Group, old: kernel.Fleet, slots: Ints, alarmed: Bools) -
 
 def _starts_after(group: Group) -> Ints:
     """The state in which a watch table begins after each decision, and then after none. So an alarm stays one."""
-    policy, table = group.policy, group.policy.table
+    policy = group.policy
+    table = group.policy.table
     thetas = [table.theta[(table.stop > 0) & (table.decision == k)] for k in range(len(policy.hypotheses))]
     modes = [mode_in(theta.min(initial=len(table.start) - 1), policy.memories) for theta in thetas]
     return np.asarray(table.start[pack_theta(np.array([*modes, 0]), policy.encoding.initial_theta, policy.memories)])

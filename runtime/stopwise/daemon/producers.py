@@ -51,7 +51,9 @@ class Producers:
 
     def sender(self, message: dict[str, Any], limit: int) -> tuple[Producer, int]:
         """The message's producer and sequence number. Raises `Refusal` if the message is not to be applied now."""
-        name, sequence, session = message.get("producer"), message.get("seq"), message.get("session")
+        name = message.get("producer")
+        sequence = message.get("seq")
+        session = message.get("session")
         if type(sequence) is float and sequence.is_integer() and abs(sequence) < 2**53:
             sequence = int(sequence)
         if type(name) is not str or type(sequence) is not int or sequence < 1:

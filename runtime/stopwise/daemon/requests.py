@@ -51,7 +51,9 @@ def _categories(request: Fields, context: Context) -> Fields:
 
 
 def _decisions(request: Fields, context: Context) -> Fields:
-    ledger, after, limit = context.ledger, request.get("after", 0), request.get("limit", MOST)
+    ledger = context.ledger
+    after = request.get("after", 0)
+    limit = request.get("limit", MOST)
     if type(after) is not int or type(limit) is not int or after < 0 or limit < 1:
         raise InputError("after must be an id or 0, and limit a positive whole number.")
     decisions = ledger.store.decisions(after, min(limit, MOST))
@@ -68,7 +70,8 @@ def _alarms(request: Fields, context: Context) -> Fields:
     skip = request.get("skip", 0)
     if type(skip) is not int or skip < 0:
         raise InputError("skip must be a whole number from 0 on.")
-    alarms, count = list[Fields](), 0
+    alarms = list[Fields]()
+    count = 0
     for group in context.ledger.groups:
         slots = group.alarmed()
         chosen = slots[min(max(skip - count, 0), len(slots)) :][: MOST - len(alarms)]

@@ -31,7 +31,8 @@ _DRAIN = 5.0
 _STUCK = 120.0
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _FIXED = ("state", "router", "pull", "sub", "pub", "metrics")
-_NOW, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
+_NOW = int(zmq.NOBLOCK)
+_MORE = int(zmq.SNDMORE)
 
 
 def serve(configure: Callable[[], Config], signals: Signals, role: Role) -> None:
@@ -48,7 +49,8 @@ def serve(configure: Callable[[], Config], signals: Signals, role: Role) -> None
         server = _Server(service, Sockets(config, clients, service.refused_messages), signals, configure, role)
         stack.callback(lambda: server.sockets.close(1.0))
         service.registry.register(Metrics(service, server.sub_connected))
-        pages, addresses = role.pages(service, signals.wake), dict(server.sockets.addresses)
+        pages = role.pages(service, signals.wake)
+        addresses = dict(server.sockets.addresses)
         stack.callback(role.close)
         if config.metrics:
             checks = {"/healthz": server.unhealthy, "/readyz": server.unready}
@@ -83,7 +85,8 @@ def _arrivals(socket: Socket, copy: bool) -> Iterator[Any]:
 
     A queue is short. One that has been full may be empty only for a moment, which is not worth a commit.
     """
-    deadline, count = time.monotonic() + _TURN, 0
+    deadline = time.monotonic() + _TURN
+    count = 0
     while time.monotonic() < deadline:
         try:
             yield socket.recv(_NOW, copy)
@@ -98,7 +101,10 @@ class _Server:
         self, service: Service, sockets: Sockets, signals: Signals, configure: Callable[[], Config], role: Role
     ) -> None:
         self._role = role
-        self.service, self.sockets, self._signals, self._configure = service, sockets, signals, configure
+        self.service = service
+        self.sockets = sockets
+        self._signals = signals
+        self._configure = configure
         self._beat = self._kept_house = time.monotonic()
         self._pack = msgpack.Packer(unicode_errors="replace").pack
 
@@ -126,7 +132,8 @@ class _Server:
 
     def _turn(self, patience: int) -> bool:
         """Returns whether any message came."""
-        service, named = self.service, self.sockets.named
+        service = self.service
+        named = self.sockets.named
         # While storage fails, messages that cannot be answered stay queued, and their senders wait.
         inputs = [name for name in (("router",) if service.failure else ("router", "pull", "sub")) if name in named]
         watched: list[Any] = [
@@ -141,7 +148,9 @@ class _Server:
         with service.lock:
             if self.sockets.authenticator in ready:
                 self.sockets.authenticate()
-            due, failed, before = began - self._kept_house >= 1, service.failure, service.messages
+            due = began - self._kept_house >= 1
+            failed = service.failure
+            before = service.messages
             service.intake.now = time.time()
             replies = self._receive_numbered() if named.get("router") in ready else []
             for name in inputs:
@@ -166,7 +175,9 @@ class _Server:
         return service.messages > before
 
     def _receive_numbered(self) -> list[tuple[bytes, Reply]]:
-        socket, handle, replies = self.sockets.named["router"], self.service.receive_numbered, []
+        socket = self.sockets.named["router"]
+        handle = self.service.receive_numbered
+        replies = []
         for peer in _arrivals(socket, copy=True):
             frame = socket.recv(_NOW, False)
             if not frame.more:
@@ -183,7 +194,8 @@ class _Server:
         for frame in _arrivals(socket, copy=False):
             frames = 1
             while frame.more:
-                frame, frames = socket.recv(_NOW, False), frames + 1
+                frame = socket.recv(_NOW, False)
+                frames = frames + 1
             if frames == 1 or (frames == 2 and name == "sub"):  # a publisher may put a topic first
                 self.service.receive(frame.bytes)
             else:
@@ -201,22 +213,26 @@ class _Server:
             self.sockets.named["router"].send(self._pack(reply))
 
     def _reload(self) -> None:
-        service, old = self.service, self.service.config
+        service = self.service
+        old = self.service.config
         try:
             config = self._configure()
-            groups, clients = self._role.groups(config), allowed_clients(config)
+            groups = self._role.groups(config)
+            clients = allowed_clients(config)
             fixed = [name for name in _FIXED if getattr(config, name) != getattr(old, name)]
             if fixed or (config.security is None) != (old.security is None):
                 raise InputError(f"{', '.join(fixed) or 'security'} cannot change in a reload. Restart the daemon.")
         except (StopwiseError, MemoryError) as error:
-            service.reloads["failure"], service.reloaded = service.reloads["failure"] + 1, False
+            service.reloads["failure"] = service.reloads["failure"] + 1
+            service.reloaded = False
             log("error", "reload failed", explanation=f"{error} The daemon goes on as before.")
             return
         with service.lock:
             service.reload(config, groups)
             self._role.reloaded()
             service.commit()
-            service.reloads["success"], service.reloaded = service.reloads["success"] + 1, True
+            service.reloads["success"] = service.reloads["success"] + 1
+            service.reloaded = True
         if (
             self.sockets.clients - clients
             or config.security != old.security

@@ -37,7 +37,8 @@ class Service:
     """Hold `lock` around every call, since metrics are read from other threads."""
 
     def __init__(self, config: Config, groups: list[Group], store: Store) -> None:
-        self.lock, self.config = threading.Lock(), config
+        self.lock = threading.Lock()
+        self.config = config
         self.refused_messages = Refusals("message", (*messages.REASONS, "bad_request", "unlisted_client"))
         self.refused_observations = Refusals("observation", intake.REASONS)
         self.unreadable_values = Refusals("value", ("text",))
@@ -45,7 +46,8 @@ class Service:
         self.decided: Callable[[list[dict[str, Any]]], None] = lambda decisions: None  # before they are stored
         self.details: requests.Details = lambda policy, key: {}
         self._announced = 0  # of the intake's decisions, to `decided`
-        self.reloads, self.reloaded = {"success": 0, "failure": 0}, True
+        self.reloads = {"success": 0, "failure": 0}
+        self.reloaded = True
         self.failure: str | None = None  # while storage does not work
         self.registry = CollectorRegistry()
         self.queue_seconds, self.sync_seconds = (
@@ -58,7 +60,8 @@ class Service:
         self.ledger = Ledger(store, groups)
         self._begin()
         self.ledger.commit([])
-        self._expired_at, self._silent = time.monotonic(), 0
+        self._expired_at = time.monotonic()
+        self._silent = 0
         ProcessCollector(registry=self.registry)
 
     def _begin(self) -> None:
@@ -85,7 +88,8 @@ class Service:
     def receive_numbered(self, frame: bytes) -> Reply:
         """A message on the router socket. Its answer must wait for the next commit."""
         self.messages += 1
-        limits, message = self.config.limits, None
+        limits = self.config.limits
+        message = None
         try:
             message = messages.decode(frame, limits)
             if "op" in message:
@@ -110,7 +114,8 @@ class Service:
             return self.refuse(refusal, messages.envelope(frame) if message is None else message)
 
     def refuse(self, refusal: Refusal, message: dict[str, Any]) -> Reply:
-        limits, too_large = self.config.limits, refusal.reason in ("message_too_large", "batch_too_long")
+        limits = self.config.limits
+        too_large = refusal.reason in ("message_too_large", "batch_too_long")
         if (too_large or refusal.reason == "malformed") and not self.failure:
             # Sending it again cannot help, so the producer may go on to the next number, once this is its turn.
             try:
@@ -154,7 +159,8 @@ class Service:
         self.intake.step()
         self.decided(self.intake.decisions[self._announced :])
         self._announced = len(self.intake.decisions)
-        began, written = time.perf_counter(), self.ledger.store.size
+        began = time.perf_counter()
+        written = self.ledger.store.size
         try:
             self.ledger.commit(self.intake.decisions)
         except StorageFailure as error:
@@ -166,13 +172,16 @@ class Service:
             self.sync_seconds.observe(time.perf_counter() - began)
         if self.failure:
             log("info", "storage works again")
-        decisions, self.intake.decisions = self.intake.decisions, []
-        self._announced, self.failure = 0, None
+        decisions = self.intake.decisions
+        self.intake.decisions = []
+        self._announced = 0
+        self.failure = None
         return decisions
 
     def keep_house(self) -> None:
         """Call it about once a second, after a commit that succeeded."""
-        ledger, retention = self.ledger, self.config.retention
+        ledger = self.ledger
+        retention = self.config.retention
         for straying in self.straying.values():
             straying.age()
         silent = [(group, requests.silent_slots(group, ledger, retention)) for group in ledger.groups]

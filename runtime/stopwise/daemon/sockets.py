@@ -44,7 +44,8 @@ class Sockets:
     def __init__(
         self, config: Config, clients: set[bytes], refusals: Refusals, addresses: dict[str, str] | None = None
     ) -> None:
-        self.clients, self._refusals = clients, refusals
+        self.clients = clients
+        self._refusals = refusals
         self.addresses: dict[str, str] = {}
         self.upstream: Upstream | None = None
         self.named: dict[str, wire.Socket] = {}
@@ -75,7 +76,8 @@ class Sockets:
             return
         if security:
             socket.curve_publickey, socket.curve_secretkey = wire.read_keys(security.secret_key, secret=True)
-            socket.curve_server, socket.zap_domain = True, b"stopwise"
+            socket.curve_server = True
+            socket.zap_domain = b"stopwise"
         if endpoint.startswith("tcp://"):
             host, port = split_address(endpoint.removeprefix("tcp://"), name)
             endpoint = f"tcp://{f'[{host}]' if ':' in host else host}:{port or '*'}"

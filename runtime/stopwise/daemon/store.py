@@ -22,7 +22,8 @@ from stopwise.errors import InputError, StopwiseError
 from stopwise.wire import packb
 
 FORMAT_VERSION = 3  # docs/state.md says what each version adds
-DATABASE, WITNESS = "state.sqlite3", "witness"
+DATABASE = "state.sqlite3"
+WITNESS = "witness"
 _APPLICATION = 0x53747077
 _CHECKED_WHOLE = 512 << 20  # bytes; a larger database is checked only as it is read, to bound the restart
 _PAGE = 1000  # decisions in a row
@@ -174,7 +175,8 @@ class Store:
             database.execute("SELECT coalesce(sum(length(page)), 0) FROM decisions").fetchone()[0]
         )
         self._keeper.close()
-        self._file, self._opened = str(file.absolute()), file.stat()
+        self._file = str(file.absolute())
+        self._opened = file.stat()
 
     def read(self) -> Generator[Record, None, None]:
         """The records since the last fresh start, in order."""
@@ -210,30 +212,34 @@ class Store:
 
     def commit(self, records: Iterable[Record], decisions: list[Record], afresh: bool) -> None:
         """Store all or nothing, and sync. With `afresh` the records replace all earlier ones."""
-        last, count, size, added = self._last, 0 if afresh else self.records, 0 if afresh else self.size, 0
+        last = self._last
+        count = 0 if afresh else self.records
+        size = 0 if afresh else self.size
+        added = 0
         with self._transaction() as database:
             if self._version < FORMAT_VERSION:  # its records stay readable as they are
                 database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             if afresh:
                 database.execute("DELETE FROM state")
             for record in records:
-                blob, last, count = packb(record), last + 1, count + 1
+                blob = packb(record)
+                last = last + 1
+                count = count + 1
                 database.execute(
                     "INSERT INTO state VALUES (?, ?, ?)", (last, zlib.crc32(blob, last & 0xFFFFFFFF), blob)
                 )
                 size += len(blob)
             for first in range(0, len(decisions), _PAGE):
                 page = decisions[first : first + _PAGE]
-                blob, number = packb(page), page[-1]["id"]
+                blob = packb(page)
+                number = page[-1]["id"]
                 row = number, time.time(), zlib.crc32(blob, number & 0xFFFFFFFF), blob
                 database.execute("INSERT INTO decisions VALUES (?, ?, ?, ?)", row)
                 added += len(blob)
-        self._last, self.records, self.size, self.decision_bytes = (
-            last,
-            count,
-            size,
-            self.decision_bytes + added,
-        )
+        self._last = last
+        self.records = count
+        self.size = size
+        self.decision_bytes = self.decision_bytes + added
         self._version = FORMAT_VERSION
         number = struct.pack("<Q", last)
         with suppress(OSError):  # a witness that lags only weakens the check
@@ -241,7 +247,8 @@ class Store:
 
     def prune(self, age: float, most_bytes: int) -> None:
         """Delete the oldest decisions, until the rest are within both limits."""
-        cut, size = 0, self.decision_bytes
+        cut = 0
+        size = self.decision_bytes
         with (
             _reading(self.folder),
             closing(
@@ -251,7 +258,8 @@ class Store:
             for last_id, stored, length in rows:
                 if size <= most_bytes and stored >= time.time() - age:
                     break
-                cut, size = last_id, size - length
+                cut = last_id
+                size = size - length
         if cut:
             with self._transaction() as database:
                 database.execute("DELETE FROM decisions WHERE last_id <= ?", [cut])

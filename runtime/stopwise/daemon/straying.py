@@ -20,14 +20,19 @@ class Straying:
 
     def __init__(self, policy: Policy, seen: Ints) -> None:
         chosen = slice(None) if policy.normal is None else [policy.normal]
-        self._lower, self._upper = policy.lower[chosen], policy.upper[chosen]
+        self._lower = policy.lower[chosen]
+        self._upper = policy.upper[chosen]
         self._seen = seen[: policy.lower.shape[1]]
-        self._older, self._newer, self._turned = self._seen.copy(), self._seen.copy(), time.monotonic()
+        self._older = self._seen.copy()
+        self._newer = self._seen.copy()
+        self._turned = time.monotonic()
 
     def age(self) -> None:
         """Start a new window if the last is full. The figure covers that one and the present one."""
         if (self._seen - self._newer).sum() >= _WINDOW and time.monotonic() - self._turned >= _SECONDS:
-            self._older, self._newer, self._turned = self._newer, self._seen.copy(), time.monotonic()
+            self._older = self._newer
+            self._newer = self._seen.copy()
+            self._turned = time.monotonic()
 
     def share(self) -> float:
         counts = self._seen - self._older
@@ -40,12 +45,14 @@ class Straying:
     def _unexplained(self, counts: Ints, row: int) -> float:
         lower, upper = self._lower[:, row], self._upper[:, row]
         noise = 2 * np.sqrt(counts + 1) + 2
-        least, most = (counts - noise) / counts.sum(), (counts + noise) / counts.sum()
+        least = (counts - noise) / counts.sum()
+        most = (counts + noise) / counts.sum()
         weights: Floats = np.full(len(lower), 1 / len(lower))
         best = 1.0
         # Exponentiated subgradient descent on the mixture's weights.
         for turn in range(1, 200 if len(lower) > 1 else 2):
-            short, over = np.maximum(weights @ lower - most, 0), np.maximum(least - weights @ upper, 0)
+            short = np.maximum(weights @ lower - most, 0)
+            over = np.maximum(least - weights @ upper, 0)
             best = min(best, float(max(short.sum(), over.sum())))
             if best < 1e-4:
                 break

@@ -16,7 +16,9 @@ class Upstream:
     def __init__(self, socket: wire.Socket, endpoint: str, refusals: Refusals) -> None:
         """Make it before the socket connects."""
         self.connected = False
-        self._socket, self._endpoint, self._refusals = socket, endpoint, refusals
+        self._socket = socket
+        self._endpoint = endpoint
+        self._refusals = refusals
         self._events = socket.get_monitor_socket(
             zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
         )

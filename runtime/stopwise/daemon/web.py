@@ -42,7 +42,8 @@ class _Server(ThreadingMixIn, WSGIServer):
     def server_bind(self) -> None:
         """Without the base class's look-up of the host's name, which can hang."""
         TCPServer.server_bind(self)
-        self.server_name, self.server_port = "stopwise", self.socket.getsockname()[1]
+        self.server_name = "stopwise"
+        self.server_port = self.socket.getsockname()[1]
         self.setup_environ()
 
     def handle_error(self, request: Any, client_address: Any) -> None:

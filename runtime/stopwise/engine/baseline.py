@@ -35,7 +35,8 @@ def first_states(baselines: Baselines, rows: NDArray[np.int32]) -> Records:
     states = np.zeros(len(rows), STATE)
     for name in ("level", "scale", "correlation"):
         states[name] = baselines.fitted[name][rows]
-    states["row"], states["held"] = rows, np.nan
+    states["row"] = rows
+    states["held"] = np.nan
     states["learning"] = np.where(rows == 0, baselines.warm_up * baselines.learn, 0)
     return states
 
@@ -79,10 +80,13 @@ def innovation(state: Any, r: float) -> float:
     """
     correlation = state["correlation"]
     if np.isnan(state["held"]):  # nothing came before
-        state["previous"], state["held"] = 0.0, 0.0
-        new, width = r, 1.0
+        state["previous"] = 0.0
+        state["held"] = 0.0
+        new = r
+        width = 1.0
     else:
-        new, width = r - correlation * state["previous"], np.sqrt(1 - correlation * correlation)
+        new = r - correlation * state["previous"]
+        width = np.sqrt(1 - correlation * correlation)
         if abs(new - correlation * state["held"]) < abs(new):
             new -= correlation * state["held"]
     state["held"] = new if abs(new) > SPIKE * width else 0.0

@@ -74,7 +74,8 @@ class Decisions(Sequence[Decision]):
         return found
 
     def _columns(self) -> dict[str, list[Any]]:
-        records, policy = self.records, self._policy
+        records = self.records
+        policy = self._policy
         columns = {
             "key": self._index.names(records["slot"]),
             "decision": [policy.hypotheses[k] for k in records["decision"].tolist()],

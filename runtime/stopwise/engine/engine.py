@@ -39,7 +39,8 @@ _OTHER_PACE = 1.5  # the factor between two intervals at which they are told apa
 class Engine:
     def __init__(self, policy: Policy, seed: int = 0) -> None:
         self.policy = policy
-        table, encoding = policy.table, policy.encoding
+        table = policy.table
+        encoding = policy.encoding
         self._alphabet = Alphabet(encoding.values) if encoding.values else None
         self.baselines, baseline_rows = baselines.from_arrays(policy.extras)
         self._program = kernel.Program(
@@ -103,7 +104,8 @@ class Engine:
 
     def _grow(self) -> None:
         """Make room for every slot of `index`."""
-        used, end = self._admitted, len(self.index)
+        used = self._admitted
+        end = len(self.index)
         for name in kernel.Fleet._fields if end > len(self._fleet.keys) else ():
             self._fleet = self._fleet._replace(**{name: grown(getattr(self._fleet, name), used, end)})
         self._admitted = end
@@ -182,7 +184,9 @@ class Engine:
 
     def status(self, slot: int) -> dict[str, Any]:
         keys, _, _, states, trackers, *_ = (part[slot] for part in self._fleet)
-        record, table, names = keys[0], self.policy.table, self.policy.hypotheses
+        record = keys[0]
+        table = self.policy.table
+        names = self.policy.hypotheses
         state = int(record["state"])
         status = {
             "key": self.index.names(np.array([slot]))[0],
@@ -225,9 +229,11 @@ class Engine:
 
     def reset(self, slot: int) -> None:
         """Discard a key's evidence and last decision. Its position and memory of past values stay."""
-        record, table = self._fleet.keys[slot, 0], self.policy.table
+        record = self._fleet.keys[slot, 0]
+        table = self.policy.table
         record["state"] = table.start[memory_in(table.theta[record["state"]], self.policy.memories)]
-        record["observations"], record["last"] = min(record["observations"], 0), -1
+        record["observations"] = min(record["observations"], 0)
+        record["last"] = -1
 
     def check_acceptable(self, level: float | None) -> None:
         if not len(self.baselines.fitted) and self.adaptive is None:
@@ -247,14 +253,16 @@ class Engine:
         if level is None or own["learning"]:  # a key that is still learning has no scale to go with a level
             own["learning"] = self.baselines.warm_up
         else:
-            own["level"], own["held"] = level, np.nan
+            own["level"] = level
+            own["held"] = np.nan
 
 
 @compiled(allocates=False)
 def _mark_other_paces(fitted: Records, keys: Records, trackers: Records, other: Bools) -> None:
     for slot in range(len(other)):
         fit = fitted[trackers[slot, 0]["row"]]
-        usual, last = trackers[slot, 0]["interval"], keys[slot, 0]["interval"]
+        usual = trackers[slot, 0]["interval"]
+        last = keys[slot, 0]["interval"]
         faster = np.maximum(usual, last) < fit["interval"] / _OTHER_PACE
         slower = np.minimum(usual, last) > fit["interval"] * _OTHER_PACE
         other[slot] = fit["regular"] and (faster or slower)

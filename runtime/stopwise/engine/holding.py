@@ -61,7 +61,8 @@ def count_quiet(settings: Any, state: Any, score: float) -> None:
 @compiled(allocates=False)
 def _begin(state: Any, standing: int, spread: float) -> None:
     """An alarm has been raised. One that follows another keeps its anchor."""
-    hold, limits = state["hold"], state["limits"]
+    hold = state["hold"]
+    limits = state["limits"]
     if not state["standing"]:
         lead = state["lead"]
         hold["anchor"] = state["levels"][lead]
@@ -96,7 +97,8 @@ def _allowance(settings: Any, state: Any) -> float:
 
 @compiled(allocates=False)
 def score(settings: Any, state: Any, value: float, spread: float, least_change: float) -> float:
-    hold, side = state["hold"], state["standing"]
+    hold = state["hold"]
+    side = state["standing"]
     hold["rows"] = min(hold["rows"] + 1, MOST_ROWS)
     if side == STUCK:
         return 0.0
@@ -120,8 +122,10 @@ def score(settings: Any, state: Any, value: float, spread: float, least_change: 
 @compiled(allocates=False)
 def has_stayed(settings: Any, state: Any, value: float, pattern: float, elapsed: float) -> bool:
     """Take a value into the stay, and say whether its level is now to be accepted."""
-    hold, side = state["hold"], state["standing"]
-    distance, scale = value - hold["anchor"], hold["allowance"]
+    hold = state["hold"]
+    side = state["standing"]
+    distance = value - hold["anchor"]
+    scale = hold["allowance"]
     hold["recent"] += (distance - hold["recent"]) / min(hold["rows"], RECENT_ROWS)
     hold["unrest"] += (abs(distance - hold["recent"]) - hold["unrest"]) / min(hold["rows"], scales.NOISE_ROWS)
     if side != STUCK and side * hold["recent"] > GROWTH * side * hold["mark"] + GROWTH_MARGIN * scale:
@@ -161,7 +165,8 @@ def accept(state: Any, pattern: float) -> None:
 @compiled(allocates=False)
 def _recover(settings: Any, state: Any) -> None:
     """The alarm is over. Excursions come in clusters, so the key is wary for a while."""
-    hold, levels = state["hold"], state["levels"]
+    hold = state["hold"]
+    levels = state["levels"]
     level = hold["anchor"] + hold["excess"]
     for scale in range(SCALES):
         if scale <= BURST:

@@ -62,7 +62,8 @@ def word_at(text: NDArray[np.uint8], at: int) -> np.uint64:
     """The eight bytes from `at`, the first lowest, as on every machine that numba runs on. Past the end are zeros."""
     if at + 8 <= len(text):
         return np.uint64(_load(text, at))
-    word, offset = np.uint64(0), len(text)
+    word = np.uint64(0)
+    offset = len(text)
     while offset > at:
         offset -= 1
         word = word * np.uint64(256) + np.uint64(text[np.uint64(offset)])

@@ -59,10 +59,14 @@ ACCEPTED, NOT_FINITE, OUTSIDE_ALPHABET, WARMING_UP, GAPS, REPEATED_TIMES, STEPS_
 _CELLS = 4096
 _MASKS = np.array([0, -1], np.int64)  # looked up, since LLVM turns a computed mask back into a branch
 _LEAP = 2.0  # a calm key's score of this size is a change of its own, whatever led up to it
-_KEY_BYTES, _ONSET_BYTES, _TRACKER_BYTES = KEY.itemsize, ONSET.itemsize, tracker_state.TRACKER.itemsize
+_KEY_BYTES = KEY.itemsize
+_ONSET_BYTES = ONSET.itemsize
+_TRACKER_BYTES = tracker_state.TRACKER.itemsize
 GAP_FACTOR = 1.75  # between a jittered step and one missing sample
 
-_pack_theta, _mode_in, _memory_in = inlined(pack_theta), inlined(mode_in), inlined(memory_in)
+_pack_theta = inlined(pack_theta)
+_mode_in = inlined(mode_in)
+_memory_in = inlined(memory_in)
 
 
 class Bins(NamedTuple):
@@ -203,7 +207,8 @@ def _note_time(key: Any, time: float, tallies: Ints) -> None:
 
 @inlined
 def _residual(program: Program, history: Floats, slot: np.uint32, value: float) -> float:
-    order, residual = history.shape[1], value
+    order = history.shape[1]
+    residual = value
     for lag in range(order):
         residual -= program.coefficients[lag] * history[slot, lag]
     newest = value + program.decay * history[slot, 0]
@@ -265,7 +270,8 @@ def step(
     slots, values, times, trace = batch
     decided = 0
     for row in range(len(values)):
-        slot, value = np.uint32(slots[row]), values[row]
+        slot = np.uint32(slots[row])
+        value = values[row]
         coming = slots[min(row + AHEAD, len(slots) - 1)]
         prefetch_row(fleet.keys, coming, _KEY_BYTES)
         prefetch_row(fleet.onsets, coming, _ONSET_BYTES)
@@ -278,7 +284,10 @@ def step(
         if not np.isnan(time):
             _note_time(key, time, tallies)
 
-        residual, expected, scale, before = value, program.expected, np.nan, np.uint32(key["state"])
+        residual = value
+        expected = program.expected
+        scale = np.nan
+        before = np.uint32(key["state"])
         accepted = False
         if adaptive is not None:
             scored = tracker.observe(adaptive, fleet.trackers[slot, 0], fleet.patterns, slot, key, value, time, elapsed)
@@ -290,14 +299,16 @@ def step(
             fitted = baselines.fitted[own["row"]]
             offset, spread = baseline.profile_at(baselines, own["row"], time, key["position"])
             smooth = value - offset + fitted["quantum"] * baseline.dither(key["position"])
-            warming, learner = own["learning"] > 0, fleet.learners[slot, 0]
+            warming = own["learning"] > 0
+            learner = fleet.learners[slot, 0]
             calm = fleet.onsets.shape[1] and (key["last"] < 0 or key["last"] == program.normal)
             if warming or (calm and learner["seen"]):
                 learning.learn(baselines, program.prior, own, learner, smooth, spread)
             if warming:
                 tallies[WARMING_UP] += 1
                 continue
-            expected, scale = own["level"] + offset, own["scale"] * spread
+            expected = own["level"] + offset
+            scale = own["scale"] * spread
             residual = baseline.innovation(own, baseline.symmetric((smooth - own["level"]) / scale, fitted["skew"]))
         if fleet.history.shape[1]:
             residual = _residual(program, fleet.history, slot, residual)

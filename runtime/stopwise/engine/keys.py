@@ -23,7 +23,8 @@ _SMALL_INTEGERS = 1 << 22
 # A table is at most two thirds full. While that costs little memory it is far emptier, since collisions are slow.
 _SPARSENESS, _SPARSE_BUCKETS = 6, 500_000
 _SCOUTED = 64  # keys at a time
-_LOW_BITS, _HIGH_BITS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
+_LOW_BITS = np.uint64(0x0101010101010101)
+_HIGH_BITS = np.uint64(0x8080808080808080)
 _MIXER = np.uint64(0xBF58476D1CE4E5B9)
 
 
@@ -82,7 +83,8 @@ def all_within(text: Bytes, limit: int) -> bool:
 @inlined
 def _hash(text: Bytes, start: int) -> tuple[np.uint64, int]:
     """64-bit FNV-1a of the key that begins at `start`, and where it ends."""
-    bits, at = np.uint64(0xCBF29CE484222325), start
+    bits = np.uint64(0xCBF29CE484222325)
+    at = start
     while text[np.uint64(at)] != END:
         bits = (bits ^ np.uint64(text[np.uint64(at)])) * np.uint64(0x100000001B3)
         at += 1
@@ -104,7 +106,9 @@ def _mixed(bits: np.uint64) -> np.uint64:
 @inlined
 def _scan(text: Bytes, start: int) -> tuple[np.uint64, int]:
     """The hash of the key that begins at `start`, and its length with END."""
-    bits, at, word = np.uint64(0), start, word_at(text, start)
+    bits = np.uint64(0)
+    at = start
+    word = word_at(text, start)
     while not _ends(word):
         bits = _mixed(bits ^ word)
         at += 8
@@ -145,13 +149,16 @@ def _scout(table: _Table, text: Bytes, start: int, homes: NDArray[np.uint64], le
 @compiled()
 def _look_up(table: _Table, size: int, room: int, text: Bytes, slots: NDArray[np.int32]) -> int:
     """Write each key's slot, adding new keys until there are `room` and giving the rest -1. Returns the size."""
-    homes, lengths = np.empty(_SCOUTED, np.uint64), np.empty(_SCOUTED, np.int64)
+    homes = np.empty(_SCOUTED, np.uint64)
+    lengths = np.empty(_SCOUTED, np.int64)
     own, starts, buckets = table
-    mask, start = np.uint64(len(buckets) - 1), 0
+    mask = np.uint64(len(buckets) - 1)
+    start = 0
     for row in range(len(slots)):
         if row % _SCOUTED == 0:
             _scout(table, text, start, homes, lengths, min(_SCOUTED, len(slots) - row))
-        bucket, length = homes[row % _SCOUTED], lengths[row % _SCOUTED]
+        bucket = homes[row % _SCOUTED]
+        length = lengths[row % _SCOUTED]
         slot = buckets[bucket]
         while slot >= 0 and not _same(own, starts[np.uint32(slot)], text, start, length):
             bucket = (bucket + np.uint64(1)) & mask
@@ -218,7 +225,8 @@ class KeyIndex:
             isinstance(keys, np.ndarray) and keys.dtype.kind in "iu" and keys.ndim == 1 and keys.dtype != np.uint64
         ):
             return self.add_packed(pack(keys), len(keys))
-        numbers, slots = np.require(keys, np.int64, ["C", "W"]), np.empty(len(keys), np.int32)
+        numbers = np.require(keys, np.int64, ["C", "W"])
+        slots = np.empty(len(keys), np.int32)
         if not _known_integers(self._integers, numbers, slots):
             if numbers.min() < 0 or (top := int(numbers.max())) >= _SMALL_INTEGERS:
                 return self.add_packed(pack(keys), len(keys))
@@ -250,7 +258,8 @@ class KeyIndex:
         self._table = _Table(text, starts, buckets)
 
     def names(self, slots: Ints) -> list[str]:
-        text, starts = self._table.text.data, self._table.starts
+        text = self._table.text.data
+        starts = self._table.starts
         bounds = zip(starts[slots].tolist(), starts[slots + 1].tolist(), strict=True)
         return [str(text[start : end - 1], "utf-8") for start, end in bounds]
 

@@ -127,7 +127,8 @@ def _adopt(prior: Prior, state: Any, learner: Any, averaged: int) -> None:
     change = learner["change"] / scale if learner["scale"] else np.sqrt(2.0)
     own = max(1 - change * change / 2, 0.0)
     error = np.sqrt((1 - own * own) / averaged)
-    least, most = own + _CORRELATION_ERRORS[0] * error, own + _CORRELATION_ERRORS[1] * error
+    least = own + _CORRELATION_ERRORS[0] * error
+    most = own + _CORRELATION_ERRORS[1] * error
     correlation = min(max(prior.correlation, least), most, _MOST_CORRELATION)
     innovation_variance = (1 - correlation) ** 2 + 2 * correlation * (1 - own)
     widening = np.sqrt(innovation_variance / (1 - correlation * correlation)) * (1 + _SCALE_ERRORS / np.sqrt(averaged))
@@ -158,7 +159,8 @@ def _vote(learner: Any, value: float) -> None:
 @inlined
 def _adopt_usual(prior: Prior, state: Any, learner: Any) -> None:
     """Of the two candidates, the one under which the warm-up looks more normal. The commoner may be so by chance."""
-    level, rival = learner["level"], learner["rival"]
+    level = learner["level"]
+    rival = learner["rival"]
     rival_side, level_side = (prior.above, prior.below) if rival > level else (prior.below, prior.above)
     for_level = learner["votes"] * prior.at + learner["rival_votes"] * rival_side
     for_rival = learner["rival_votes"] * prior.at + learner["votes"] * level_side

@@ -20,7 +20,8 @@ _MOST_SWING = 100.0
 def carry_over(models: tuple[Adaptive | None, Adaptive], old: Fleet, new: Fleet, slots: Ints, alarmed: Bools) -> None:
     """Move the keys of `old` to their `slots` in `new`. The models are the old one, if it is known, and the new."""
     before, model = models
-    states, fresh = old.trackers[:, 0].copy(), new.trackers[slots, 0]
+    states = old.trackers[:, 0].copy()
+    fresh = new.trackers[slots, 0]
     fit = model.fitted[fresh["row"]]
     was = None if before is None else before.fitted[states["row"]]
     had_fit = states["row"] > 0 if was is None else was["observations"] > 0

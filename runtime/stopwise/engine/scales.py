@@ -72,7 +72,9 @@ def evened(state: Any, value: float, spread: float) -> float:
 @inlined
 def deviate(settings: Any, state: Any, value: float) -> Deviations:
     """Take a value into the means, and return the deviation at each scale."""
-    means, levels, noise = state["means"], state["levels"], usual_noise(state)
+    means = state["means"]
+    levels = state["levels"]
+    noise = usual_noise(state)
     means[SPIKE] = value
     for scale in range(BURST, SCALES):
         change = clipped(value - means[scale], settings["mean_clips"][scale] * noise)
@@ -94,7 +96,9 @@ def note_peaks(state: Any, deviations: Deviations) -> None:
 @inlined
 def follow(settings: Any, state: Any, deviations: Deviations) -> None:
     """Move the levels and the noise toward what `deviate` found."""
-    levels, units, rows = state["levels"], state["units"], settings["level_rows"]
+    levels = state["levels"]
+    units = state["units"]
+    rows = settings["level_rows"]
     distance = min(abs(deviations[SPIKE]), NOISE_CLIP * usual_noise(state))
     state["noise"] += (distance - state["noise"]) / min(NOISE_ROWS, state["experience"] + 1.0)
     spike = clipped(deviations[SPIKE], settings["mean_clips"][SPIKE] * units[SPIKE])
@@ -119,7 +123,8 @@ def resume(state: Any, value: float, spread: float) -> None:
 
     The value counts for much where the key wanders far against its noise, and for little where it does not.
     """
-    long_run, wander = state["levels"][DRIFT], float(state["units"][DRIFT]) + TINY
+    long_run = state["levels"][DRIFT]
+    wander = float(state["units"][DRIFT]) + TINY
     trust = 1 / (1 + (state["units"][SPIKE] / (2 * wander)) ** 2)
     level = long_run + trust * clipped((value - long_run) / spread, state["limits"][DRIFT])
     for scale in range(DRIFT):
@@ -193,7 +198,8 @@ def _budget_blocks(settings: Any, interval: float) -> float:
 
 @compiled(allocates=False)
 def set_limits(settings: Any, state: Any) -> None:
-    interval, units = state["interval"], state["units"]
+    interval = state["interval"]
+    units = state["units"]
     # The designer chose the reach for one interval. By the tail law, this gives other keys their budgets too.
     pace = _budget_blocks(settings, interval) / _budget_blocks(settings, settings["interval"])
     reach = settings["reach"] * pace ** (1 / settings["tail"])

@@ -161,7 +161,8 @@ def observe(
     model: Adaptive, state: Any, learnt: Learnt, slot: np.uint32, key: Any, value: float, time: float, elapsed: float
 ) -> Scored:
     """Score the next value of `key`, whose standing decision is `key["last"]`. `time` and `elapsed` may be NaN."""
-    settings, fitted = model.settings[0], model.fitted[state["row"]]
+    settings = model.settings[0]
+    fitted = model.fitted[state["row"]]
     time, elapsed = _advance(settings, fitted, state, key["position"], time, elapsed)
     local = pattern.local_time(model.calendar, time)
     hour = pattern.hour_at(model.calendar, local)

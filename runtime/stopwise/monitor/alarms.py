@@ -10,15 +10,14 @@ from stopwise.daemon.notes import Notes
 from stopwise.monitor.labels import series_labels, shown
 from stopwise.terminal.output import moment, told_apart
 
-FAULT, STOPPED, NO_DATA, REFIT_FAILED = (
-    "StopwiseAlarm",
-    "StopwiseSeriesStopped",
-    "StopwiseNoData",
-    "StopwiseRefitFailed",
-)
+FAULT = "StopwiseAlarm"
+STOPPED = "StopwiseSeriesStopped"
+NO_DATA = "StopwiseNoData"
+REFIT_FAILED = "StopwiseRefitFailed"
 RESOLVED_SECONDS = 900.0  # for which an ending is told again, as Prometheus does
 _RECENT, _MOST_ENDED = 200, 50_000  # ended alarms that are always kept, and that are kept until they have been told
-_PREFIX, _COUNTER = "alarm:", "alarm events"
+_PREFIX = "alarm:"
+_COUNTER = "alarm events"
 _ENDINGS = {
     None: "recovered",
     "accept_after": "its level stayed, and is now normal",
@@ -101,7 +100,8 @@ class Book:
 
     def follow(self, query: str, decision: Mapping[str, Any], normal: str) -> Alarm | None:
         """Take in a decision. Returns the alarm that it ends, if any."""
-        subject, name = (FAULT, query, decision["key"]), decision["decision"]
+        subject = (FAULT, query, decision["key"])
+        name = decision["decision"]
         if subject in self.standing and self.standing[subject].decision == name:
             return None
         ending = _ENDINGS.get(decision.get("by"), "ended") if name == normal else f"became {name}"

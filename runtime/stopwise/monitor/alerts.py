@@ -45,7 +45,9 @@ class Describer:
     """Makes an alarm into an alert."""
 
     def __init__(self, config: MonitorConfig, graph_url: str, page_url: str) -> None:
-        self._config, self._graph_url, self._page_url = config, graph_url.rstrip("/"), page_url.rstrip("/")
+        self._config = config
+        self._graph_url = graph_url.rstrip("/")
+        self._page_url = page_url.rstrip("/")
 
     def alert(self, alarm: Alarm) -> dict[str, Any]:
         watched = self._config.queries.get(alarm.query)
@@ -80,7 +82,9 @@ class Receiver:
         self.name = name
         self.counts = Counter({"success": 0, "failure": 0})
         self.trouble: str | None = None
-        self._endpoint, self._describer, self._state = endpoint, describer, state
+        self._endpoint = endpoint
+        self._describer = describer
+        self._state = state
         self._news = threading.Event()
 
     def start(self, every: float) -> None:

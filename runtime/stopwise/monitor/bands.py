@@ -40,11 +40,14 @@ class Bands:
         ranks = np.arange(len(rows)) - firsts.repeat(counts)
         rings = own.repeat(counts)
         kept = (rings >= 0) & (ranks >= counts.repeat(counts) - POINTS)
-        rows, rings = rows[kept], rings[kept]
+        rows = rows[kept]
+        rings = rings[kept]
         points = np.empty(len(rows), POINT)
-        points["time"], points["expected"] = times[rows], trace["expected"][rows]
+        points["time"] = times[rows]
+        points["expected"] = trace["expected"][rows]
         with np.errstate(over="ignore"):
-            points["excess"], points["width"] = trace["value"][rows] - points["expected"], trace["scale"][rows]
+            points["excess"] = trace["value"][rows] - points["expected"]
+            points["width"] = trace["scale"][rows]
         self._points[rings, (self._counts[rings] + ranks[kept]) % POINTS] = points
         self._counts[own[own >= 0]] += counts[own >= 0]
 
@@ -58,16 +61,19 @@ class Bands:
 
     def latest(self, keys: list[str]) -> Records:
         """The last point of each key; one whose time is 0 where there is none."""
-        rings, points = self._index.add_within(keys, 0), np.zeros(len(keys), POINT)
+        rings = self._index.add_within(keys, 0)
+        points = np.zeros(len(keys), POINT)
         known = rings[rings >= 0]
         points[rings >= 0] = self._points[known, (self._counts[known] - 1) % POINTS]
         return points
 
     def keep_to(self, keys: list[str]) -> None:
-        rings, keep = self._index.add_within(keys, 0), np.zeros(len(self._index), bool)
+        rings = self._index.add_within(keys, 0)
+        keep = np.zeros(len(self._index), bool)
         keep[rings[rings >= 0]] = True
         if not keep.all():
-            self._points, self._counts = self._points[: len(keep)][keep], self._counts[: len(keep)][keep]
+            self._points = self._points[: len(keep)][keep]
+            self._counts = self._counts[: len(keep)][keep]
             self._index = self._index.kept(keep)
 
     def __len__(self) -> int:
@@ -80,7 +86,11 @@ class Bands:
 
     def load(self, path: Path) -> None:
         with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as saved:
-            index, points, counts = KeyIndex(), saved["points"], saved["counts"]
+            index = KeyIndex()
+            points = saved["points"]
+            counts = saved["counts"]
             index.extend(saved["keys"])
             if points.dtype == POINT and points.shape == (len(index), POINTS) and counts.shape == (len(index),):
-                self._index, self._points, self._counts = index, points, counts
+                self._index = index
+                self._points = points
+                self._counts = counts

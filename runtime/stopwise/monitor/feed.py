@@ -32,7 +32,8 @@ class Feed:
         """`newest` is the time of the last sample, or of the start if there has been none."""
         self.newest = newest
         self.poller = Poller(server, query, watched.grid, cursor, self._warn)
-        self._query, self._watched = query, watched
+        self._query = query
+        self._watched = watched
         self._taken = self.poller.cursor
         self._polled: queue.Queue[Polled] = queue.Queue(1)
         usual = min(max(round(_STOPPED_SECONDS / watched.every), _STOPPED_POLLS[0]), _STOPPED_POLLS[1])
@@ -74,7 +75,8 @@ class Feed:
         if len(self._instants) < (self._instants.maxlen or 0):
             return None
         fleet = group.engine.fleet
-        last, usual = fleet.keys["time"][:, 0], fleet.trackers["interval"][:, 0]
+        last = fleet.keys["time"][:, 0]
+        usual = fleet.trackers["interval"][:, 0]
         slots = np.flatnonzero((last < self._instants[0]) & (last < self.newest - _OWN_INTERVALS * usual))
         return dict(zip(group.engine.index.names(slots), last[slots].tolist(), strict=True))
 

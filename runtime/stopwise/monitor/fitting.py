@@ -57,7 +57,8 @@ class Fitting:
                 command, stdin=pipes, stdout=pipes, stderr=pipes, text=True, start_new_session=True
             )
         except OSError as error:
-            self.failure, self.done = f"the fit could not be started ({error.strerror}).", True
+            self.failure = f"the fit could not be started ({error.strerror})."
+            self.done = True
             return
         threading.Thread(target=self._wait, args=[self._child, config, wake], daemon=True).start()
 

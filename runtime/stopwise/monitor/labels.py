@@ -16,7 +16,8 @@ def series_labels(query: str, key: str, taken: Iterable[str] = ()) -> dict[str, 
     """
     own = labels_of(key, query)
     own = {"key": key} if own is None else own
-    labels, used = {"query": query}, {*_OWN, *taken}
+    labels = {"query": query}
+    used = {*_OWN, *taken}
     for name in sorted(own, key=lambda name: (label_name(name) != name or name in _OWN, name)):
         free = label_name(name)
         while free in used:

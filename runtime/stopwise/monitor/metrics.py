@@ -46,7 +46,9 @@ class MonitorMetrics(Collector):
         return [*own, *families.values()]
 
     def _workings(self, left_out: int) -> Iterator[Metric]:
-        view, feeds, schedule = self._view, self._view.feeds, self._view.schedule
+        view = self._view
+        feeds = self._view.feeds
+        schedule = self._view.schedule
         counts = {name: feed.poller.counts for name, feed in feeds.items()}
         results = {"success": "succeeded", "failure": "failed"}
         polls = ((name, result, own[count]) for name, own in counts.items() for result, count in results.items())

@@ -84,11 +84,13 @@ class Monitor(Role):
         route = Route(file="", name=name, keys=["*" if name == OTHERS else f"{name}{{*"])
         group = Group(route, self._policies[name], config.seed)
         if name != OTHERS:
-            group.source, group.observer = self._config.queries[name].expr, self._bands.add
+            group.source = self._config.queries[name].expr
+            group.observer = self._bands.add
         return group
 
     def pages(self, service: Service, wake: Callable[[], None]) -> dict[str, Page]:
-        self._service, self._wake = service, wake
+        self._service = service
+        self._wake = wake
         self._book = Book(service.ledger.notes)
         self._schedule = Schedule(self._config, self._folder, wake)
         for name, group in self._own_groups().items():
@@ -102,7 +104,8 @@ class Monitor(Role):
         return Pages(self._view).by_path()
 
     def start(self, address: str) -> None:
-        config, notes = self._config, self._service.ledger.notes
+        config = self._config
+        notes = self._service.ledger.notes
         describer = Describer(
             config, config.graph_url or self._server.endpoint.url, config.external_url or f"http://{address}"
         )
@@ -124,7 +127,8 @@ class Monitor(Role):
 
     def regrouped(self) -> None:
         """Make the book agree with the keys, and poll for every query that has a policy."""
-        groups, book = self._service.ledger.groups, self._book
+        groups = self._service.ledger.groups
+        book = self._book
         for subject in list(book.standing):
             if subject[1] not in self._config.queries and all(group.name != subject[1] for group in groups):
                 book.end(subject, "its query was removed")
@@ -138,7 +142,8 @@ class Monitor(Role):
                 book.begin((FAULT, group.name, alarm["key"]), alarm["time"] or time.time(), decision=alarm["decision"])
         for name in self._config.queries:
             if name in self._policies and name not in self._feeds:
-                note, watched = self._service.ledger.notes.get(_note(name)), self._config.queries[name]
+                note = self._service.ledger.notes.get(_note(name))
+                watched = self._config.queries[name]
                 self._feeds[name] = Feed(
                     self._server, self._config.query(name), watched, note["cursor"], note["newest"]
                 )
@@ -200,7 +205,9 @@ class Monitor(Role):
         notes.put(_note(name), notes.get(_note(name), {}) | fields)
 
     def _adopt(self, fitting: Fitting) -> None:
-        service, job, now = self._service, fitting.job, time.time()
+        service = self._service
+        job = fitting.job
+        now = time.time()
         assert fitting.policy
         try:
             self._schedule.keep(fitting)
@@ -238,7 +245,8 @@ class Monitor(Role):
             self._book.begin((kind, name, None), time.time(), cause=fitting.failure)
 
     def _keep_house(self) -> None:
-        book, groups = self._book, self._own_groups()
+        book = self._book
+        groups = self._own_groups()
         for name, feed in self._feeds.items():
             if cause := feed.no_data():
                 book.begin((NO_DATA, name, None), feed.newest, cause=cause)

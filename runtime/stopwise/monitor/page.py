@@ -56,7 +56,8 @@ class Pages:
         return Content("application/json", json.dumps({"alarms": alarms, "count": len(alarms)}))
 
     def _html(self, asked: Mapping[str, str]) -> Content:
-        view, key = self._view, asked.get("key")
+        view = self._view
+        key = asked.get("key")
         number = asked.get("from", "0")
         first = int(number) if number.isdecimal() and len(number) < 10 else 0
         with view.service.lock:
@@ -97,7 +98,8 @@ class Pages:
         return _Card(query, key, alarm, points)
 
     def _drawn(self, card: _Card, alarms: list[Alarm]) -> dict[str, Any]:
-        alarm, describer = card.alarm, self._view.describer
+        alarm = card.alarm
+        describer = self._view.describer
         return {
             "title": card.query if card.key is None else shown(series_labels(card.query, card.key)),
             "link": card.key and f"?{urlencode({'key': card.key})}",
@@ -109,7 +111,8 @@ class Pages:
         }
 
     def _query(self, name: str) -> dict[str, Any]:
-        view, feed = self._view, self._view.feeds.get(name)
+        view = self._view
+        feed = self._view.feeds.get(name)
         note = view.service.ledger.notes.get(f"query:{name}", {}) if feed else {}
         failures = view.schedule.failures[name]
         state = (feed.poller.trouble or "watched") if feed else "being fitted"

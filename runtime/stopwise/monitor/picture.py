@@ -30,11 +30,15 @@ class Picture:
 def picture(points: Records, alarms: Iterable[Alarm]) -> Picture | None:
     """`points` are of `bands.POINT`. None if there are too few."""
     points = points[np.isfinite(points["excess"]) & np.isfinite(points["width"])]
-    times, expected = points["time"], points["expected"]
+    times = points["time"]
+    expected = points["expected"]
     if len(points) < 2 or times[-1] <= times[0]:
         return None
-    values, lower, upper = expected + points["excess"], expected - points["width"], expected + points["width"]
-    bottom, top = float(min(values.min(), lower.min())), float(max(values.max(), upper.max()))
+    values = expected + points["excess"]
+    lower = expected - points["width"]
+    upper = expected + points["width"]
+    bottom = float(min(values.min(), lower.min()))
+    top = float(max(values.max(), upper.max()))
 
     def across(moments: Floats) -> Floats:
         return np.asarray(WIDTH * np.clip((moments - times[0]) / (times[-1] - times[0]), 0, 1))

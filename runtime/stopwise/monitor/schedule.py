@@ -34,7 +34,9 @@ class Schedule:
         self.counts = {name: Counter({"success": 0, "failure": 0}) for name in config.queries}
         self.failures = Counter[str]()  # in a row
         self.running: Fitting | None = None
-        self._config, self._folder, self._wake = config, folder, wake
+        self._config = config
+        self._folder = folder
+        self._wake = wake
 
     def fitted(self, name: str, when: float, group: Group) -> None:
         """Plan the next fit after one that succeeded."""
@@ -58,7 +60,8 @@ class Schedule:
     def finished(self) -> Fitting | None:
         if self.running is None or not self.running.done:
             return None
-        fitting, self.running = self.running, None
+        fitting = self.running
+        self.running = None
         return fitting
 
     def keep(self, fitting: Fitting) -> Path:
@@ -90,7 +93,8 @@ class Schedule:
         if group is None:
             lead_in = min(_LEAD_IN * watched.every, _LEAD_IN_SHARE * watched.history)
             return Job.model_validate(job | {"until": watched.grid.at_or_before(latest - lead_in) / 1000})
-        fleet, names = group.engine.fleet, group.engine.index.names
+        fleet = group.engine.fleet
+        names = group.engine.index.names
         # A hold also covers a change in the direction that is not watched, and begins a value after its alarm.
         held = np.union1d(group.alarmed(), np.flatnonzero(fleet.trackers["standing"][:, 0]))
         previous = str(policy_path(self._folder, name, group.policy.hash))

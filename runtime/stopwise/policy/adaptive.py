@@ -147,10 +147,12 @@ def from_arrays(arrays: Mapping[str, NDArray[Any]], hypotheses: int) -> tuple[Ad
 
 def _check_ranges(model: Adaptive) -> None:
     """The kernel indexes without bounds checks."""
-    fitted, size = model.fitted, len(model.profiles)
+    fitted = model.fitted
+    size = len(model.profiles)
     fields = [records[name] for records in (model.settings, fitted) for name in records.dtype.names or ()]
     pattern_ends = fitted["pattern_first"] + fitted["slots"] * (fitted["kinds"].max(axis=1) + 1.0)
-    firsts, spread_counts = fitted["spreads_first"], HOURS * (1 + WEEKDAYS * fitted["spreads_weekly"])
+    firsts = fitted["spreads_first"]
+    spread_counts = HOURS * (1 + WEEKDAYS * fitted["spreads_weekly"])
     checks = {
         "a number is not finite": all(np.isfinite(array).all() for array in (*fields, model.profiles)),
         "a pattern is out of range": min(fitted[name].min() for name in ("pattern_first", "slots", "kinds")) >= 0

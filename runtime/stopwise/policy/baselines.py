@@ -55,7 +55,8 @@ def from_arrays(arrays: Mapping[str, NDArray[Any]]) -> tuple[Baselines, dict[str
     """The baselines and each named key's row. Raises `ValueError` or `KeyError` if they are not sound."""
     if "baseline_fitted" not in arrays:
         return NONE, {}
-    fitted, profiles = arrays["baseline_fitted"], arrays["baseline_profiles"]
+    fitted = arrays["baseline_fitted"]
+    profiles = arrays["baseline_profiles"]
     warm_up, learn, usual, origin, interval = map(float, arrays["baseline_settings"])
     keys = unpack_names(arrays["baseline_key_text"], arrays["baseline_key_ends"])
     if not (

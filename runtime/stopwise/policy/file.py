@@ -151,7 +151,8 @@ def _assemble(arrays: Arrays) -> Contents:
         sound = arrays[name].dtype == kind and arrays[name].ndim == dimensions and arrays[name].size
         _require(sound, name, f"must be a {dimensions}-dimensional array of {np.dtype(kind)}")
     model, spec, certificate = (_document(arrays, name) for name in _DOCUMENTS)
-    names, normal = model.get("hypotheses"), model.get("normal")
+    names = model.get("hypotheses")
+    normal = model.get("normal")
     named = isinstance(names, list) and names and all(isinstance(name, str) for name in names)
     _require(named, "model", "does not name the hypotheses")
     assert isinstance(names, list)
@@ -219,7 +220,9 @@ def _encoding(model: dict[str, Any], edges: NDArray[Any] | None, table: Table) -
     else:
         sound = values is None and edges.dtype == np.float64 and edges.ndim == 1
         _require(sound and np.isfinite(edges).all() and (edges[1:] > edges[:-1]).all(), "edges", "must rise")
-    coefficients, history, decay = model.get("coefficients"), model.get("history"), model.get("decay")
+    coefficients = model.get("coefficients")
+    history = model.get("history")
+    decay = model.get("decay")
     sound = _are_numbers(coefficients) and _are_numbers(history) and _are_numbers([decay])
     _require(sound and len(model["coefficients"]) == len(model["history"]), "model", "has a bad filter")
     _require(_is_index(model.get("initial_theta"), len(table.start)), "model", "has a bad initial theta")

@@ -70,7 +70,8 @@ class Endpoint:
     """Secrets are read anew for each request, so that they can be rotated."""
 
     def __init__(self, access: Access, role: str) -> None:
-        self._access, self._role = access, role
+        self._access = access
+        self._role = role
         self.url = _checked_url(access.url or _secret(access.url_file or ""), role)
         parts = urlsplit(self.url)
         self.name = f"{parts.scheme}://{parts.netloc}"  # for messages: a path or a query may hold a secret
@@ -108,7 +109,8 @@ class Endpoint:
         return text
 
     def _headers(self) -> dict[str, str]:
-        access, prefix = self._access, f"STOPWISE_{self._role.upper()}"
+        access = self._access
+        prefix = f"STOPWISE_{self._role.upper()}"
         headers = access.headers | {name: _secret(path) for name, path in access.header_files.items()}
         hidden = set(headers.values())
         if access.username:

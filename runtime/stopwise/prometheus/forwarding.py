@@ -28,7 +28,10 @@ class _Forwarder:
 
     def __init__(self, client: Client, server: Server, query: Query, grid: Grid, tell: Tell) -> None:
         self.sent = 0
-        self._client, self._query, self._grid, self._tell = client, query, grid, tell
+        self._client = client
+        self._query = query
+        self._grid = grid
+        self._tell = tell
         self._nameless: dict[str, bool] = {}  # by plain key: whether the daemon knows the series under it
         try:
             instant, key = json.loads(client._resume() or "")

@@ -27,7 +27,8 @@ def fresh_samples(server: Server, query: Query, first: int, last: int, step: int
     except (Failed, Rejected):  # as where two metrics have the same labels; the samples are then taken as they are
         return answer, 0
     stale = {_identity(each.labels): each.instants[_is_stale(each.instants, each.values, step)] for each in stamps}
-    kept, dropped = [], 0
+    kept = []
+    dropped = 0
     for series in answer.series:
         instants = stale.get(_identity(series.labels if query.is_selector else {}), ())
         if len(instants):

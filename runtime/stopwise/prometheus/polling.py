@@ -81,7 +81,10 @@ class Poller:
         self.cursor = cursor - cursor % grid.step
         self.counts = Counter(dict.fromkeys(("succeeded", "failed", "skipped_instants", "stale_samples"), 0))
         self.trouble: str | None = None  # why the last poll failed
-        self._server, self._query, self._grid, self._tell = server, query, grid, tell
+        self._server = server
+        self._query = query
+        self._grid = grid
+        self._tell = tell
         self._page = _FIRST_PAGE
         self._told: list[str] = []
 
@@ -90,7 +93,8 @@ class Poller:
 
         An instant that keeps failing is skipped, but only if the query works at `latest`. If not, it is an outage.
         """
-        step, tries = self._grid.step, 0
+        step = self._grid.step
+        tries = 0
         while self.cursor < until:
             first = self.cursor + step
             settled = self._grid.at_or_before(time.time() - _SETTLED / 1000)
@@ -113,7 +117,8 @@ class Poller:
                 self.counts["skipped_instants"] += 1
                 self._warn([f"instants that keep failing are skipped: {error}"])
                 page = Page([], last)
-            self.cursor, tries = last, 0
+            self.cursor = last
+            tries = 0
             yield page
 
     def follow(self, catch_up: float, until: int | None = None) -> Iterator[Page]:
@@ -156,7 +161,8 @@ class Poller:
 
 def history(server: Server, query: Query, grid: Grid, since: float, until: float, tell: Tell) -> Iterator[Page]:
     """The pages between two Unix times, up to the last instant that is due."""
-    last, before = min(grid.at_or_before(until), grid.latest()), grid.at_or_before(since - 0.001)
+    last = min(grid.at_or_before(until), grid.latest())
+    before = grid.at_or_before(since - 0.001)
     if (last - before) // grid.step > MOST_INSTANTS:
         raise InputError(f"the history has over {MOST_INSTANTS:,} instants. Shorten it, or poll less often.")
     return Poller(server, query, grid, before, tell).pages(last, grid.latest())

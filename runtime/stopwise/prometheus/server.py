@@ -48,7 +48,8 @@ class Server:
         # With nocache, VictoriaMetrics evaluates at the very instants that are asked for. Others ignore it.
         parameters = {"query": expression, "nocache": "1"}
         if first == last:
-            path, parameters["time"] = "/api/v1/query", _seconds(first)
+            path = "/api/v1/query"
+            parameters["time"] = _seconds(first)
         else:
             path = "/api/v1/query_range"
             parameters |= {"start": _seconds(first), "end": _seconds(last), "step": _seconds(step)}
@@ -73,7 +74,8 @@ class Server:
         return self.endpoint.without_secrets(str(text))[:_SHOWN]
 
     def _document(self, response: Response) -> dict[str, Any]:
-        name, status = self.endpoint.name, response.status
+        name = self.endpoint.name
+        status = response.status
         if status in _NO_ENTRY:
             raise Rejected(f"{name} refuses the credentials (HTTP {status}). Check the token, or user and password.")
         try:
@@ -97,7 +99,8 @@ def _seconds(instant: int) -> str:
 def _series(data: dict[str, Any], first: int, last: int, step: int) -> tuple[list[Samples], bool]:
     """The series, and whether any had histograms."""
     result = [{"value": data["result"]}] if data.get("resultType") == "scalar" else data["result"]
-    found, histograms = [], False
+    found = []
+    histograms = False
     for series in result if data.get("resultType") != "string" else ():
         histograms |= "histogram" in series or "histograms" in series
         labels = {_text(label): _text(value) for label, value in series.get("metric", {}).items()}

@@ -65,7 +65,8 @@ def _strings(packed: Bytes) -> list[str]:
 @compiled(allocates=False)
 def _split(text: Bytes, separator: int, width: int, starts: Starts) -> int:
     """Returns the number of cells, or 0 if the block is not plain."""
-    count, starts[0] = 0, 0
+    count = 0
+    starts[0] = 0
     for at in range(len(text)):
         starts[np.uint64(count + 1)] = at + 1
         count += (text[at] == separator) | (text[at] == _NEWLINE)
@@ -87,7 +88,9 @@ def _decimals(text: Bytes, starts: Starts, width: int, fractions: bool, values: 
     for row in range(len(values)):
         start, end = starts[row * width], starts[row * width + 1] - 1
         negative = text[start] == _MINUS
-        whole, digits, point = 0, 0, -1
+        whole = 0
+        digits = 0
+        point = -1
         for at in range(start + negative, end):
             digit = int(np.int64(text[np.uint64(at)])) - _ZERO
             if 0 <= digit <= 9:

@@ -76,7 +76,10 @@ def find_columns(header: Row | None, rows: list[Row], options: Options, remarks:
 
 class _Finder:
     def __init__(self, header: Row | None, rows: list[Row], options: Options, remarks: Remarks) -> None:
-        self._headed, self._rows, self._options, self._remarks = bool(header), rows, options, remarks
+        self._headed = bool(header)
+        self._rows = rows
+        self._options = options
+        self._remarks = remarks
         self._width = len(header or rows[0])
         self._names = [name.strip() for name in header] if header else [str(i + 1) for i in range(self._width)]
         self._bare = [_bare(name) if header else "?" for name in self._names]
@@ -174,7 +177,8 @@ class _Finder:
 
     def _text_keys(self) -> list[int]:
         """A column of text names series if it is always filled and its entries come back."""
-        cells, rows = self._cells, min(len(self._rows), SAMPLE)
+        cells = self._cells
+        rows = min(len(self._rows), SAMPLE)
         filled = self._free(lambda i: len(cells[i]) == rows and self._bare[i] not in _NOTES)
         texts = [i for i in filled if not (self._is_numeric(i) or self._mostly(i, is_time))]
         keys = [i for i in texts if len(set(cells[i])) < rows or len(texts) == 1]
@@ -224,7 +228,9 @@ class _Finder:
                 )
 
     def _check(self) -> None:
-        names, values, options = self._names, self._values, self._options
+        names = self._names
+        values = self._values
+        options = self._options
         if not values:
             raise InputError(
                 f"none of the columns {', '.join(map(shown, names[:12]))} holds values. Name one with --value-column, "

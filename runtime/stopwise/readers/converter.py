@@ -19,8 +19,10 @@ class Converter:
     """Remembers how a file's numbers and dates are written. A row gives one observation for each column of values."""
 
     def __init__(self, options: Options, separator: str, remarks: Remarks) -> None:
-        self._options, self._remarks = options, remarks
-        self._numbers, self._times = Numbers(options, separator, remarks), Times(options)
+        self._options = options
+        self._remarks = remarks
+        self._numbers = Numbers(options, separator, remarks)
+        self._times = Times(options)
         self._timed = self._keyed = False  # whether any row has had a time, and a key
 
     def chunk(self, columns: Columns, rows: list[Row]) -> Chunk:
@@ -53,7 +55,8 @@ class Converter:
                 return None
             if not np.isfinite(times).all():
                 return None
-            times, self._timed = times[which].repeat(len(columns.values)), True
+            times = times[which].repeat(len(columns.values))
+            self._timed = True
         joined, which = cells.distinct(columns.keys, "\0")
         parts = [each.split("\0") for each in joined]
         if columns.keys and not all("".join(each).strip() for each in parts):
@@ -64,7 +67,8 @@ class Converter:
         for at in np.flatnonzero(np.isnan(values).any(axis=0)).tolist():
             if self._numbers.decimal is None:
                 return None
-            rows, column = np.flatnonzero(np.isnan(values[:, at])), columns.values[at]
+            rows = np.flatnonzero(np.isnan(values[:, at]))
+            column = columns.values[at]
             try:
                 values[rows, at] = self._numbers.read(cells.texts(column, rows), columns.names[column])
             except BadCell:
@@ -96,7 +100,8 @@ class Converter:
         return keyed
 
     def _values(self, columns: Columns, rows: list[Row]) -> Floats | list[str | None]:
-        categories, width = self._options.categories, len(columns.values)
+        categories = self._options.categories
+        width = len(columns.values)
         if categories and self._holds_text(columns, rows):
             texts = [row[i].strip() for row in rows for i in columns.values]
             for text in set(texts):

@@ -98,15 +98,16 @@ def _is_like_next(rows: list[Row], at: int, data: list[int]) -> bool:
 
 
 def read_delimited(blocks: Iterator[str], options: Options, remarks: Remarks) -> Iterator[Chunk]:
-    head, line, separator, found = "", 0, options.separator, None
+    head = ""
+    line = 0
+    separator = options.separator
+    found = None
     for block in blocks:
         head += block
         if declared := re.match(r'\s*"?sep=(.)"?[^\w\n]*\n', head, re.IGNORECASE):
-            separator, head, line = (
-                options.separator or declared[1],
-                head[declared.end() :],
-                declared[0].count("\n"),
-            )
+            separator = options.separator or declared[1]
+            head = head[declared.end() :]
+            line = declared[0].count("\n")
         chosen = separator or _separator(head, options)
         rows = _parse(head, chosen)
         if (found := _header(rows, options)) or len(rows) > 10 * SAMPLE:
@@ -133,7 +134,10 @@ class _Table:
     """The rows under a header. Files of InfluxDB and sadf hold several tables, each with a header of its own."""
 
     def __init__(self, header: Row | None, options: Options, converter: Converter, remarks: Remarks, line: int) -> None:
-        self._header, self._options, self._converter, self._remarks = header, options, converter, remarks
+        self._header = header
+        self._options = options
+        self._converter = converter
+        self._remarks = remarks
         self._columns: Columns | None = None
         self._width = len(header) if header else 0
         self._line = line
@@ -150,7 +154,8 @@ class _Table:
         return chunk or None
 
     def chunks(self, rows: list[Row]) -> Iterator[Chunk]:
-        first, self._line = self._line + 1, self._line + len(rows)
+        first = self._line + 1
+        self._line = self._line + len(rows)
         if self._columns and set(map(len, rows)) == {self._width}:
             starts = {row[0][:1] for row in rows}
             if starts.isdisjoint(("#", "", " ")) and self._header not in rows:
@@ -165,7 +170,11 @@ class _Table:
                 continue
             if ("_time" in row and "table" in row) or row[:3] == SADF:
                 yield from self._convert(kept, lines)
-                kept, lines, self._header, self._columns, self._width = [], [], row, None, len(row)
+                kept = []
+                lines = []
+                self._header = row
+                self._columns = None
+                self._width = len(row)
                 continue
             self._width = self._width or len(row)
             if "".join(row[self._width :]).strip():

@@ -118,7 +118,8 @@ class _Records:
     """Records as the rows of a table, which gains a column with each new field."""
 
     def __init__(self, options: Options, remarks: Remarks) -> None:
-        self._options, self._converter = options, Converter(options, ",", remarks)
+        self._options = options
+        self._converter = Converter(options, ",", remarks)
         self._remarks = remarks
         self._fields: dict[str, None] = {}
         self._columns: Columns | None = None
@@ -142,7 +143,8 @@ class _Records:
 
     def _check_lists(self, records: list[dict[str, str]]) -> None:
         """Numbers in lists are not read. If they are the most, the file is not made of records."""
-        listed, read = Counter[str](), 0
+        listed = Counter[str]()
+        read = 0
         for name, cell in chain.from_iterable(record.items() for record in records):
             if cell.startswith("["):
                 listed[name] += len(_LISTED_NUMBER.findall(cell))

@@ -34,7 +34,9 @@ def is_line_protocol(start: str) -> bool:
 def read_line_protocol(blocks: Iterator[str], options: Options, remarks: Remarks) -> Iterator[Chunk]:
     """Keys are those of annotated CSV: the field, the measurement and the tags' values, in the order of their names."""
     for block in blocks:
-        keys, cells, times = list[str](), list[str](), list[float]()
+        keys = list[str]()
+        cells = list[str]()
+        times = list[float]()
         for line in _lines(block):
             if not (point := _LINE.fullmatch(line)):
                 remarks.add("unreadable_rows", f"{line[:50]!r} is not line protocol. Such lines are skipped.")

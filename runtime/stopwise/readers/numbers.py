@@ -111,8 +111,10 @@ class Numbers:
     """Reads the numbers of one file, whose decimal mark is settled by the first cells that have one."""
 
     def __init__(self, options: Options, separator: str, remarks: Remarks) -> None:
-        self.decimal, self._unit = options.decimal, options.unit
-        self._separator, self._remarks = separator, remarks
+        self.decimal = options.decimal
+        self._unit = options.unit
+        self._separator = separator
+        self._remarks = remarks
         self._units: dict[str, str] = {}
 
     def settle(self, cells: Sequence[str]) -> None:
@@ -123,7 +125,8 @@ class Numbers:
         if "," not in text and ("." not in text or self._separator != ";"):
             self.decimal = "." if "." in text else None
             return
-        marked, hundreds = None, False
+        marked = None
+        hundreds = False
         for row, match in enumerate(map(_match, cells)):
             digits = match["digits"] if match else ""
             hundreds |= len(digits) == 3 and digits.isdigit()

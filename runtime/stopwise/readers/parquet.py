@@ -27,7 +27,8 @@ def read_parquet(path: str, options: Options, remarks: Remarks) -> Iterator[Chun
         import pyarrow.parquet
     except ImportError:
         raise InputError("is Parquet, which needs an extra: pip install 'stopwise[parquet]'.") from None
-    converter, columns = Converter(replace(options, decimal=options.decimal or "."), ",", remarks), None
+    converter = Converter(replace(options, decimal=options.decimal or "."), ",", remarks)
+    columns = None
     try:
         with open(path, "rb") as source, pyarrow.parquet.ParquetFile(source) as file:
             names = [field.name for field in file.schema_arrow if not pyarrow.types.is_nested(field.type)]

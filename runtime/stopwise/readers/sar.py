@@ -24,7 +24,8 @@ def is_sar(start: str) -> bool:
 
 def read_sar(blocks: Iterator[str], options: Options, remarks: Remarks) -> Iterator[Chunk]:
     """Keys are the host, any CPU, interface or device, and the column, joined by `/`."""
-    report, converter = _Report(options, remarks), Converter(options, " ", remarks)
+    report = _Report(options, remarks)
+    converter = Converter(options, " ", remarks)
     try:
         for block in blocks:
             if rows := [row for line in block.split("\n") for row in report.rows(line.strip() + " ")]:
@@ -35,16 +36,19 @@ def read_sar(blocks: Iterator[str], options: Options, remarks: Remarks) -> Itera
 
 class _Report:
     def __init__(self, options: Options, remarks: Remarks) -> None:
-        self._options, self._remarks = options, remarks
+        self._options = options
+        self._remarks = remarks
         self._clocks = Times(Options(dates=options.dates))
-        self._host, self._header = "", list[str]()
+        self._host = ""
+        self._header = list[str]()
         self._midnight = 0.0  # of the banner's day, on a clock without a zone
         self._last: dict[tuple[str, ...], float] = {}  # by header: the last time in its table
 
     def rows(self, line: str) -> Iterator[Row]:
         """A line's observations, as time, key and value."""
         if banner := _BANNER.match(line):
-            self._host, self._last = banner["host"], {}
+            self._host = banner["host"]
+            self._last = {}
             (self._midnight,) = self._clocks.read([banner["date"]])
         if not (row := _ROW.match(line)) or "LINUX RESTART" in line:  # titles, averages and marks of reboots
             return
@@ -55,7 +59,8 @@ class _Report:
         elif len(cells) != len(self._header):
             self._remarks.add("unreadable_rows", f"{line[:50]!r} does not fit its header. Such rows are skipped.")
         else:
-            time, named = self._time(row["clock"]), dict(zip(self._header, cells, strict=True))
+            time = self._time(row["clock"])
+            named = dict(zip(self._header, cells, strict=True))
             items = [named.pop(name) for name in self._header if name.isalpha() and name.isupper()]
             for name, cell in named.items():
                 if name in (self._options.value_column or named):

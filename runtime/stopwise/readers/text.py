@@ -74,9 +74,11 @@ def whole_lines(blocks: Iterator[str], quoted: bool) -> Iterator[str]:
         rest += block
         cut = rest.rfind("\n") + 1
         # A quote that stays open for many lines is a stray one, such as an inch mark.
-        earlier, odd = cut, quoted and rest.count('"', 0, cut) % 2
+        earlier = cut
+        odd = quoted and rest.count('"', 0, cut) % 2
         for _ in range(50 if odd else 0):
-            end, earlier = earlier, rest.rfind("\n", 0, max(earlier - 1, 0)) + 1
+            end = earlier
+            earlier = rest.rfind("\n", 0, max(earlier - 1, 0)) + 1
             if rest.count('"', earlier, end) % 2:
                 cut = earlier
                 break

@@ -33,7 +33,8 @@ class Bucket:
     """Takes over an engine, whose earlier keys it forgets."""
 
     def __init__(self, engine: Engine, settings: Settings, state: bytes | None) -> None:
-        self._engine, self._settings = engine, settings
+        self._engine = engine
+        self._settings = settings
         self.newest = -np.inf  # of all buckets' rows in this micro-batch, if it is told
         self._identity = {"policy": engine.policy.hash, "seed": settings.seed, "buckets": settings.buckets}
         self._held: list[NDArray[Any]] = [

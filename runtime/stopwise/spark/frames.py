@@ -125,9 +125,11 @@ def _with_clocks(buckets: int, batches: Iterable[Any]) -> Iterator[Any]:
     """
     import pyarrow
 
-    newest, schema = -math.inf, None
+    newest = -math.inf
+    schema = None
     for batch in batches:
-        newest, schema = batch["time"].to_numpy().max(initial=newest), batch.schema
+        newest = batch["time"].to_numpy().max(initial=newest)
+        schema = batch.schema
         yield batch
     if newest > -math.inf:
         yield pyarrow.RecordBatch.from_pylist([{"time": newest, "bucket": each} for each in range(buckets)], schema)
@@ -137,7 +139,10 @@ class _Worker:
     """What runs on the executors."""
 
     def __init__(self, policy: Any, digest: str, settings: Settings, columns: list[str]) -> None:
-        self._policy, self._digest, self._settings, self._columns = policy, digest, settings, columns
+        self._policy = policy
+        self._digest = digest
+        self._settings = settings
+        self._columns = columns
 
     def _bucket(self, state: bytes | None, parts: Iterable[Any]) -> Bucket:
         name = self._digest, self._settings.seed
@@ -163,7 +168,8 @@ class _Worker:
         return self._frame(self._bucket(None, [group]).release(math.inf))
 
     def part(self, parts: Iterable[Any], state: Any) -> Iterator[Any]:
-        bucket, idle = self._bucket(bytes(state.get[0]) if state.exists else None, parts), self._settings.idle
+        bucket = self._bucket(bytes(state.get[0]) if state.exists else None, parts)
+        idle = self._settings.idle
         watermark = state.getCurrentWatermarkMs() if idle else 0
         decisions = bucket.release(watermark / 1000 + idle if idle and watermark else bucket.newest)
         if watermark:

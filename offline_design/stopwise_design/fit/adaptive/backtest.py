@@ -34,7 +34,8 @@ def _engine(policy: Policy) -> Engine:
     engine = Engine(policy)
     assert engine.adaptive
     fitted = engine.adaptive.fitted.copy()
-    fitted["level"], fitted["until"] = fitted["first_level"], fitted["since"]
+    fitted["level"] = fitted["first_level"]
+    fitted["until"] = fitted["since"]
     engine.adaptive = engine.adaptive._replace(fitted=fitted)
     return engine
 
@@ -69,7 +70,8 @@ class Backtester:
         if count < _FEWEST_VALUES:
             return Backtest(self.alarms(key, series), dict.fromkeys(FAULTS), rows)
         places = np.linspace(count // 3, count - rows["ramp"], PLACES).astype(np.int64)
-        decisions, copies = [], []
+        decisions = []
+        copies = []
         for first, end in zip([0, *places[:-1]], places, strict=True):
             decisions += self._step(key, series, slice(first, end))
             slot = self._engine.index.find(key)
@@ -111,7 +113,8 @@ class Backtester:
             decided = self._trials.step(slots, values + self._sign * sizes[slots] * shape, times).records
             caught = np.zeros(len(firsts), bool)
             caught[decided["slot"][decided["decision"] == self._wanted]] = True
-            low, high = np.where(caught, low, sizes), np.where(caught, sizes, high)
+            low = np.where(caught, low, sizes)
+            high = np.where(caught, sizes, high)
             ever |= caught
         return np.where(ever, high, np.inf)
 

@@ -112,7 +112,8 @@ def estimate(
     """Each series' entry in the spec."""
     bare = load_spec(wishes.document(interval, 1)).adaptive
     assert bare
-    days, constants = calendar(bare.timezone, bare.days_off), settings(bare, 0, 0)
+    days = calendar(bare.timezone, bare.days_off)
+    constants = settings(bare, 0, 0)
     entries = {}
     for key in counted(history, "fitting"):
         series = history[key] if interval else Series(history[key].values, None)

@@ -13,7 +13,8 @@ def by_group(groups: Ints, values: Floats, count: int) -> Floats:
     for group in groups:
         ends[group + 1] += 1
     ends = np.cumsum(ends)
-    places, ordered = ends.copy(), np.empty(len(values))
+    places = ends.copy()
+    ordered = np.empty(len(values))
     for row in range(len(values)):
         ordered[places[groups[row]]] = values[row]
         places[groups[row]] += 1
@@ -31,7 +32,8 @@ def of_columns(table: Floats) -> tuple[Floats, Floats]:
     """Each column's median, and for each cell that of the rest of its column. NaN counts as absent."""
     # A last row of NaN is what an empty column finds.
     ordered = np.sort(np.vstack([table, np.full(table.shape[1], np.nan)]), axis=0)
-    counts, columns = np.isfinite(table).sum(axis=0), np.arange(table.shape[1])
+    counts = np.isfinite(table).sum(axis=0)
+    columns = np.arange(table.shape[1])
     whole = (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2
 
     def without_own(places: Ints) -> Floats:

@@ -118,8 +118,10 @@ def _candidate(days: Days, values: Floats, slots: int, kinds: tuple[int, ...]) -
     slot = np.minimum(days.second / width, slots - 1).astype(np.int64)
     phase = float(np.mean(days.second - slot * width))
     table = medians.by_group(days.day * slots + slot, values, len(days.weekday) * slots).reshape(-1, slots)
-    known, kind_of_day = np.isfinite(table), np.array(kinds)[days.weekday]
-    profiles, expected = np.empty((max(kinds) + 1, slots)), np.empty_like(table)
+    known = np.isfinite(table)
+    kind_of_day = np.array(kinds)[days.weekday]
+    profiles = np.empty((max(kinds) + 1, slots))
+    expected = np.empty_like(table)
     for kind in range(len(profiles)):
         own = kind_of_day == kind
         if known[own].sum() < FEWEST_OF_A_KIND * known.any(axis=0).sum():
@@ -175,7 +177,8 @@ def find_spreads(days: Days, rest: Floats, least: float) -> Floats | None:
         """[day, hour]: the greatest peak within so many hours."""
         return np.asarray(np.fmax.reduce([np.roll(peaks, by) for by in range(-reach, reach + 1)]).reshape(-1, HOURS))
 
-    wide, narrow = nearby(JOB_DRIFT), nearby(1)
+    wide = nearby(JOB_DRIFT)
+    narrow = nearby(1)
 
     def envelope(chosen: Bools) -> Floats:
         """What most days reach near each hour, but no more than any day has reached right there."""

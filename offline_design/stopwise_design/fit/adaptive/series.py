@@ -42,7 +42,8 @@ class Shape:
 def is_counter(key: str, values: Floats) -> bool:
     """Whether the values only rise, but for a few falls to near zero."""
     changes = np.diff(values)
-    rises, falls = int(np.count_nonzero(changes > 0)), np.flatnonzero(changes < 0)
+    rises = int(np.count_nonzero(changes > 0))
+    falls = np.flatnonzero(changes < 0)
     resets = np.count_nonzero(values[falls + 1] < readings.RESET_SHARE * values[falls])
     if values.min() < 0 or 2 * resets < len(falls) or RISES_TO_A_RESET * len(falls) > len(values):
         return False
@@ -75,7 +76,8 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
     interval = max(series.interval or NOMINAL_INTERVAL, readings.LEAST_INTERVAL)
     values = series.values
     times = series.times if series.times is not None and timed else interval * np.arange(1.0 - len(values), 1)
-    changes, elapsed = np.diff(values), np.diff(times)
+    changes = np.diff(values)
+    elapsed = np.diff(times)
     usable = (changes >= 0) & (elapsed > 0)
     counter = is_counter(key, values) and int(usable.sum()) >= FEWEST_VALUES - 1
     step = _step(changes, interval if timed else 1.0, counter)
@@ -90,16 +92,19 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
         "longest_run": _longest_run(changes),
     }
     if counter:
-        values, times = (changes[usable] / elapsed[usable] if timed else changes[usable]), times[1:][usable]
+        values = changes[usable] / elapsed[usable] if timed else changes[usable]
+        times = times[1:][usable]
     latest = times >= times[-1] - max(pattern.MOST_DAYS * DAY, pattern.MOST_DAYS * interval)
-    values, times = values[latest], times[latest]
+    values = values[latest]
+    times = times[latest]
 
     days = pattern.Days.of(times, calendar)
     off = np.isin(days.weekday, [*weekends[0], DAY_OFF])[days.day]
     trend = pattern.find_trend(times, values, off & timed)
     fields["trend_per_day"] = trend * DAY
     rest = values - trend * (times - fields["until"])
-    found, spreads = None, np.ones(len(rest))
+    found = None
+    spreads = np.ones(len(rest))
     if timed and interval <= DAY:
         if found := pattern.find_pattern(days, rest, interval, weekends):
             rest = rest - found.held_out + _centre(found)
@@ -139,7 +144,8 @@ def _significant(numbers: Any) -> Any:
 
 def entry(shape: Shape, settings: Records) -> dict[str, Any]:
     """The fields of `adaptive_spec.Fitted`, with the digits that matter, and without those at their defaults."""
-    rest, fields = shape.rest, dict(shape.fields)
+    rest = shape.rest
+    fields = dict(shape.fields)
     units, noise = find_units(settings, rest)
     places = _DIGITS - 1 - math.floor(math.log10(units.min()))
     bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step, scales.LEAST_NOISE * units[SPIKE])

@@ -48,7 +48,8 @@ def _balance(settings: Records, logs: Floats) -> float:
     """The logarithm of the unit at which the blocks' pulls cancel, and where a running key's would therefore settle."""
     low, high = logs.min(), logs.max()
     for _ in range(_HALVINGS):
-        middle, total = (low + high) / 2, 0.0
+        middle = (low + high) / 2
+        total = 0.0
         for log in logs:
             total += scales.pull(settings[0], log - middle)
         low, high = (middle, high) if total > 0 else (low, middle)
@@ -70,7 +71,8 @@ def find_units(settings: Records, rest: Residuals) -> tuple[Floats, float]:
     least = np.maximum(np.array(scales.STEP_FLOORS) * rest.step, max(scales.ROUNDING * abs(rest.level), scales.TINY))
     units = np.maximum(spike, least)
     bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step)
-    start, long_run = clipped_mean(rest.values[:rows], bound), clipped_mean(rest.values, bound)
+    start = clipped_mean(rest.values[:rows], bound)
+    long_run = clipped_mean(rest.values, bound)
     # The averages are clipped by the units, so a second pass uses what the first has found.
     for _ in range(2):
         states = np.zeros(1, TRACKER)

@@ -37,7 +37,10 @@ class Checker:
         return found if self.model.usual else found + self._misfits(trace["residual"][held_from:])
 
     def _misfits(self, scores: Floats) -> list[str]:
-        model, centred, noise, found = self.model, scores - np.median(scores), 3 / np.sqrt(len(scores)), []
+        model = self.model
+        centred = scores - np.median(scores)
+        noise = 3 / np.sqrt(len(scores))
+        found = []
         if (rate := outlier_rate(scores / model.scale)[0]) > model.outliers:
             found.append(
                 f"over {rate:.1%} of the held-out values are outliers, not {model.outliers:.1%} (raise --outliers)"

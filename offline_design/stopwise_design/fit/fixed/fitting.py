@@ -43,7 +43,8 @@ class Fit:
 
 
 def fit(history: dict[str, Series], wishes: Wishes, budget: Budget) -> Fit:
-    fleet, notes = len(history) > 1, []
+    fleet = len(history) > 1
+    notes = []
     long = long_enough(history)
     if max(np.abs(series.values).max() for series in long.values()) > 1e150:
         raise InputError("has values beyond 1e150. Remove them, or scale the series.")

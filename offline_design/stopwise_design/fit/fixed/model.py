@@ -205,7 +205,8 @@ def _rate_model(estimates: dict[str, Estimate], wishes: Wishes) -> Model:
         if low[len(low) // 2, 1 - side] > _COMMON_RATE + outliers and not low[:, side].any():
             most[:, 1 - side] = fewer
         else:
-            least[:, side], most[:, 1 - side] = more, np.minimum(high[:, 1 - side], 1 - more)
+            least[:, side] = more
+            most[:, 1 - side] = np.minimum(high[:, 1 - side], 1 - more)
         return band(least, most)
 
     model = Model(estimates, usual=True, outliers=outliers)
@@ -227,5 +228,6 @@ def _rate_model(estimates: dict[str, Estimate], wishes: Wishes) -> Model:
 
 def _repeats(unusual: Any) -> bool:
     """Whether an unusual value makes the next one clearly more likely to be so."""
-    rate, after = float(unusual.mean()), unusual[1:][unusual[:-1]]
+    rate = float(unusual.mean())
+    after = unusual[1:][unusual[:-1]]
     return len(after) >= _FEWEST_CASES and rate_bounds(int(after.sum()), len(after))[0] > rate + _BURSTY_EXCESS

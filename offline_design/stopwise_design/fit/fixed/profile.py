@@ -10,7 +10,8 @@ from scipy import ndimage
 
 from stopwise.arrays import Floats, Ints
 
-DAY, WEEK = 86400.0, 604800.0
+DAY = 86400.0
+WEEK = 604800.0
 _GAIN = 0.92  # a longer pattern must cut the error of prediction to this share
 _FOLDS = 7
 _POOL = 80  # deviations behind each estimate of spread
@@ -31,13 +32,15 @@ def find_profile(values: Floats, times: Floats, interval: float) -> Profile | No
     def error(deviations: Floats) -> float:
         return float(np.minimum(np.abs(deviations), cap).mean())
 
-    best, bar = None, _GAIN * error(plain)
+    best = None
+    bar = _GAIN * error(plain)
     for period, most in ((DAY, 288), (WEEK, 672)):
         slots = min(round(period / interval), most)
         if slots >= 4 and np.ptp(times) + interval >= 2 * period and len(values) >= slots:
             candidate = min(_candidates(values, times, period, slots), key=lambda found: error(found.deviations))
             if error(candidate.deviations) < bar:
-                best, bar = candidate, _GAIN * error(candidate.deviations)
+                best = candidate
+                bar = _GAIN * error(candidate.deviations)
     return best
 
 
@@ -82,7 +85,8 @@ def find_spreads(profile: Profile) -> Floats | None:
     It is the larger of two estimates, from slots at nearby times and from slots at similar levels, so that it
     does not lag behind a sharp rise.
     """
-    slots, size = len(profile.levels), np.abs(profile.deviations)
+    slots = len(profile.levels)
+    size = np.abs(profile.deviations)
     pool = max(_POOL, len(size) // 40) | 1
     if len(size) < 4 * pool or not np.quantile(size, 0.75):
         return None

@@ -88,7 +88,8 @@ def _innovations(state: Records, r: Floats) -> Floats:
 
 def _scores(r: Floats, correlation: float) -> Floats:
     state = np.zeros(1, baseline.STATE)
-    state["correlation"], state["held"] = correlation, np.nan
+    state["correlation"] = correlation
+    state["held"] = np.nan
     return _innovations(state, r)
 
 
@@ -117,7 +118,10 @@ def _quantum(values: Floats) -> float:
 @compiled()
 def _misfit(guess: Floats, points: Floats) -> float:
     """The mean negative log-likelihood of (level, log scale, skew), with a thin floor of outliers."""
-    level, scale, skew, total = guess[0], np.exp(guess[1]), min(max(guess[2], -2.5), 2.5), 0.0
+    level = guess[0]
+    scale = np.exp(guess[1])
+    skew = min(max(guess[2], -2.5), 2.5)
+    total = 0.0
     for point in points:
         u = (point - level) / scale
         r = baseline.symmetric(u, skew)
@@ -169,9 +173,12 @@ def rate_bounds(count: float, total: float) -> tuple[float, float]:
 
 def wander(centred: Floats, sd: float) -> tuple[float, float]:
     """How far running means stray down and up, beyond what noise of this `sd` explains."""
-    sums, down, up = np.concatenate([[0], np.cumsum(centred)]), 0.0, 0.0
+    sums = np.concatenate([[0], np.cumsum(centred)])
+    down = 0.0
+    up = 0.0
     for window in (w for w in (12, 48, 192) if w <= len(centred) / 4):
         low, high = np.quantile((sums[window:] - sums[:-window]) / window, [0.005, 0.995]).tolist()
         noise = 2.8 * sd / math.sqrt(window)
-        down, up = max(down, -low - noise), max(up, high - noise)
+        down = max(down, -low - noise)
+        up = max(up, high - noise)
     return down, up
