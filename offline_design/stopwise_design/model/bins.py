@@ -21,6 +21,8 @@ MAX_BINS = 64
 _FINE = 400
 _CHAIN_BINS = 56
 _RARE_COUNT = 1e-9  # the chance of a count above the last that has a bin of its own
+_CHAIN_REACH = 3.2  # standard deviations of an AR(1) process, which it exceeds about once in 700
+_MOST_COEFFICIENT = 0.99  # for that reach, which grows without bound toward 1
 
 Sets = Mapping[str, Laws]  # by their field in the spec
 
@@ -166,10 +168,10 @@ def _chain_edges(leaves: list[Laws], count: int) -> Floats:
     ends = []
     for leaf in leaves:
         law = make_law(leaf.law)
-        coefficient = float(np.clip(leaf.ar_coefficient or 0, -0.99, 0.99))
+        coefficient = float(np.clip(leaf.ar_coefficient or 0, -_MOST_COEFFICIENT, _MOST_COEFFICIENT))
         if isinstance(law, Law):
             centre = law.frozen.ppf(0.5) / (1 - coefficient)
-            reach = 3.2 * law.spread() / np.sqrt(1 - coefficient**2)
+            reach = _CHAIN_REACH * law.spread() / np.sqrt(1 - coefficient**2)
             ends += [centre - reach, centre + reach]
     return np.linspace(min(ends), max(ends), count + 1)[1:-1]
 

@@ -16,6 +16,7 @@ from stopwise_design.threads import over_rows
 
 _MEMORY = 8
 _ROUND_DOWN = 1 - 2.0**-23  # so that a weight stored in single precision is never too large
+_SPENDING_TOLERANCE, _SPENDING_SWEEPS = 3e-5, 300  # those figures only guide the search, and prove nothing
 
 
 class Graph(NamedTuple):
@@ -183,4 +184,11 @@ def spending(graph: Graph, running: Floats, going: Floats, roots: Floats) -> Flo
         return visits * running
 
     first = roots * running
-    return accelerate(update, first, np.ones(len(first)), np.full(len(first), np.inf), 3e-5 * first.sum(), 300)
+    return accelerate(
+        update,
+        first,
+        np.ones(len(first)),
+        np.full(len(first), np.inf),
+        _SPENDING_TOLERANCE * first.sum(),
+        _SPENDING_SWEEPS,
+    )

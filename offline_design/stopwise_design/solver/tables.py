@@ -14,6 +14,7 @@ from stopwise_design.solver.least_favourable import Rows, successors
 from stopwise_design.threads import over_rows
 
 _DEAD = -640.0  # a log mass that has underflowed, or nearly
+_EDGE_STEPS = 1.5  # from a lattice's floor, within which a coordinate counts as lying on it
 
 
 class Draft(NamedTuple):
@@ -76,14 +77,14 @@ def _drop_losers(lattice: Lattice, priced: Bools, point: Floats) -> bool:
     paying = False
     free = True
     for k in range(len(point)):
-        above = top - point[k] < lattice.step * (lattice.depth[k] - 1.5)
+        above = top - point[k] < lattice.step * (lattice.depth[k] - _EDGE_STEPS)
         if above and lattice.decision[k] >= 0:
             rivals = rivals or (alive >= 0 and alive != lattice.decision[k])
             alive = lattice.decision[k]
         paying = paying or (above and priced[k])
         free = free and not priced[k]
     for k in range(len(point)):
-        lost = lattice.decision[k] >= 0 and top - point[k] >= lattice.step * (lattice.depth[k] - 1.5)
+        lost = lattice.decision[k] >= 0 and top - point[k] >= lattice.step * (lattice.depth[k] - _EDGE_STEPS)
         if lost and (paying or free or not priced[k]):
             point[k] = -np.inf
     return rivals

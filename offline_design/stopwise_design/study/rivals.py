@@ -24,6 +24,8 @@ from stopwise_design.threads import run_all
 
 _SPRT_MOVES = 100_000
 _WORK = 1.5e9  # moves times observations in one fixed-size certificate
+_GROWTH = 1.5  # of a size that does not meet the limits
+_TIGHTENING = 0.002  # in the logarithm of the errors, for each turn in which no thresholds have met the limits
 
 
 def rivals(policy: Policy) -> dict[str, Any]:
@@ -77,7 +79,7 @@ def _sprt(problem: Problem, limits: Floats) -> dict[str, Any] | None:
         errors = np.array([case.values[table.start[problem.starts]].max() for case in cases])
         if (errors <= limits).all() and (best is None or len(level) < len(best.stop)):
             best = table
-        miss = np.log(errors / limits) + (0.002 * turn if best is None else 0)
+        miss = np.log(errors / limits) + (_TIGHTENING * turn if best is None else 0)
         reach = np.maximum(reach + np.clip(miss, -3, 3) * (1 if turn < 4 or best is None else 0.5), step)
     if best is None:
         return None
@@ -103,7 +105,9 @@ def _fixed_size(problem: Problem, limits: Floats, guess: float) -> dict[str, Any
             errors[[first, second]] += curve[:, at]
         return errors if (errors <= limits).all() else None
 
-    found = _least(errors_with, max(round(1.5 * guess), 1), lambda n: n**1.5 * 400 * problem.next_theta.size < _WORK)
+    found = _least(
+        errors_with, max(round(_GROWTH * guess), 1), lambda n: n**1.5 * 400 * problem.next_theta.size < _WORK
+    )
     if found is None:
         return None
     observations, errors = found
@@ -148,7 +152,7 @@ def _least(
         if (errors := meets(passing)) is not None:
             break
         failing = passing
-        passing = math.ceil(1.5 * passing)
+        passing = math.ceil(_GROWTH * passing)
     else:
         return None
     while passing - failing > 1:

@@ -10,7 +10,12 @@ from stopwise_design.fit.fixed.model import Model, outlier_rate
 from stopwise_design.fit.fixed.series import lag_correlation, trimmed_sd
 from stopwise_design.fit.history import Series
 
-SHORT = 300
+SHORT = 300  # observations, under which too few are held out to show a misfit
+_RANDOM_WALK = 0.97  # a correlation
+# What the held-out scores may show before it is worth a warning, beside so many standard errors.
+_MOST_SPREAD = 1.15
+_MOST_CORRELATION = 0.25
+_NOISE_ERRORS = 3
 
 
 @dataclass(frozen=True)
@@ -32,21 +37,21 @@ class Checker:
         ][:1]
         if len(series.values) < SHORT:
             found.append(f"{len(series.values)} observations are too few to check the model, which takes {SHORT}")
-        if self.model.baselines[key].correlation > 0.97:
+        if self.model.baselines[key].correlation > _RANDOM_WALK:
             found.append("it drifts like a random walk, so it has hardly a level to watch (try its differences)")
         return found if self.model.usual else found + self._misfits(trace["residual"][held_from:])
 
     def _misfits(self, scores: Floats) -> list[str]:
         model = self.model
         centred = scores - np.median(scores)
-        noise = 3 / np.sqrt(len(scores))
+        noise = _NOISE_ERRORS / np.sqrt(len(scores))
         found = []
         if (rate := outlier_rate(scores / model.scale)[0]) > model.outliers:
             found.append(
                 f"over {rate:.1%} of the held-out values are outliers, not {model.outliers:.1%} (raise --outliers)"
             )
-        if (spread := trimmed_sd(centred) / model.scale) > 1.15 + noise:
+        if (spread := trimmed_sd(centred) / model.scale) > _MOST_SPREAD + noise:
             found.append(f"the held-out values spread {spread:.1f} times as widely as the model says")
-        if (left := lag_correlation(centred)) > 0.25 + noise:
+        if (left := lag_correlation(centred)) > _MOST_CORRELATION + noise:
             found.append(f"the held-out values keep a correlation of {left:.2f} that the model does not explain")
         return found

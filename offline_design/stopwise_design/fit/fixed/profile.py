@@ -14,7 +14,19 @@ DAY = 86400.0
 WEEK = 604800.0
 _GAIN = 0.92  # a longer pattern must cut the error of prediction to this share
 _FOLDS = 7
-_POOL = 80  # deviations behind each estimate of spread
+_MOST_SLOTS = {DAY: 288, WEEK: 672}  # of five minutes, and of a quarter of an hour
+_LEAST_SLOTS = 4
+_CAP_QUANTILE, _CAP_FACTOR = (
+    0.9,
+    2,
+)  # errors count up to that multiple of this quantile, so outliers decide nothing
+_WIDTHS = 3, 7, 15, 31  # slots, of the smoothers that are tried
+_LEAST_WIDTHS = 6  # that a cycle must hold
+_POOL = 80  # deviations behind each estimate of spread, at least
+_LEAST_POOLS, _MOST_POOLS = 4, 40  # in a history
+_SPREAD_PERCENTILE = 75
+_SPREAD_RANGE = 50  # no slot is narrower than the wide ones by more than this factor
+_VARYING = 1.6  # the factor between wide and narrow slots from which a pattern of spread is kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +39,16 @@ class Profile:
 
 def find_profile(values: Floats, times: Floats, interval: float) -> Profile | None:
     plain = np.abs(values - np.median(values))
-    cap = 2 * float(np.quantile(plain, 0.9))
+    cap = _CAP_FACTOR * float(np.quantile(plain, _CAP_QUANTILE))
 
     def error(deviations: Floats) -> float:
         return float(np.minimum(np.abs(deviations), cap).mean())
 
     best = None
     bar = _GAIN * error(plain)
-    for period, most in ((DAY, 288), (WEEK, 672)):
+    for period, most in _MOST_SLOTS.items():
         slots = min(round(period / interval), most)
-        if slots >= 4 and np.ptp(times) + interval >= 2 * period and len(values) >= slots:
+        if slots >= _LEAST_SLOTS and np.ptp(times) + interval >= 2 * period and len(values) >= slots:
             candidate = min(_candidates(values, times, period, slots), key=lambda found: error(found.deviations))
             if error(candidate.deviations) < bar:
                 best = candidate
@@ -58,7 +70,7 @@ def _candidates(values: Floats, times: Floats, period: float, slots: int) -> Ite
     folds = np.arange(len(cells)) % _FOLDS
     medians = np.array([_median(cells[folds != left_out]) for left_out in [*range(fold.max() + 1), -1]])
     smoothers: list[Callable[[Floats], Floats]] = [lambda rows: rows]
-    for width in (w for w in (3, 7, 15, 31) if w <= slots / 6):
+    for width in (w for w in _WIDTHS if w <= slots / _LEAST_WIDTHS):
         smoothers.append(partial(ndimage.uniform_filter1d, size=width, mode="wrap"))
         smoothers.append(partial(_running_median, width=width))
     for smooth in smoothers:
@@ -87,17 +99,17 @@ def find_spreads(profile: Profile) -> Floats | None:
     """
     slots = len(profile.levels)
     size = np.abs(profile.deviations)
-    pool = max(_POOL, len(size) // 40) | 1
-    if len(size) < 4 * pool or not np.quantile(size, 0.75):
+    pool = max(_POOL, len(size) // _MOST_POOLS) | 1
+    if len(size) < _LEAST_POOLS * pool or not np.percentile(size, _SPREAD_PERCENTILE):
         return None
     rank = np.argsort(np.argsort(profile.levels, kind="stable"))
     spreads = np.zeros(slots)
     for position, mode in ((np.arange(slots), "wrap"), (rank, "reflect")):
         place = position[profile.slot]
         order = np.argsort(place, kind="stable")
-        local = ndimage.percentile_filter(size[order], 75, pool, mode=mode)
+        local = ndimage.percentile_filter(size[order], _SPREAD_PERCENTILE, pool, mode=mode)
         centres = np.searchsorted(place[order], [position, position + 1]).mean(axis=0).astype(int)
         spreads = np.maximum(spreads, local[np.minimum(centres, len(local) - 1)])
-    spreads = np.maximum(spreads, np.quantile(spreads, 0.9) / 50)
+    spreads = np.maximum(spreads, np.quantile(spreads, 0.9) / _SPREAD_RANGE)
     low, typical, high = np.quantile(spreads, [0.1, 0.5, 0.9])
-    return spreads / typical if high > 1.6 * low else None
+    return spreads / typical if high > _VARYING * low else None
