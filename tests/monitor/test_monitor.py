@@ -12,7 +12,14 @@ import pytest
 from running import wait_for
 from servers import failure
 from stopwise import Client
+from stopwise.daemon.config import Route
+from stopwise.daemon.groups import Group
+from stopwise.monitor.config import Watched
+from stopwise.monitor.feed import Feed, Polled
 from stopwise.monitor.labels import series_labels
+from stopwise.prometheus.queries import Query
+from stopwise.readers.reading import Chunk
+from stopwise_design import design, load_spec
 from support import need, run
 
 ODD = '<script>document.title="run"</script> & "ü"\n'
@@ -95,6 +102,22 @@ def test_silence_and_failures_alert(monitor, source, hook, tmp_path):
     for name in ("StopwiseNoData", "StopwiseRefitFailed", "StopwiseSeriesStopped"):
         wait_for(lambda name=name: hook.named(name, "resolved"), 60)
     assert not hook.named("StopwiseAlarm")
+
+
+@pytest.mark.parametrize("start", 1.8e9 + np.arange(0, 128, 32))  # across one step of single precision
+def test_a_series_stops_after_its_own_time_whatever_the_clock_says(start):
+    spec = {"watch": {"normal": "normal", "false_alarm_every": 10_000}, "adaptive": {"interval": 1}}
+    group = Group(Route(file=""), design(load_spec(spec)), 0)
+    feed = Feed(None, Query("load"), Watched(expr="load", every=1.0, stopped_after=5.0), 0, start)
+    stopped = []
+    for second in range(20):
+        keys = ["a", "b"] if second < 10 else ["a"]
+        chunk = Chunk(keys, np.ones(len(keys)), np.full(len(keys), start + second))
+        feed._polled.put(Polled(chunk, 0))
+        feed.take()
+        group.step(group.engine.index.add(keys), chunk.values, chunk.times)
+        stopped.append(feed.stopped(group) or {})
+    assert stopped == [{}] * 14 + [{"b": start + 9}] * 6
 
 
 def test_labels_that_clash_are_kept_apart():
