@@ -12,7 +12,7 @@ from stopwise import Detector, InputError
 from stopwise_design import design, load_spec
 from stopwise_design.cli import fit, report
 from stopwise_design.fit.history import Series
-from support import DAY, adapted, clock
+from support import DAY, adapted, clock, run
 
 TIMES = clock(14)
 
@@ -95,7 +95,6 @@ def test_stretches_are_left_out_by_time(fitting):
         (["--min-change", "much"], "not a size"),
         (["--min-change", "nan%"], "not a size"),
         (["--accept-after", "0"], "not a duration"),
-        (["--false-alarm-every", "6M"], "minutes or months"),
         (["--days-off", "christmas"], "not a date"),
         (["--days-off", "2026-12-26..2026-12-24"], "ends before"),
         (["--exclude", "yesterday..today"], "not a time"),
@@ -105,6 +104,11 @@ def test_stretches_are_left_out_by_time(fitting):
 def test_bad_flags(tmp_path, flags, message):
     result = invoke(fit, "absent.csv", "-o", tmp_path / "spec.toml", *flags)
     assert result.exit_code == 2 and message in result.stderr
+
+
+def test_a_capital_m_is_asked_about(tmp_path):
+    result = run("fit", "absent.csv", "-o", tmp_path / "spec.toml", "--false-alarm-every", "6M")
+    assert result.returncode == 2 and "Write 6m or 6mo" in result.stderr
 
 
 def test_the_alarms_that_fit_lists_are_those_of_a_replay():

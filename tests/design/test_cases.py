@@ -87,7 +87,7 @@ def test_values_that_a_float_cannot_tell_apart_are_refused():
 @pytest.mark.parametrize("name", ["spikes", "spikes-negative"])
 def test_a_correlated_baseline_says_what_it_covers(name):
     policy = case(name)
-    assert "innovations that the table sees, not the raw values" in policy.certificate["covers"] in words(policy)
+    assert "the innovations, not the raw values" in policy.certificate["covers"] in words(policy)
     # What it does cover holds: the outliers of the spec, among the innovations.
     random, correlation = np.random.default_rng(0), policy.spec["baseline"]["correlation"]
     innovations = np.where(random.random((300, 10_000)) < 0.02, 3.5, random.normal(size=(300, 10_000)))
