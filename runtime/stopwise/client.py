@@ -101,6 +101,9 @@ class Client:
         self._gathered_since = 0.0
         self._unsent: deque[_Piece] = deque()
         self._waiting: dict[int, tuple[bytes, _Piece]] = {}  # by sequence number
+        # Waiting batches are sent again after so many seconds of silence, counted across calls that time out sooner.
+        self._patience = _RETRY
+        self._silent_since = 0.0
         self._trouble = "it does not answer"
         self._socket = self._connect()
 
@@ -225,6 +228,8 @@ class Client:
             self._unsent.popleft()
             if len(rest):
                 self._unsent.appendleft(rest)
+            if not self._waiting:
+                self._resend_after(_RETRY)
             self._sequence += 1
             self._waiting[self._sequence] = frame, head
             self._transmit([frame])
@@ -235,6 +240,10 @@ class Client:
                 self._socket.send(frame)
         except zmq.Again:
             pass  # the handshake failed; the next retry makes a new connection
+
+    def _resend_after(self, seconds: float) -> None:
+        self._patience = seconds
+        self._silent_since = clock.monotonic()
 
     def _answer(self) -> dict[str, Any] | None:
         try:
@@ -247,23 +256,21 @@ class Client:
 
     def _await(self, most: int) -> None:
         """Take in answers until at most `most` batches are unacknowledged, or all must be sent in smaller ones."""
-        progress = sent = clock.monotonic()
-        patience = _RETRY
+        progress = clock.monotonic()
         while len(self._waiting) > most and self._sequence is not None:
             reply = self._answer() or {}
             if self._settles(reply):
-                progress = sent = clock.monotonic()
-                patience = _RETRY
+                progress = clock.monotonic()
+                self._resend_after(_RETRY)
                 continue
             if "expected" in reply:  # the daemon was restarted, and what was on its way is lost
-                patience = _AT_ONCE
-            if clock.monotonic() - progress > self._timeout:
-                raise self._given_up()
-            if clock.monotonic() - sent > patience:
+                self._patience = _AT_ONCE
+            if clock.monotonic() - self._silent_since > self._patience:
                 self._reconnect()
                 self._transmit([frame for frame, _ in self._waiting.values()])
-                sent = clock.monotonic()
-                patience = min(max(2 * patience, _RETRY), _MOST_PATIENCE)
+                self._resend_after(min(max(2 * self._patience, _RETRY), _MOST_PATIENCE))
+            if clock.monotonic() - progress > self._timeout:
+                raise self._given_up()
         if self._sequence is None and self._waiting:
             self._resume()
 

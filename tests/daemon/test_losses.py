@@ -1,11 +1,13 @@
 """Nothing is lost, doubled or misread in silence."""
 
 import json
+import os
 import shutil
 import signal
 import subprocess
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import msgpack
@@ -67,6 +69,28 @@ def test_clients_without_sessions_are_not_acknowledged_for_each_other(serve, wal
     assert ask(op="resume", producer="p") == {"seq": 0}
     assert ask(producer="p", seq=1, key="k", value=1) == ask(producer="p", seq=1, key="k", value=1) == {"ack": 1}
     assert "another client" in ask(producer="p", seq=1, key="k", value=0)["error"]
+
+
+def test_short_flushes_send_again_what_a_killed_daemon_took_with_it(serve, walk):
+    daemon = serve(walk)
+    client = Client(daemon.router, timeout=0.2)
+
+    def flushed():
+        with suppress(StopwiseError):
+            client.flush()
+            return True
+
+    client.send("a", 0)
+    wait_for(flushed)
+    daemon.process.send_signal(signal.SIGSTOP)
+    os.waitpid(daemon.process.pid, os.WUNTRACED)
+    client.send("a", 0)
+    assert not flushed()
+    daemon.stop(signal.SIGKILL)
+    daemon.start()
+    wait_for(flushed)
+    client.close()
+    assert daemon.dealer()(op="status", key="a")["position"] == 2
 
 
 def test_send_goes_on_where_it_was_killed_and_splits_for_the_daemon(serve, walk, settings, tmp_path):
