@@ -87,6 +87,7 @@ def test_the_architecture_names_every_module():
 
 
 @pytest.mark.parametrize("name", sorted({*stopwise.__all__, *stopwise_design.__all__} - WITHOUT_EXAMPLES))
+@pytest.mark.slow
 def test_public_names_have_an_example_that_runs(name, serve, policy_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     endpoint = serve(policy_file("rds_cpu")).router if name == "Client" else None

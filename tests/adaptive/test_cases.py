@@ -71,6 +71,7 @@ def test_the_text_of_a_stuck_gauge(tmp_path):
     assert "stuck" in text and "since 2026-03-05 15:30:00: level 51.3," in text
 
 
+@pytest.mark.slow
 def test_a_tiny_change_is_shown_with_enough_digits(tmp_path):
     policy = policy_of("constant-rounding", tmp_path, "--model", "fixed")
     assert "level 7.000001, expected 7\n" in invoke(replay, policy, CASES / "constant-rounding" / "live.csv").stdout

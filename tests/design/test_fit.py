@@ -109,7 +109,8 @@ def test_the_promised_interval_holds_and_a_fault_is_caught(kind, shift):
     assert changes(policy, fault)[0][0] == "high"
 
 
-@pytest.mark.parametrize("share", [1, pytest.param(0.3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("share", [1, 0.3])
+@pytest.mark.slow
 def test_steady_errors_after_nothing_but_zeros(share):
     random = np.random.default_rng(0)
     errors = (random.random(500) < share) * random.integers(1, 4, 500) * 1e-3

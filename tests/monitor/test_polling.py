@@ -116,6 +116,7 @@ def test_send_outlasts_its_own_restart_and_a_long_outage_of_the_daemon(serve, po
     assert len({round(10 * status["time"]) - status["position"] for status in statuses}) == 1
 
 
+@pytest.mark.slow
 def test_a_backtest_reads_a_query(source, tmp_path):
     source.values = lambda host, at: source.calm(host, at) + 30 * ((host == "b") & (at > NOW - 3600))
     query = ["--prometheus", source.url, "--query", "load=node_load1", "--every", "5m"]
