@@ -61,6 +61,7 @@ def test_budgets(fitting, flags, observations):
 
 
 @pytest.mark.parametrize("flags", [["--model", "fixed"], ["--shift", "3"]])
+@pytest.mark.slow
 def test_the_fixed_model_is_selected(fitting, flags):
     answer, spec = fitting({"a": noise()}, *flags)
     assert answer["model"] == "fixed" and spec["watch"]["false_alarm_every"] == 100_000 and "baseline" in spec

@@ -60,6 +60,7 @@ def test_a_power_cut_loses_all_that_was_not_synced(serve, policy, faults, tmp_pa
 
 
 @pytest.mark.parametrize("tear", ["cut", "garbled"])
+@pytest.mark.slow
 def test_a_torn_write_is_dropped_unless_it_was_acknowledged(serve, policy, tmp_path, tear):
     daemon = serve(policy, "--publish", "all")
     log, witness = daemon.state / "state.sqlite3-wal", daemon.state / "witness"
@@ -78,6 +79,7 @@ def test_a_torn_write_is_dropped_unless_it_was_acknowledged(serve, policy, tmp_p
 
 
 @pytest.mark.parametrize("fault", ["write", "sync"])
+@pytest.mark.slow
 def test_a_full_or_failing_disk_stops_acknowledgements(serve, policy, faults, tmp_path, fault):
     daemon = serve(policy, "--publish", "all", environment=faults | {"FAULT": str(tmp_path / "fault")})
     send(daemon, [1, 2])
@@ -103,6 +105,7 @@ def sql(statement):
     return change
 
 
+@pytest.mark.slow
 def test_damaged_state_is_refused_and_left_alone(serve, policy, tmp_path):
     daemon = serve(policy)
     send(daemon, range(1, 6))

@@ -111,6 +111,7 @@ def test_sigterm_drains(serve, config):
     assert status(daemon.start(), "db-1")["position"] == 20_000
 
 
+@pytest.mark.slow
 def test_silent_keys_are_reported_and_idle_ones_expire(serve, config):
     config.write_text(config.read_text() + '[retention]\nsilent_after = "0.5s"\nidle_keys = "3s"\n')
     daemon = serve("--config", config)

@@ -164,6 +164,7 @@ def fleet():
     )[1]
 
 
+@pytest.mark.slow
 def test_each_key_of_a_fleet_has_its_own_baseline(fleet):
     noise = np.random.default_rng(6).normal(size=400) + np.repeat([0, 4], 200)
     for key, values in (("small", 1 + 0.01 * noise), ('large "\n', 1e6 + 5e3 * noise)):

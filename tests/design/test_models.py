@@ -125,6 +125,7 @@ def first_decisions(policy, values):
         ({"kind": "ewma", "decay": 0.4}, [1, -0.4], [1, -0.8]),
     ],
 )
+@pytest.mark.slow
 def test_a_filter_recovers_the_innovations(memory, numerator, denominator):
     policy = design(
         load_spec({"memory": memory, "hypotheses": {"a": normal(0, max_error=0.05), "b": normal(1, max_error=0.05)}})

@@ -91,6 +91,7 @@ def test_queries_without_a_metrics_name_stay_apart(serve, policy_file, source):
     assert daemon.metric("keys") == 9
 
 
+@pytest.mark.slow
 def test_send_outlasts_its_own_restart_and_a_long_outage_of_the_daemon(serve, policy_file, source):
     daemon = serve(policy_file("rds_cpu"), "--publish", "all")
     source.values = lambda host, instants: np.full(len(instants), 6.0)

@@ -40,6 +40,7 @@ def test_a_change_to_a_callee_alone_is_noticed(call, tmp_path):
 
 
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.slow
 def test_emptied_files_are_made_again(call, tmp_path, pattern):
     call()
     for path in tmp_path.rglob(pattern):
