@@ -13,7 +13,7 @@ import msgpack
 import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
-from stopwise.daemon.store import read_decisions
+from stopwise.daemon.state.store import read_decisions
 from support import STOPWISE
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from stopwise import Detector, InputError, Policy
 from stopwise.daemon.config import load_config
 from stopwise.daemon.service import Service, load_groups, warm_up
-from stopwise.daemon.store import Store
+from stopwise.daemon.state.store import Store
 from stopwise.policy.file import content_hash
 
 policy, folder, rounds = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3])

@@ -13,7 +13,7 @@ import pytest
 from killing import batch, kill_under_load, undisturbed
 from running import wait_for, without_ids
 from stopwise import Client
-from stopwise.daemon.store import FORMAT_VERSION
+from stopwise.daemon.state.store import FORMAT_VERSION
 from support import need, run, walk_policy
 
 

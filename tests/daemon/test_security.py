@@ -10,8 +10,8 @@ import zmq
 from running import wait_for
 from stopwise import Client, StopwiseError
 from stopwise.daemon.config import Config, Route, Security
-from stopwise.daemon.logs import Refusals
-from stopwise.daemon.sockets import Sockets, allowed_clients
+from stopwise.daemon.network.sockets import Sockets, allowed_clients
+from stopwise.daemon.telemetry.logs import Refusals
 from stopwise.wire import connect, read_keys
 from support import ROOT, run, walk_policy
 

@@ -11,7 +11,7 @@ import zmq
 
 from running import free_port, wait_for, without_ids
 from stopwise.daemon.config import Limits
-from stopwise.daemon.messages import batch, decode
+from stopwise.daemon.protocol.messages import batch, decode
 from stopwise.policy import Encoding
 from support import STOPWISE, json_lines, run, series, walk_policy
 

@@ -13,7 +13,7 @@ from running import wait_for
 from servers import failure
 from stopwise import Client
 from stopwise.daemon.config import Route
-from stopwise.daemon.groups import Group
+from stopwise.daemon.state.groups import Group
 from stopwise.monitor.config import Watched
 from stopwise.monitor.feed import Feed, Polled
 from stopwise.monitor.labels import series_labels

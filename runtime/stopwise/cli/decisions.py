@@ -11,7 +11,7 @@ from stopwise.terminal.output import complain, json_option, print_decisions
 @json_option
 def command(state: str, after: int, as_json: bool) -> None:
     """Print the decisions that a daemon has stored."""
-    from stopwise.daemon.store import read_decisions
+    from stopwise.daemon.state.store import read_decisions
 
     for page in read_decisions(state, after):
         if page[0]["id"] > after + 1:

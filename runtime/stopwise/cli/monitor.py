@@ -36,9 +36,9 @@ def command(config: str | None, check: bool, **flags: Any) -> None:
     127.0.0.1:9108. SIGHUP fits again at once, and SIGTERM stops.
     """
     signals = prepare_process()
+    from stopwise.daemon.network.sockets import allowed_clients
     from stopwise.daemon.server import serve
     from stopwise.daemon.service import load_groups
-    from stopwise.daemon.sockets import allowed_clients
     from stopwise.monitor.config import load_config
     from stopwise.monitor.monitor import Monitor
 

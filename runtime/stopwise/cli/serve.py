@@ -66,10 +66,10 @@ def command(policy: str | None, config: str | None, check: bool, **flags: Any) -
     """
     signals = prepare_process()
     from stopwise.daemon.config import load_config
+    from stopwise.daemon.network.sockets import allowed_clients
     from stopwise.daemon.role import Role
     from stopwise.daemon.server import serve
     from stopwise.daemon.service import load_groups
-    from stopwise.daemon.sockets import allowed_clients
 
     configure = partial(load_config, config, policy, flags)
     if not check:

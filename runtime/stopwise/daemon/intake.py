@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise.daemon.columns import PackedKeys
 from stopwise.daemon.config import Config
-from stopwise.daemon.groups import Group
-from stopwise.daemon.logs import Refusals
+from stopwise.daemon.protocol.columns import PackedKeys
+from stopwise.daemon.state.groups import Group
+from stopwise.daemon.telemetry.logs import Refusals
 from stopwise.engine.keys import END, Bytes, all_within, pack
 from stopwise.engine.values import as_floats, as_times
 

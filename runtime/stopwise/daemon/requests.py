@@ -7,10 +7,10 @@ import numpy as np
 
 from stopwise.arrays import Ints
 from stopwise.daemon.config import Config, Retention
-from stopwise.daemon.endings import closing_decisions
-from stopwise.daemon.groups import Group
 from stopwise.daemon.intake import Intake
-from stopwise.daemon.ledger import Ledger
+from stopwise.daemon.state.endings import closing_decisions
+from stopwise.daemon.state.groups import Group
+from stopwise.daemon.state.ledger import Ledger
 from stopwise.errors import InputError
 from stopwise.settings import suggestion
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from stopwise.daemon.config import Config
-from stopwise.daemon.groups import Group
+from stopwise.daemon.network.web import Page
 from stopwise.daemon.service import Service, load_groups
-from stopwise.daemon.store import Store
-from stopwise.daemon.web import Page
+from stopwise.daemon.state.groups import Group
+from stopwise.daemon.state.store import Store
 
 
 class Role:

@@ -13,15 +13,15 @@ import msgpack
 import zmq
 
 from stopwise.daemon.config import Config
-from stopwise.daemon.logs import log
-from stopwise.daemon.messages import Refusal, envelope
-from stopwise.daemon.metrics import Metrics
+from stopwise.daemon.network.sockets import Sockets, allowed_clients
+from stopwise.daemon.network.web import Web
+from stopwise.daemon.protocol.messages import Refusal, envelope
 from stopwise.daemon.role import Role
 from stopwise.daemon.service import Reply, Service, warm_up
 from stopwise.daemon.signals import Signals
-from stopwise.daemon.sockets import Sockets, allowed_clients
-from stopwise.daemon.store import Store
-from stopwise.daemon.web import Web
+from stopwise.daemon.state.store import Store
+from stopwise.daemon.telemetry.logs import log
+from stopwise.daemon.telemetry.metrics import Metrics
 from stopwise.errors import InputError, StopwiseError
 from stopwise.wire import Socket
 

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector
 
-from stopwise.daemon import intake, messages, requests
+from stopwise.daemon import intake, requests
 from stopwise.daemon.config import Config, Limits, Route
-from stopwise.daemon.endings import end_silent_alarms
-from stopwise.daemon.groups import Group
-from stopwise.daemon.ledger import Ledger
-from stopwise.daemon.logs import Refusals, log
-from stopwise.daemon.messages import Refusal
-from stopwise.daemon.store import StorageFailure, Store
-from stopwise.daemon.straying import Straying
+from stopwise.daemon.protocol import messages
+from stopwise.daemon.protocol.messages import Refusal
+from stopwise.daemon.state.endings import end_silent_alarms
+from stopwise.daemon.state.groups import Group
+from stopwise.daemon.state.ledger import Ledger
+from stopwise.daemon.state.store import StorageFailure, Store
+from stopwise.daemon.telemetry.logs import Refusals, log
+from stopwise.daemon.telemetry.straying import Straying
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 from stopwise.policy.adaptive import is_adaptive

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from stopwise.daemon.notes import Notes
+from stopwise.daemon.state.notes import Notes
 from stopwise.monitor.labels import series_labels, shown
 from stopwise.terminal.output import moment, told_apart
 

@@ -13,7 +13,7 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
-from stopwise.daemon.logs import log
+from stopwise.daemon.telemetry.logs import log
 from stopwise.errors import StopwiseError
 from stopwise.monitor.alarms import RESOLVED_SECONDS, Alarm
 from stopwise.monitor.config import MonitorConfig

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stopwise.daemon.groups import Group
-from stopwise.daemon.logs import log
+from stopwise.daemon.state.groups import Group
+from stopwise.daemon.telemetry.logs import log
 from stopwise.monitor.config import Watched
 from stopwise.prometheus.polling import Poller
 from stopwise.prometheus.queries import Query

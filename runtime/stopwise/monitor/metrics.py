@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from stopwise.daemon.metrics import counter, gauge
+from stopwise.daemon.telemetry.metrics import counter, gauge
 from stopwise.monitor.alarms import FAULT, STOPPED
 from stopwise.monitor.labels import series_labels
 from stopwise.monitor.view import View

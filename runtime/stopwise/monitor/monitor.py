@@ -13,12 +13,12 @@ import numpy as np
 
 from stopwise.arrays import Records
 from stopwise.daemon.config import Config, Route
-from stopwise.daemon.groups import Group
-from stopwise.daemon.logs import log
+from stopwise.daemon.network.web import Page
 from stopwise.daemon.role import Role
 from stopwise.daemon.service import Service, load_groups
-from stopwise.daemon.store import Store
-from stopwise.daemon.web import Page
+from stopwise.daemon.state.groups import Group
+from stopwise.daemon.state.store import Store
+from stopwise.daemon.telemetry.logs import log
 from stopwise.errors import InputError
 from stopwise.monitor.alarms import FAULT, NO_DATA, REFIT_FAILED, STOPPED, Book
 from stopwise.monitor.alerts import Alertmanager, Describer, Receiver, State, Webhook

@@ -11,7 +11,7 @@ from urllib.parse import urlencode
 import jinja2
 
 from stopwise.arrays import Records
-from stopwise.daemon.web import Content, Page
+from stopwise.daemon.network.web import Content, Page
 from stopwise.monitor import picture
 from stopwise.monitor.alarms import Alarm
 from stopwise.monitor.labels import series_labels, shown

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stopwise.atomic import sync_folder
-from stopwise.daemon.groups import Group
+from stopwise.daemon.state.groups import Group
 from stopwise.monitor.config import FIT_FIELDS, OTHERS, MonitorConfig, Watched
 from stopwise.monitor.fitting import Fitting, Job, policy_path
 

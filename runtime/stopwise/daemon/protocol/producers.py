@@ -9,7 +9,7 @@ import zlib
 from dataclasses import dataclass, field
 from typing import Any
 
-from stopwise.daemon.messages import Refusal
+from stopwise.daemon.protocol.messages import Refusal
 
 _MAX_NAME = 256
 _MAX_MARK = 16_384

@@ -7,7 +7,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from stopwise import wire
-from stopwise.daemon.logs import Refusals
+from stopwise.daemon.telemetry.logs import Refusals
 
 _PATIENCE = 1.0  # seconds; when libzmq does try again, it says so at once
 

@@ -10,8 +10,8 @@ import zmq.utils.z85
 
 from stopwise import wire
 from stopwise.daemon.config import Config, split_address
-from stopwise.daemon.logs import Refusals
-from stopwise.daemon.upstream import Upstream
+from stopwise.daemon.network.upstream import Upstream
+from stopwise.daemon.telemetry.logs import Refusals
 from stopwise.errors import InputError, StopwiseError
 
 _KINDS = {"router": zmq.ROUTER, "pull": zmq.PULL, "sub": zmq.SUB, "pub": zmq.PUB}

@@ -13,13 +13,13 @@ import numpy as np
 
 from stopwise.arrays import Ints, grown
 from stopwise.daemon.config import Retention
-from stopwise.daemon.endings import closing_decisions
-from stopwise.daemon.groups import Group
-from stopwise.daemon.logs import log
-from stopwise.daemon.moving import Origin, move
-from stopwise.daemon.notes import Notes
-from stopwise.daemon.producers import Producer, Producers
-from stopwise.daemon.store import Record, Store, damaged
+from stopwise.daemon.protocol.producers import Producer, Producers
+from stopwise.daemon.state.endings import closing_decisions
+from stopwise.daemon.state.groups import Group
+from stopwise.daemon.state.moving import Origin, move
+from stopwise.daemon.state.notes import Notes
+from stopwise.daemon.state.store import Record, Store, damaged
+from stopwise.daemon.telemetry.logs import log
 from stopwise.engine import kernel
 from stopwise.engine.engine import unpacked
 from stopwise.engine.keys import KeyIndex

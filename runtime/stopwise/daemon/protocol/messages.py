@@ -6,8 +6,8 @@ import msgpack
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise.daemon import columns
 from stopwise.daemon.config import Limits
+from stopwise.daemon.protocol import columns
 from stopwise.engine.values import as_times
 
 REASONS = (

@@ -7,9 +7,9 @@ import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from stopwise.daemon.groups import RUN_LENGTH_BOUNDS
 from stopwise.daemon.requests import silent_slots
 from stopwise.daemon.service import Service
+from stopwise.daemon.state.groups import RUN_LENGTH_BOUNDS
 from stopwise.engine import kernel
 
 Samples = Iterable[tuple[Any, ...]]  # the labels' values, and then the number

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Bools, Ints
-from stopwise.daemon.groups import Group
+from stopwise.daemon.state.groups import Group
 from stopwise.engine import kernel, refitting
 from stopwise.engine.keys import KeyIndex
 from stopwise.policy.adaptive import Adaptive

@@ -7,7 +7,7 @@ import numpy as np
 
 from stopwise.arrays import Bools, Ints
 from stopwise.daemon.config import Retention
-from stopwise.daemon.groups import Group
+from stopwise.daemon.state.groups import Group
 
 _OWN_INTERVALS = 10  # that a key must also have missed before its alarm ends, so that a daily series keeps one
 

@@ -1,0 +1,1 @@
+"""What is bound and connected: the ZeroMQ sockets, and HTTP."""

@@ -1,0 +1,1 @@
+"""What a message may say, and which of a producer's messages have been applied."""
