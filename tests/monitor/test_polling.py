@@ -11,8 +11,8 @@ import pytest
 from running import wait_for
 from servers import FakePrometheus, failure
 from stopwise.errors import InputError, StopwiseError
+from stopwise.polling.pages import Grid, Poller, history
 from stopwise.prometheus.access import Access
-from stopwise.prometheus.polling import Grid, Poller, history
 from stopwise.prometheus.queries import Query
 from stopwise.prometheus.server import Server
 from stopwise.series_keys import braced, labels_of

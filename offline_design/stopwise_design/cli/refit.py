@@ -52,7 +52,7 @@ def _follow(parent: int) -> None:
 def _history(job: "Job", notes: list[str]) -> dict[str, "Series"]:
     import numpy as np
 
-    from stopwise.prometheus.polling import history
+    from stopwise.polling.pages import history
     from stopwise.prometheus.queries import Query
     from stopwise.prometheus.server import Samples, Server
     from stopwise_design.fit.history import Series

@@ -64,7 +64,7 @@ def _poll(
     remote: Remote, producer: str | None, polls: int | None, connection: dict[str, Any]
 ) -> tuple[int, Counter[str]]:
     from stopwise.client import Client
-    from stopwise.prometheus.forwarding import forward
+    from stopwise.polling.forwarding import forward
     from stopwise.resuming import producer_name
 
     clients = {}

@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from stopwise.daemon.config import DAY, DEFAULT_ADDRESSES, Config, Route, read_document
 from stopwise.errors import InputError
+from stopwise.polling.pages import MOST_INSTANTS, Grid
 from stopwise.prometheus.access import FILE_FIELDS, Access
-from stopwise.prometheus.polling import MOST_INSTANTS, Grid
 from stopwise.prometheus.queries import NAME, Query
 from stopwise.settings import Delay, Duration, LongDuration, Section, validated
 

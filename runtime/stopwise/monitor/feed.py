@@ -13,7 +13,7 @@ import numpy as np
 from stopwise.daemon.state.groups import Group
 from stopwise.daemon.telemetry.logs import log
 from stopwise.monitor.config import Watched
-from stopwise.prometheus.polling import Poller
+from stopwise.polling.pages import Poller
 from stopwise.prometheus.queries import Query
 from stopwise.prometheus.server import Server
 from stopwise.readers.reading import Chunk

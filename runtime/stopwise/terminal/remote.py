@@ -15,7 +15,7 @@ from stopwise.settings import long_seconds, seconds, validated
 from stopwise.terminal.output import complain
 
 if TYPE_CHECKING:
-    from stopwise.prometheus.polling import Grid
+    from stopwise.polling.pages import Grid
     from stopwise.prometheus.queries import Query
     from stopwise.prometheus.server import Server
 
@@ -89,7 +89,7 @@ class Remote:
 
     def chunks(self) -> Iterator[Chunk]:
         """The history of one query after another."""
-        from stopwise.prometheus.polling import history
+        from stopwise.polling.pages import history
 
         for query in self.queries:
             pages = history(self.server, query, self.grid, self.since, self.until, warn)
@@ -127,8 +127,8 @@ def remote_flags(ranged: bool = True) -> Callable[[Command], Command]:
 
 
 def _remote(access: dict[str, Any], flags: dict[str, Any], options: Options) -> Remote:
+    from stopwise.polling.pages import Grid
     from stopwise.prometheus.access import Access
-    from stopwise.prometheus.polling import Grid
     from stopwise.prometheus.queries import Query
     from stopwise.prometheus.server import Server
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from stopwise.client import Client
 from stopwise.errors import InputError
-from stopwise.prometheus.polling import Grid, Page, Poller, Tell
+from stopwise.polling.pages import Grid, Page, Poller, Tell
 from stopwise.prometheus.queries import Query
 from stopwise.prometheus.server import Failed, Server
 from stopwise.readers.reading import Chunk

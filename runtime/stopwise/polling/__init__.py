@@ -1,0 +1,1 @@
+"""Taking a query's samples from any source, for the past and as they come."""
