@@ -145,8 +145,8 @@ class Program:
         self.process.wait(30)
 
 
-def prometheus(folder, config):
-    flags = [f"--config.file={config}", f"--storage.tsdb.path={folder}", "--web.listen-address={}"]
+def prometheus(folder, config, *more):
+    flags = [f"--config.file={config}", f"--storage.tsdb.path={folder}", "--web.listen-address={}", *more]
     return Program(["prometheus", *flags], "/-/ready")
 
 

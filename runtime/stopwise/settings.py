@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import ipaddress
 import os
 import re
 import tomllib
@@ -13,6 +14,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from stopwise.errors import InputError
 
 MAX_BYTES = 256 << 20
+NEVER = "never"  # in place of a duration
+LONGEST_TIMEOUT = 1e9  # seconds; sockets take no timeout that is much longer
 _DURATION = re.compile(r"\s*(\d+(?:\.\d*)?(?:e\d+)?)\s*(ms|s|m|min|h|d|w|mo|months?|y)\s*")
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800, "y": 31557600}
 _SECONDS |= dict.fromkeys(("mo", "month", "months"), _SECONDS["y"] / 12)
@@ -67,9 +70,17 @@ def _in_seconds(given: object) -> object:
 
 Delay = Annotated[float, BeforeValidator(_in_seconds), Field(ge=0)]
 Duration = Annotated[float, BeforeValidator(_in_seconds), Field(gt=0)]
+Timeout = Annotated[Duration, Field(le=LONGEST_TIMEOUT)]
 LongDuration = Annotated[
     Duration, BeforeValidator(lambda given: long_seconds(given) if isinstance(given, str) else given)
 ]
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.rstrip(".") == "localhost"
 
 
 def marked_encoding(head: bytes) -> str | None:

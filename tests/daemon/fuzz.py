@@ -11,8 +11,10 @@ import msgpack
 import numpy as np
 
 from stopwise import Detector, InputError, Policy
+from stopwise.clock import Clock
 from stopwise.daemon.config import load_config
 from stopwise.daemon.service import Service, load_groups, warm_up
+from stopwise.daemon.state.ledger import Ledger
 from stopwise.daemon.state.store import Store
 from stopwise.policy.file import content_hash
 
@@ -50,7 +52,7 @@ def damaged(data):
 config = load_config(None, str(policy), {})
 groups = load_groups(config)
 warm_up([group.policy for group in groups], config)
-service = Service(config, groups, Store(folder / "state"))
+service = Service(config, Ledger(Store(folder / "state"), groups, Clock()))
 size = (
     int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize() if sys.platform == "linux" else 2**40
 )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stopwise.readers.reading import BadCell, Options, shown
-from stopwise.settings import long_seconds
+from stopwise.settings import NEVER, long_seconds
 
 if TYPE_CHECKING:
     from stopwise_design.fit.adaptive.wishes import Wishes
@@ -49,8 +49,6 @@ def least_change(text: str | None) -> tuple[float, float]:
 
 
 def acceptance(text: str | None) -> str | int | None:
-    from stopwise_design.model.adaptive_spec import NEVER
-
     if text is None or text == NEVER:
         return text
     if text.isdecimal() and int(text) > 0:

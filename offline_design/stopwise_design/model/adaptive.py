@@ -13,8 +13,8 @@ import numpy as np
 from stopwise.arrays import Floats, Records
 from stopwise.engine.pattern import DAY
 from stopwise.policy import adaptive
-from stopwise.settings import seconds
-from stopwise_design.model.adaptive_spec import DAY_NAMES, FIRST_YEAR, LAST_YEAR, NEVER, Adaptive, Fitted
+from stopwise.settings import NEVER, seconds
+from stopwise_design.model.adaptive_spec import DAY_NAMES, FIRST_YEAR, LAST_YEAR, Adaptive, Fitted
 from stopwise_design.model.tuning import TUNING, Tuning
 
 NOMINAL_INTERVAL = 300.0  # for data without times: the commonest among the series from which the model was learnt
@@ -29,6 +29,13 @@ def runtime_model(
     given: Adaptive, hypotheses: Sequence[str], budget: float, reach: float, tuning: Tuning = TUNING
 ) -> adaptive.Adaptive:
     """Its rows of `fitted` from 1 on are those of `given.keys`."""
+    meanings = np.array([adaptive.MEANINGS[name] for name in hypotheses], np.int8)
+    days = calendar(given.timezone, given.days_off)
+    return adaptive.Adaptive(settings(given, budget, reach, tuning), *fitted_rows(given), days, meanings)
+
+
+def fitted_rows(given: Adaptive) -> tuple[Records, Floats]:
+    """A model's `fitted` and `profiles`."""
     fitted = np.zeros(1 + len(given.keys), adaptive.FITTED)
     profiles: list[float] = []
     for row, series in zip(fitted, [given.series, *given.keys.values()], strict=True):
@@ -37,9 +44,7 @@ def runtime_model(
         row["weekend"] = [*(name in given.weekend for name in DAY_NAMES), True]
         if series is not None:
             _fill(row, series, profiles)
-    meanings = np.array([adaptive.MEANINGS[name] for name in hypotheses], np.int8)
-    days = calendar(given.timezone, given.days_off)
-    return adaptive.Adaptive(settings(given, budget, reach, tuning), fitted, np.array(profiles, float), days, meanings)
+    return fitted, np.array(profiles, float)
 
 
 def settings(given: Adaptive, budget: float, reach: float, tuning: Tuning = TUNING) -> Records:

@@ -7,11 +7,10 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, field_validator, model_validator
 
 from stopwise.policy.adaptive import GREATEST_VALUE, HOURS, SCALES, WEEKDAYS
-from stopwise.settings import Section, seconds, suggestion
+from stopwise.settings import NEVER, Section, seconds, suggestion
 from stopwise_design.model.tuning import EXCURSIONS, TAIL
 
 DAY_NAMES = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-NEVER = "never"
 FIRST_YEAR, LAST_YEAR = 1970, 2100  # of the calendar that a policy carries
 
 Value = Annotated[float, Field(ge=-10 * GREATEST_VALUE, le=10 * GREATEST_VALUE)]

@@ -6,7 +6,9 @@ from typing import Any
 import click
 
 from stopwise.cli.connection import connection_flags
+from stopwise.clock import Clock
 from stopwise.errors import InputError
+from stopwise.settings import validated
 from stopwise.terminal.output import json_option, moment, plain, print_json
 
 
@@ -43,7 +45,8 @@ def _of_monitor(address: str | None, timeout: float) -> list[dict[str, Any]]:
     from stopwise.prometheus.access import Access, Endpoint
 
     address = address or DEFAULT_ADDRESSES["metrics"]
-    endpoint = Endpoint(Access(url=address if "://" in address else f"http://{address}", timeout=timeout), "monitor")
+    access = {"url": address if "://" in address else f"http://{address}", "timeout": timeout}
+    endpoint = Endpoint(validated(Access, access, "alarms"), "monitor", Clock())
     try:
         return list(json.loads(endpoint.request("/alarms").body)["alarms"])
     except (ValueError, KeyError, TypeError):

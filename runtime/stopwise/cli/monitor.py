@@ -1,13 +1,16 @@
 """`stopwise monitor`"""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from stopwise.cli.serve import daemon_flags, prepare_process
 from stopwise.terminal.output import plain
-from stopwise.terminal.remote import Duration, history_option, server_flags, take_access
+from stopwise.terminal.remote import Duration, duration_or_never, history_option, server_flags, take_access, warn
+
+if TYPE_CHECKING:
+    from stopwise.monitor.config import MonitorConfig
 
 
 @click.command("monitor")
@@ -24,7 +27,12 @@ from stopwise.terminal.remote import Duration, history_option, server_flags, tak
 @click.option("--accept-after", metavar="TIME", help="Take a level that stays this long for normal.  [default: 1d]")
 @click.option("--days-off", metavar="DAYS", multiple=True, help="Days that go like a weekend.")
 @click.option("--timezone", metavar="ZONE", help="Whose clocks daily patterns follow.  [default: UTC]")
-@click.option("--stopped-after", type=Duration(), help="Alert when a series is silent this long.  [default: 5m]")
+@click.option(
+    "--stopped-after",
+    type=duration_or_never,
+    metavar="DURATION|never",
+    help="Alert when a series is silent this long.  [default: 5m]",
+)
 @click.option("--series-metrics", type=click.IntRange(0), metavar="N", help="Series with a band.  [default: 2000]")
 @click.option("--external-url", metavar="URL", help="Where people reach the page, for links in alerts.")
 @click.option("--graph-url", metavar="URL", help="Likewise for Prometheus.  [default: --prometheus]")
@@ -36,20 +44,36 @@ def command(config: str | None, check: bool, **flags: Any) -> None:
     127.0.0.1:9108. SIGHUP fits again at once, and SIGTERM stops.
     """
     signals = prepare_process()
-    from stopwise.daemon.network.sockets import allowed_clients
     from stopwise.daemon.server import serve
-    from stopwise.daemon.service import load_groups
     from stopwise.monitor.config import load_config
     from stopwise.monitor.monitor import Monitor
+    from stopwise.monitor.outside import Outside
 
     configure = partial(load_config, config, take_access(flags), flags)
     settings = configure()
-    monitor = Monitor(settings)
-    if not check:
-        serve(configure, signals, monitor)
-        return
+    outside = Outside.of(settings)
+    try:
+        outside.check_fits(settings)
+        if check:
+            _check_the_rest(settings)
+        else:
+            serve(configure, signals, partial(Monitor, outside))
+    finally:
+        outside.fitter.stop()
+
+
+def _check_the_rest(settings: "MonitorConfig") -> None:
+    from stopwise.daemon.network.sockets import allowed_clients
+    from stopwise.daemon.service import load_groups
+    from stopwise.daemon.state.store import check_folder
+
     load_groups(settings)
     allowed_clients(settings)
+    check_folder(settings.state)
     for name, watched in settings.queries.items():
+        query = settings.query(name)
+        query.check()
+        for doubt in query.doubts:
+            warn(f"{name}: {doubt}")
         print(plain(f"{name}: {watched.expr}, every {watched.every:g} s"))
     print("The settings are sound, as far as can be told without asking Prometheus.")

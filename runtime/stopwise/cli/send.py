@@ -64,14 +64,14 @@ def _poll(
     remote: Remote, producer: str | None, polls: int | None, connection: dict[str, Any]
 ) -> tuple[int, Counter[str]]:
     from stopwise.client import Client
-    from stopwise.polling.forwarding import forward
+    from stopwise.prometheus.forwarding import forward
     from stopwise.resuming import producer_name
 
     clients = {}
     for query in remote.queries:
         name = producer_name(producer or "poll", remote.server.identity, query)
         clients[query] = Client(producer=producer if producer and len(remote.queries) == 1 else name, **connection)
-    sent = forward(clients, remote.server, remote.grid, polls, warn)
+    sent = forward(clients, {query: remote.pager(query) for query in clients}, polls, warn)
     return sent, sum((client.refused for client in clients.values()), Counter[str]())
 
 

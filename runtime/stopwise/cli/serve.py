@@ -67,13 +67,13 @@ def command(policy: str | None, config: str | None, check: bool, **flags: Any) -
     signals = prepare_process()
     from stopwise.daemon.config import load_config
     from stopwise.daemon.network.sockets import allowed_clients
-    from stopwise.daemon.role import Role
     from stopwise.daemon.server import serve
     from stopwise.daemon.service import load_groups
+    from stopwise.daemon.work import PolicyFiles
 
     configure = partial(load_config, config, policy, flags)
     if not check:
-        serve(configure, signals, Role())
+        serve(configure, signals, PolicyFiles)
         return
     settings = configure()
     groups = load_groups(settings)

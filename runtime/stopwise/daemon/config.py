@@ -1,6 +1,5 @@
 """The daemon's settings, from its TOML file and its flags."""
 
-import ipaddress
 import os
 import re
 from collections.abc import Mapping
@@ -10,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from stopwise.errors import InputError
-from stopwise.settings import Duration, Section, read_toml, validated
+from stopwise.settings import Duration, Section, is_loopback, read_toml, validated
 
 DEFAULT_ADDRESSES = {
     "router": "tcp://127.0.0.1:5555",
@@ -99,13 +98,13 @@ class Config(Section):
                     f"{name}: {endpoint!r} is not an endpoint. Write it as tcp://127.0.0.1:5555 or ipc://PATH."
                 )
             host, _ = split_address(endpoint.removeprefix("tcp://"), name)
-            if name != "sub" and not (_is_loopback(host) or self.security or self.insecure):
+            if name != "sub" and not (is_loopback(host) or self.security or self.insecure):
                 raise ValueError(
                     f"{name}: {endpoint} is open to other machines, with no authentication. "
                     "Set up CURVE under [security], bind 127.0.0.1, or accept the risk with --insecure."
                 )
         if self.metrics and not (
-            _is_loopback(split_address(self.metrics, "metrics")[0]) or self.public_metrics or self.insecure
+            is_loopback(split_address(self.metrics, "metrics")[0]) or self.public_metrics or self.insecure
         ):
             raise ValueError(
                 f"metrics: {self.metrics} is open to other machines. Bind 127.0.0.1, or allow it with --public-metrics."
@@ -120,13 +119,6 @@ def split_address(address: str, field: str) -> tuple[str, int]:
         raise ValueError(f"{field}: {address!r} is not HOST:PORT. Write it as 127.0.0.1:9108.")
     host = (match[1] or "localhost").strip("[]")
     return "127.0.0.1" if host == "localhost" else host, 0 if match[2] == "*" else int(match[2])
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
 
 
 def read_document(path: str | None) -> dict[str, Any]:

@@ -96,7 +96,7 @@ def _status(request: Fields, context: Context) -> Fields:
 def _clear(request: Fields, context: Context) -> Fields:
     """`reset` and `accept`."""
     group, slot = _find(request, context.ledger)
-    closing = closing_decisions(group, np.array([slot]), request["op"])
+    closing = closing_decisions(group, np.array([slot]), request["op"], context.intake.now)
     if request["op"] == "reset":
         group.engine.reset(slot)
     else:

@@ -16,12 +16,12 @@ from stopwise.daemon.config import Config
 from stopwise.daemon.network.sockets import Sockets, allowed_clients
 from stopwise.daemon.network.web import Web
 from stopwise.daemon.protocol.messages import Refusal, envelope
-from stopwise.daemon.role import Role
-from stopwise.daemon.service import Reply, Service, warm_up
+from stopwise.daemon.service import Reply
 from stopwise.daemon.signals import Signals
 from stopwise.daemon.state.store import Store
 from stopwise.daemon.telemetry.logs import log
 from stopwise.daemon.telemetry.metrics import Metrics
+from stopwise.daemon.work import Place, Settings, Work
 from stopwise.errors import InputError, StopwiseError
 from stopwise.wire import Socket
 
@@ -35,7 +35,9 @@ _NOW = int(zmq.NOBLOCK)
 _MORE = int(zmq.SNDMORE)
 
 
-def serve(configure: Callable[[], Config], signals: Signals, role: Role) -> None:
+def serve(
+    configure: Callable[[], Settings], signals: Signals, begin: Callable[[Settings, Place], Work[Settings]]
+) -> None:
     """Run until SIGTERM or SIGINT. `configure` is called again on SIGHUP."""
     _return_freed_memory()
     config = configure()
@@ -44,33 +46,23 @@ def serve(configure: Callable[[], Config], signals: Signals, role: Role) -> None
         if config.state is None:
             log("warning", "no state folder", explanation="Everything is forgotten on exit. Give --state DIR.")
         store = stack.enter_context(closing(Store(config.state or stack.enter_context(tempfile.TemporaryDirectory()))))
-        role.open(store)
-        service = _service(config, role, store)
-        server = _Server(service, Sockets(config, clients, service.refused_messages), signals, configure, role)
+        web = stack.enter_context(closing(Web(config.metrics))) if config.metrics else None
+        work = stack.enter_context(closing(begin(config, Place(store, web.address if web else "", signals.wake))))
+        service = work.service
+        server = _Server(work, Sockets(config, clients, service.refused_messages), signals, configure)
         stack.callback(lambda: server.sockets.close(1.0))
         service.registry.register(Metrics(service, server.sub_connected))
-        pages = role.pages(service, signals.wake)
         addresses = dict(server.sockets.addresses)
-        stack.callback(role.close)
-        if config.metrics:
+        if web:
             checks = {"/healthz": server.unhealthy, "/readyz": server.unready}
-            web = stack.enter_context(closing(Web(config.metrics, service.registry, checks, pages)))
+            stack.enter_context(web.serving(service.registry, checks, work.pages))
             addresses["metrics"] = web.address
-        role.start(addresses.get("metrics", ""))
         policies = {group.name: group.policy.hash for group in service.ledger.groups}
         log("info", "ready", **addresses, policies=policies, keys=sum(map(len, service.ledger.groups)), pid=os.getpid())
         gc.collect()
         gc.freeze()  # or each full collection walks through all of numba
         server.run()
     log("info", "stopped")
-
-
-def _service(config: Config, role: Role, store: Store) -> Service:
-    groups = role.groups(config)
-    warm_up([group.policy for group in groups], config)
-    service = Service(config, groups, store)
-    service.decided = role.decided
-    return service
 
 
 def _return_freed_memory() -> None:
@@ -97,22 +89,20 @@ def _arrivals(socket: Socket, copy: bool) -> Iterator[Any]:
 
 
 class _Server:
-    def __init__(
-        self, service: Service, sockets: Sockets, signals: Signals, configure: Callable[[], Config], role: Role
-    ) -> None:
-        self._role = role
-        self.service = service
+    def __init__(self, work: Work[Any], sockets: Sockets, signals: Signals, configure: Callable[[], Config]) -> None:
+        self._work = work
+        self.service = work.service
         self.sockets = sockets
         self._signals = signals
         self._configure = configure
-        self._beat = self._kept_house = time.monotonic()
+        self._beat = time.monotonic()
         self._pack = msgpack.Packer(unicode_errors="replace").pack
 
     def unhealthy(self) -> str | None:
         return "the loop is stuck" if time.monotonic() - self._beat > _STUCK else None
 
     def unready(self) -> str | None:
-        return "stopping" if self._signals.stop else self.service.failure or self.unhealthy() or self._role.unready()
+        return "stopping" if self._signals.stop else self.service.failure or self.unhealthy() or self._work.unready()
 
     def sub_connected(self) -> bool | None:
         return self.sockets.upstream.connected if self.sockets.upstream else None
@@ -148,30 +138,21 @@ class _Server:
         with service.lock:
             if self.sockets.authenticator in ready:
                 self.sockets.authenticate()
-            due = began - self._kept_house >= 1
             failed = service.failure
             before = service.messages
-            service.intake.now = time.time()
+            service.intake.now = service.ledger.time.now()
             replies = self._receive_numbered() if named.get("router") in ready else []
             for name in inputs:
                 if name != "router" and named[name] in ready:
                     self._receive(name)
             if self.sockets.upstream:
                 self.sockets.upstream.tend()
-            if not failed:
-                self._role.feed()
-            decisions = service.commit() if due or not failed else []
+            decisions = [] if failed else service.commit()
             self._answer(replies, service.failure if not failed else None)
             self.sockets.publish(decisions)
             if service.messages > before:
                 service.queue_seconds.observe(time.monotonic() - began)
-            if due:
-                self._kept_house = began
-                if not service.failure:
-                    service.keep_house()
-                    self.sockets.publish(service.commit())
-            if not service.failure:
-                self._role.committed(due)
+            self.sockets.publish(self._work.turn())
         return service.messages > before
 
     def _receive_numbered(self) -> list[tuple[bytes, Reply]]:
@@ -217,22 +198,18 @@ class _Server:
         old = self.service.config
         try:
             config = self._configure()
-            groups = self._role.groups(config)
             clients = allowed_clients(config)
             fixed = [name for name in _FIXED if getattr(config, name) != getattr(old, name)]
             if fixed or (config.security is None) != (old.security is None):
                 raise InputError(f"{', '.join(fixed) or 'security'} cannot change in a reload. Restart the daemon.")
+            self._work.reload(config)
         except (StopwiseError, MemoryError) as error:
             service.reloads["failure"] = service.reloads["failure"] + 1
             service.reloaded = False
             log("error", "reload failed", explanation=f"{error} The daemon goes on as before.")
             return
-        with service.lock:
-            service.reload(config, groups)
-            self._role.reloaded()
-            service.commit()
-            service.reloads["success"] = service.reloads["success"] + 1
-            service.reloaded = True
+        service.reloads["success"] = service.reloads["success"] + 1
+        service.reloaded = True
         if (
             self.sockets.clients - clients
             or config.security != old.security

@@ -16,7 +16,7 @@ from stopwise.daemon.protocol.messages import Refusal
 from stopwise.daemon.state.endings import end_silent_alarms
 from stopwise.daemon.state.groups import Group
 from stopwise.daemon.state.ledger import Ledger
-from stopwise.daemon.state.store import StorageFailure, Store
+from stopwise.daemon.state.store import Record, StorageFailure
 from stopwise.daemon.telemetry.logs import Refusals, log
 from stopwise.daemon.telemetry.straying import Straying
 from stopwise.errors import InputError
@@ -27,7 +27,10 @@ from stopwise.wire import packb
 
 LATENCY_BUCKETS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
+_TENDING = 1.0  # seconds between rounds of housekeeping
+
 Reply = dict[str, Any]
+Decided = Callable[[list[Record]], None]
 
 
 def load_groups(config: Config) -> list[Group]:
@@ -37,15 +40,22 @@ def load_groups(config: Config) -> list[Group]:
 class Service:
     """Hold `lock` around every call, since metrics are read from other threads."""
 
-    def __init__(self, config: Config, groups: list[Group], store: Store) -> None:
+    def __init__(
+        self,
+        config: Config,
+        ledger: Ledger,
+        decided: Decided = lambda decisions: None,
+        details: requests.Details = lambda policy, key: {},
+    ) -> None:
+        """`decided` gets decisions before they are stored, so the notes that it changes go into the same commit."""
         self.lock = threading.Lock()
         self.config = config
         self.refused_messages = Refusals("message", (*messages.REASONS, "bad_request", "unlisted_client"))
         self.refused_observations = Refusals("observation", intake.REASONS)
         self.unreadable_values = Refusals("value", ("text",))
         self.messages = self.repeats = 0
-        self.decided: Callable[[list[dict[str, Any]]], None] = lambda decisions: None  # before they are stored
-        self.details: requests.Details = lambda policy, key: {}
+        self._decided = decided
+        self._details = details
         self._announced = 0  # of the intake's decisions, to `decided`
         self.reloads = {"success": 0, "failure": 0}
         self.reloaded = True
@@ -58,10 +68,10 @@ class Service:
                 ("sync", "To write and sync one commit."),
             )
         )
-        self.ledger = Ledger(store, groups)
+        self.ledger = ledger
         self._begin()
         self.ledger.commit([])
-        self._expired_at = time.monotonic()
+        self._expired_at = self._tended_at = ledger.clock()
         self._silent = 0
         ProcessCollector(registry=self.registry)
 
@@ -147,7 +157,7 @@ class Service:
             if self.failure and request["op"] != "decisions":
                 raise StorageFailure(self.failure)
             return (
-                requests.answer(request, requests.Context(self.ledger, self.intake, self.config, self.details)) | echo
+                requests.answer(request, requests.Context(self.ledger, self.intake, self.config, self._details)) | echo
             )
         except StorageFailure as error:
             return {"error": str(error), "retry": True} | echo
@@ -158,7 +168,7 @@ class Service:
     def commit(self) -> list[dict[str, Any]]:
         """Store what was received, and return the new decisions. On failure, set `failure` and keep all for later."""
         self.intake.step()
-        self.decided(self.intake.decisions[self._announced :])
+        self._decided(self.intake.decisions[self._announced :])
         self._announced = len(self.intake.decisions)
         began = time.perf_counter()
         written = self.ledger.store.size
@@ -179,8 +189,18 @@ class Service:
         self.failure = None
         return decisions
 
-    def keep_house(self) -> None:
-        """Call it about once a second, after a commit that succeeded."""
+    def tend(self) -> list[Record]:
+        """Once a second: try storage again if it has failed, and let keys age. Returns the decisions that it stored."""
+        if self.ledger.clock() - self._tended_at < _TENDING:
+            return []
+        self._tended_at = self.ledger.clock()
+        decisions = self.commit()
+        if not self.failure:
+            self._keep_house()
+            decisions += self.commit()
+        return decisions
+
+    def _keep_house(self) -> None:
         ledger = self.ledger
         retention = self.config.retention
         for straying in self.straying.values():
@@ -198,11 +218,11 @@ class Service:
         self._silent = count
         if count:
             for group in ledger.groups:
-                self.intake.decisions += end_silent_alarms(group, ledger.clock(), retention)
+                self.intake.decisions += end_silent_alarms(group, ledger.clock(), retention, ledger.time.now())
         self._warn_of_paces()
         # Expiry rewrites the whole state, so it is done seldom.
-        if time.monotonic() - self._expired_at > min(retention.idle_keys / 10, retention.producers / 10, 3600):
-            self._expired_at = time.monotonic()
+        if ledger.clock() - self._expired_at > min(retention.idle_keys / 10, retention.producers / 10, 3600):
+            self._expired_at = ledger.clock()
             self.intake.decisions += ledger.expire(retention)
             self.intake.step()
         try:
@@ -230,3 +250,4 @@ def warm_up(policies: list[Policy], config: Config) -> None:
         trial.step()
         spare.take_touched()
         spare.engine.other_paces()
+        spare.engine.young()

@@ -213,6 +213,13 @@ class Engine:
         blind = fleet.trackers["settled"] < tracker.BLIND_ROWS
         return int(np.count_nonzero(fleet.baselines["learning"]) + np.count_nonzero(blind))
 
+    def young(self) -> Bools:
+        """Which keys of an adaptive policy have not seen a block of values yet, so that their ranges are still wide."""
+        young = np.zeros(self._admitted, bool)
+        if self.adaptive is not None:
+            _mark_young(self._fleet.trackers, young)
+        return young
+
     def other_paces(self) -> Ints:
         """The slots of the keys whose values come at another interval than in their history."""
         if self.adaptive is None:
@@ -255,6 +262,12 @@ class Engine:
         else:
             own["level"] = level
             own["held"] = np.nan
+
+
+@compiled(allocates=False)
+def _mark_young(trackers: Records, young: Bools) -> None:
+    for slot in range(len(young)):
+        young[slot] = tracker.is_young(trackers[slot, 0])
 
 
 @compiled(allocates=False)

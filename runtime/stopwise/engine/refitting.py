@@ -6,6 +6,10 @@ key's own. What a fit knows better is the pattern and the trend, and for a young
     in alarm, or with no new fit    keeps everything, since a fit might have taken the fault for normal
     calm, with a new fit            takes its pattern and trend; and its scale, if it had no fit or no pattern before
     a counter turned gauge, or back  starts from the new fit, as does a key that has lost its fit
+
+A key that has seen under half as much as its new fit also starts from that, since its own level and scale may be those
+of a few hours of the day. One in alarm does so only if the new history ends no later than its old one, and so cannot
+hold the fault. Its alarm then stands against the new fit.
 """
 
 import numpy as np
@@ -15,6 +19,7 @@ from stopwise.engine.kernel import Fleet
 from stopwise.policy.adaptive import DRIFT, Adaptive
 
 _MOST_SWING = 100.0
+_OUTGROWN = 2.0  # times as many observations as a key has seen
 
 
 def carry_over(models: tuple[Adaptive | None, Adaptive], old: Fleet, new: Fleet, slots: Ints, alarmed: Bools) -> None:
@@ -31,6 +36,11 @@ def carry_over(models: tuple[Adaptive | None, Adaptive], old: Fleet, new: Fleet,
         np.zeros(len(slots), bool) if was is None else (was["until"] == fit["until"]) & (was["level"] == fit["level"])
     )
     usable = (states["counter"] == fresh["counter"]) & (states["settled"] > 0)
+    nothing_newer = np.zeros(len(slots), bool) if was is None else had_fit & (fit["until"] <= was["until"])
+    outgrown = usable & (fresh["experience"] > _OUTGROWN * states["experience"]) & (~held | nothing_newer)
+    usable &= ~outgrown
+    for name in ("lead", "run", "run_explained"):  # what a standing alarm rests on
+        new.trackers[name][slots[outgrown], 0] = states[name][outgrown]
 
     # A held key that has never had a fit stays without one, if the policy has a place for such keys.
     stays_unfitted = held & ~had_fit & (model.fitted["observations"][0] == 0)

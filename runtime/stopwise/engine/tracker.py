@@ -106,10 +106,15 @@ def _leading_score(settings: Any, state: Any, deviations: Deviations, least_chan
 
 
 @inlined
+def is_young(state: Any) -> bool:
+    return bool(state["experience"] < scales.block_rows(state["interval"]))
+
+
+@inlined
 def _calm_score(settings: Any, state: Any, value: float, least_change: float) -> float:
     """Score a value, and learn from it unless it is out of range."""
     blind = state["settled"] < BLIND_ROWS
-    young = state["experience"] < scales.block_rows(state["interval"])
+    young = is_young(state)
     if blind:
         state["noise"] = max(state["noise"], abs(value - state["means"][BURST]) * young)
     deviations = scales.deviate(settings, state, value)

@@ -1,14 +1,14 @@
 """The book of standing and recent alarms. It is in the ledger's notes, and so stored with the decisions behind it."""
 
-import time
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from stopwise.clock import Clock
+from stopwise.daemon.state.groups import Group
 from stopwise.daemon.state.notes import Notes
 from stopwise.monitor.labels import series_labels, shown
-from stopwise.terminal.output import moment, told_apart
 
 FAULT = "StopwiseAlarm"
 STOPPED = "StopwiseSeriesStopped"
@@ -38,9 +38,11 @@ class Alarm:
     key: str | None  # None if it is about the whole query
     since: float  # when it probably began
     number: int  # of the event that raised it; events are numbered 1, 2, 3
+    raised: float | None = None  # by the wall clock; state of version 3 lacks it
     decision: str | None = None
     level: float | None = None
     expected: float | None = None
+    per_second: bool = False  # whether those two are a counter's rates
     cause: str | None = None  # of a failure
     ended: float | None = None  # when that was decided, by the wall clock
     ended_at: float | None = None  # likewise, in the time of the data
@@ -59,23 +61,10 @@ class Alarm:
     def title(self) -> str:
         return self.query if self.key is None else shown(series_labels(self.query, self.key))
 
-    @property
-    def summary(self) -> str:
-        since = f"since {moment(self.since)} UTC"
-        if self.kind == STOPPED:
-            return f"{self.title} has had no new sample {since}, while other series of its query have."
-        if self.kind == NO_DATA:
-            return f"{self.title} has given no data {since}, so nothing of it is watched: {self.cause}"
-        if self.kind == REFIT_FAILED:
-            return f"{self.title} could not be fitted {since}, and keeps any policy that it had: {self.cause}"
-        if self.level is None or self.expected is None:
-            return f"{self.title} has been {self.decision} {since}."
-        level, expected = told_apart(self.level, self.expected)
-        return f"{self.title} has been {self.decision} {since}: level {level}, expected {expected}."
-
 
 class Book:
-    def __init__(self, notes: Notes) -> None:
+    def __init__(self, notes: Notes, clock: Clock) -> None:
+        self._clock = clock
         self._notes = notes
         stored = [Alarm(**fields) for name, fields in notes.items() if name.startswith(_PREFIX)]
         self.standing = {alarm.subject: alarm for alarm in stored if alarm.ended is None}
@@ -88,19 +77,22 @@ class Book:
 
     def begin(self, subject: Subject, since: float, **details: Any) -> None:
         if subject not in self.standing:
-            self.standing[subject] = self._stored(Alarm(*subject, since, self._next_event(), **details))
+            self.standing[subject] = self._stored(
+                Alarm(*subject, since, self._next_event(), self._clock.now(), **details)
+            )
 
     def end(self, subject: Subject, ending: str, at: float | None = None) -> Alarm | None:
         if (alarm := self.standing.pop(subject, None)) is None:
             return None
-        now = time.time()
+        now = self._clock.now()
         ended = replace(alarm, ended=now, ended_at=at or now, ending=ending, end_number=self._next_event())
         self.ended.append(self._stored(ended))
         return ended
 
-    def follow(self, query: str, decision: Mapping[str, Any], normal: str) -> Alarm | None:
+    def follow(self, group: Group, decision: Mapping[str, Any]) -> Alarm | None:
         """Take in a decision. Returns the alarm that it ends, if any."""
-        subject = (FAULT, query, decision["key"])
+        subject = (FAULT, group.name, decision["key"])
+        normal = group.policy.hypotheses[group.policy.quiet]
         name = decision["decision"]
         if subject in self.standing and self.standing[subject].decision == name:
             return None
@@ -108,8 +100,25 @@ class Book:
         ended = self.end(subject, ending, decision["time"])
         if name != normal:
             details = {field: decision.get(field) for field in ("decision", "level", "expected")}
-            self.begin(subject, decision.get("began_time") or decision["time"] or time.time(), **details)
+            since = decision.get("began_time") or decision["time"] or self._clock.now()
+            self.begin(subject, since, per_second=group.is_counter(decision["key"]), **details)
         return ended
+
+    def agree_with(self, groups: list[Group], queries: Collection[str]) -> None:
+        """After the policies have changed: end the alarms that no key has any more, and begin those that one has."""
+        running = {group.name for group in groups}
+        for subject in list(self.standing):
+            kind, query, _ = subject
+            if query not in running and query not in queries:
+                self.end(subject, "its query was removed")
+            elif query not in running and kind in (FAULT, STOPPED):
+                self.end(subject, "its query was changed")
+        for group in groups:
+            alarms = group.alarms(group.alarmed())
+            self.keep_to(FAULT, group.name, (alarm["key"] for alarm in alarms), "its policy was changed")
+            for alarm in alarms:
+                since = alarm["time"] or self._clock.now()
+                self.begin((FAULT, group.name, alarm["key"]), since, decision=alarm["decision"])
 
     def keep_to(self, kind: str, query: str, keys: Iterable[str | None], ending: str) -> None:
         """End a query's alarms of one kind, but for those of these keys."""
@@ -121,7 +130,7 @@ class Book:
         """Forget old endings. `told` is the number of the last event that no receiver still needs."""
         while len(self.ended) > _RECENT:
             oldest = self.ended[0]
-            needed = (oldest.end_number or 0) > told or (oldest.ended or 0) > time.time() - RESOLVED_SECONDS
+            needed = (oldest.end_number or 0) > told or (oldest.ended or 0) > self._clock.now() - RESOLVED_SECONDS
             if needed and len(self.ended) <= _MOST_ENDED:
                 return
             self._notes.drop(f"{_PREFIX}{self.ended.popleft().number}")

@@ -1,22 +1,32 @@
 """The monitor's settings: the daemon's, and what to query, how to fit it, and whom to tell."""
 
+import math
 import os
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from stopwise.daemon.config import DAY, DEFAULT_ADDRESSES, Config, Route, read_document
 from stopwise.errors import InputError
-from stopwise.polling.pages import MOST_INSTANTS, Grid
-from stopwise.prometheus.access import FILE_FIELDS, Access
+from stopwise.monitor.labels import label_name
+from stopwise.monitor.templates import check_template
+from stopwise.polling.grid import MOST_INSTANTS, Grid
+from stopwise.prometheus.access import FILE_FIELDS, Access, is_web_address
 from stopwise.prometheus.queries import NAME, Query
 from stopwise.settings import Delay, Duration, LongDuration, Section, validated
 
 OTHERS = "other"  # the policy of keys that come over ZeroMQ and match no pattern
 _KEY_BYTES = 8192  # a key holds all of a series' labels
 _IDLE_KEYS = 2 * DAY  # series come and go with the pods and hosts that make them
+_STOPPED_SECONDS, _STOPPED_POLLS = 300.0, (3, 10)  # by default: so long, but within so many polls
+
+
+def _check_link(url: str) -> str:
+    if url and not is_web_address(url):
+        raise ValueError("is not a whole HTTP address. Write it as https://prometheus.example.org.")
+    return url
 
 
 def _as_text(given: object) -> object:
@@ -24,6 +34,8 @@ def _as_text(given: object) -> object:
 
 
 Text = Annotated[str, BeforeValidator(_as_text)]
+Link = Annotated[str, AfterValidator(_check_link)]
+Template = Annotated[str, AfterValidator(check_template)]
 Server = Annotated[Access, BeforeValidator(lambda given: {"url": given} if isinstance(given, str) else given)]
 Servers = Annotated[list[Server], BeforeValidator(lambda given: given if isinstance(given, list) else [given])]
 
@@ -35,8 +47,10 @@ class Watching(Section):
     offset: Delay | None = None
     history: LongDuration = 14 * DAY
     refit: LongDuration = DAY
-    stopped_after: Duration | None = None
+    stopped_after: Duration | Literal["never"] | None = None
     labels: dict[str, str] = {}  # added to its alerts
+    annotations: dict[str, Template] = {}
+    unit: Annotated[str, Field(max_length=40)] | None = None
     false_alarm_every: Text | None = None
     per: Literal["key", "fleet"] = "key"
     direction: Literal["up", "down", "both"] | None = None
@@ -44,6 +58,14 @@ class Watching(Section):
     accept_after: Text | None = None
     days_off: list[str] = []
     timezone: str | None = None
+
+    @field_validator("annotations")
+    @classmethod
+    def _check_annotations(cls, annotations: dict[str, str]) -> dict[str, str]:
+        for name in annotations:
+            if label_name(name) != name:
+                raise ValueError(f"Alertmanager does not take the name {name[:100]!r}. Use letters, digits and _.")
+        return annotations
 
 
 FIT_FIELDS = tuple(Watching.model_fields)[-7:]
@@ -55,6 +77,18 @@ class Watched(Watching):
     @property
     def grid(self) -> Grid:
         return Grid.of(self.every, self.offset)
+
+    @property
+    def silent_polls(self) -> int:
+        """How many a series, or the whole query, must miss to have stopped."""
+        if isinstance(self.stopped_after, float):
+            return math.ceil(min(self.stopped_after / self.every, MOST_INSTANTS))
+        return min(max(round(_STOPPED_SECONDS / self.every), _STOPPED_POLLS[0]), _STOPPED_POLLS[1])
+
+    @property
+    def patience(self) -> float:
+        """The same in seconds."""
+        return self.silent_polls * self.every
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -70,8 +104,8 @@ class MonitorConfig(Config):
     queries: Annotated[dict[str, Watched], Field(min_length=1)]
     alertmanager: Servers = []
     webhook: Server | None = None
-    external_url: str | None = None
-    graph_url: str | None = None
+    external_url: Link | None = None
+    graph_url: Link | None = None
     series_metrics: Annotated[int, Field(ge=0, le=100_000)] = 2000
 
     @field_validator("queries")
@@ -97,7 +131,7 @@ class MonitorConfig(Config):
 
 
 def load_config(path: str | None, access: dict[str, Any], flags: Mapping[str, Any]) -> MonitorConfig:
-    """Flags win over the top of the file, and a query's own settings win over both."""
+    """Flags win over the top of the file, and a query's own settings win over both. Annotations add up."""
     document = read_document(path)
     for field in ("prometheus", "alertmanager", "webhook"):
         for server in document[field] if isinstance(document.get(field), list) else [document.get(field)]:
@@ -113,7 +147,7 @@ def load_config(path: str | None, access: dict[str, Any], flags: Mapping[str, An
     validated(Watching, common, path or "monitor")
     if isinstance(queries := document.get("queries", {}), dict):
         tables = {name: own if isinstance(own, dict) else {"expr": own} for name, own in (queries | named).items()}
-        document["queries"] = {name: common | own for name, own in tables.items()}
+        document["queries"] = {name: _overlaid(common, own) for name, own in tables.items()}
     for field, flag in (
         ("prometheus", "--prometheus URL"),
         ("queries", "--query NAME=PROMQL"),
@@ -126,6 +160,13 @@ def load_config(path: str | None, access: dict[str, Any], flags: Mapping[str, An
         if isinstance(document.setdefault(table, {}), dict):
             document[table].setdefault(field, default)
     return validated(MonitorConfig, document, path or "monitor")
+
+
+def _overlaid(common: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    settings = common | own
+    if isinstance(own.get("annotations"), dict):
+        settings["annotations"] = common.get("annotations", {}) | own["annotations"]
+    return settings
 
 
 def _named(texts: list[str]) -> dict[str, str]:

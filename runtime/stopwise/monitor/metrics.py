@@ -16,6 +16,7 @@ _SERIES = {
     "lower": "The lower end of the expected range for single values.",
     "upper": "The upper end of the expected range for single values.",
     "alarm": "Whether an alarm stands.",
+    "learning": "Whether it has so little history that only a vast change would alarm.",
 }
 
 
@@ -29,10 +30,13 @@ class MonitorMetrics(Collector):
             series, total = view.series(0, view.config.series_metrics)
             points = view.bands.latest([key for _, key in series]).tolist()
             standing = set(view.book.standing)
+            learning = view.learning()
             own = list(self._workings(total - len(series)))
+        counts = ((name, len(keys)) for name, keys in learning.items())
+        own.append(gauge("learning_series", "Series with too little history to be watched closely.", "query", counts))
         families = {name: GaugeMetricFamily(f"stopwise_series_{name}", text) for name, text in _SERIES.items()}
         for (query, key), (time, expected, excess, width) in zip(series, points, strict=True):
-            figures = {"alarm": float((FAULT, query, key) in standing)}
+            figures = {"alarm": float((FAULT, query, key) in standing), "learning": float(key in learning[query])}
             if time and (STOPPED, query, key) not in standing:
                 figures |= {
                     "value": expected + excess,
@@ -49,7 +53,7 @@ class MonitorMetrics(Collector):
         view = self._view
         feeds = self._view.feeds
         schedule = self._view.schedule
-        counts = {name: feed.poller.counts for name, feed in feeds.items()}
+        counts = {name: feed.pager.counts for name, feed in feeds.items()}
         results = {"success": "succeeded", "failure": "failed"}
         polls = ((name, result, own[count]) for name, own in counts.items() for result, count in results.items())
         yield counter("polls", "Requests for samples.", "query result", polls)
@@ -61,7 +65,7 @@ class MonitorMetrics(Collector):
         yield counter("stale_samples", "Samples that Prometheus only repeated, and that were left out.", "query", stale)
         newest = ((name, feed.newest) for name, feed in feeds.items())
         yield gauge("last_sample_timestamp_seconds", "The time of a query's newest sample.", "query", newest)
-        fits = ((name, *pair) for name, own in schedule.counts.items() for pair in own.items())
+        fits = ((name, *pair) for name in view.config.queries for pair in schedule.counts[name].items())
         yield counter("refits", "Fits, the first included.", "query result", fits)
         sound = ((name, not schedule.failures[name]) for name in view.config.queries)
         yield gauge("last_refit_successful", "Whether the last fit gave a policy.", "query", sound)

@@ -1,270 +1,229 @@
-"""The monitor's part in the daemon's loop.
+"""The monitor's work in the daemon's loop.
 
 Samples, the cursor that follows them, the decisions that they cause and the book of alarms all go into one commit.
 So after a crash at any moment, no sample is lost or counted twice, and the book agrees with the keys.
 """
 
-import time
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from stopwise.arrays import Records
-from stopwise.daemon.config import Config, Route
+from stopwise.daemon.config import Config
 from stopwise.daemon.network.web import Page
-from stopwise.daemon.role import Role
-from stopwise.daemon.service import Service, load_groups
+from stopwise.daemon.service import Service, load_groups, warm_up
 from stopwise.daemon.state.groups import Group
-from stopwise.daemon.state.store import Store
+from stopwise.daemon.state.ledger import Ledger
+from stopwise.daemon.state.store import Record
 from stopwise.daemon.telemetry.logs import log
+from stopwise.daemon.work import Place
 from stopwise.errors import InputError
-from stopwise.monitor.alarms import FAULT, NO_DATA, REFIT_FAILED, STOPPED, Book
-from stopwise.monitor.alerts import Alertmanager, Describer, Receiver, State, Webhook
+from stopwise.monitor.alarms import NO_DATA, REFIT_FAILED, STOPPED, Book
+from stopwise.monitor.alerts import Describer
 from stopwise.monitor.bands import Bands
-from stopwise.monitor.config import OTHERS, MonitorConfig
+from stopwise.monitor.config import MonitorConfig
 from stopwise.monitor.feed import Feed
-from stopwise.monitor.fitting import BAD_INPUT, Fitting, policy_path
+from stopwise.monitor.fitting import Outcome
 from stopwise.monitor.metrics import MonitorMetrics
+from stopwise.monitor.outside import Outside
 from stopwise.monitor.page import Pages
-from stopwise.monitor.schedule import Schedule, settings_of
+from stopwise.monitor.policies import Policies
+from stopwise.monitor.progress import note_progress, progress_of
+from stopwise.monitor.receivers import Receivers
+from stopwise.monitor.schedule import Fit, Schedule
 from stopwise.monitor.view import View
-from stopwise.policy import Policy
-from stopwise.prometheus.access import Endpoint
-from stopwise.prometheus.server import Server
+from stopwise.policy.adaptive import fitted_count
 
 _OWN_FIELDS = [name for name in MonitorConfig.model_fields if name not in Config.model_fields]
+_POLLED_SAMPLES = 500_000  # in the pages of all queries together, as they catch up
+_STEPPED_ROWS = 25_000  # at a time, since their keys are copied
+_TENDING = 1.0  # seconds between looks for silence
 _SAVE_BANDS_EVERY = 600.0  # seconds
 _PICTURES = 200  # of ended alarms
-_TOLD = "webhook"  # the note of the last event that it has taken
 
 
-def _note(name: str) -> str:
-    return f"query:{name}"
+class Monitor:
+    """A `Work`."""
 
-
-class Monitor(Role):
-    def __init__(self, config: MonitorConfig) -> None:
-        """Reads the files of secrets and certificates, and asks nothing of any server."""
+    def __init__(self, outside: Outside, config: MonitorConfig, place: Place) -> None:
+        self._outside = outside
         self._config = config
-        self._server = Server(config.prometheus)
-        self._alertmanagers = [Endpoint(access, "alertmanager") for access in config.alertmanager]
-        self._webhook = config.webhook and Endpoint(config.webhook, "webhook")
-        self._folder = Path(config.state, "policies")
-        self._policies: dict[str, Policy] = {}
+        self._clock = outside.clock
+        self._wake = place.wake
+        self._began = self._clock.now()
+        self._tended = self._bands_saved = self._clock.monotonic()
         self._feeds: dict[str, Feed] = {}
-        self._bands = Bands()
         self._pictures: dict[int, Records] = {}
-        self._receivers: list[Receiver] = []
-        self._bands_saved = time.time()
-        self._announced = 0  # the number of the last event that the receivers were woken for
+        self._bands = Bands()
+        self._bands.load(Path(config.state, "bands.npz"))
+        self._policies = Policies(config, place.store.outlines(), self._bands.add)
+        groups = self._policies.groups(config, load_groups(config))
+        warm_up([group.policy for group in groups], config)
+        self._ledger = Ledger(place.store, groups, self._clock)
+        self._book = Book(self._ledger.notes, self._clock)
+        self.service = Service(config, self._ledger, self._follow, self._details)
+        self._policies.sweep()
+        self._schedule = Schedule(config, self._ledger, self._policies, outside.fitter, place.wake)
+        self._regrouped()
+        self.service.commit()
+        describer = Describer(config, place.address, self._clock)
+        self._receivers = Receivers(outside, self._book, self.service, describer)
+        self._view = View(
+            config,
+            self.service,
+            self._book,
+            self._bands,
+            self._pictures,
+            self._feeds,
+            self._schedule,
+            self._receivers.each,
+            describer,
+        )
+        self.service.registry.register(MonitorMetrics(self._view))
+        self.pages: Mapping[str, Page] = Pages(self._view).by_path()
 
-    def open(self, store: Store) -> None:
-        """Find the policies that the stored state was made with. One for another expression is of no use."""
-        self._folder.mkdir(exist_ok=True)
-        expressions = {name: watched.expr for name, watched in self._config.queries.items()}
-        for outline in store.outlines():
-            name = outline["name"]
-            wanted = (
-                self._config.takes_messages if name == OTHERS else outline.get("source") == expressions.get(name, 0)
-            )
-            if wanted:
-                self._policies[name] = Policy.load(policy_path(self._folder, name, outline["policy"]))
-        self._bands.load(self._folder.parent / "bands.npz")
+    def turn(self) -> list[Record]:
+        service = self.service
+        if service.failure:
+            return service.tend()
+        decisions = self._take_samples()
+        self._spare_the_unpolled()
+        decisions += service.tend()
+        if service.failure:
+            return decisions
+        if fit := self._schedule.finished():
+            self._adopt(fit)
+        self._schedule.start_due()
+        if self._clock.monotonic() - self._tended >= _TENDING:
+            self._tended = self._clock.monotonic()
+            self._look_for_silence()
+            self._receivers.prune()
+            self._save_bands_when_due()
+            decisions += service.commit()
+        self._receivers.announce()
+        return decisions
 
-    def groups(self, config: Config) -> list[Group]:
+    def reload(self, config: MonitorConfig) -> None:
         if changed := [name for name in _OWN_FIELDS if getattr(config, name) != getattr(self._config, name)]:
             raise InputError(f"{', '.join(changed)} cannot change in a reload. Restart the monitor.")
-        groups = {name: self._group(name, config) for name in self._policies}
-        last = [groups.pop(OTHERS)] if OTHERS in groups else []
-        return [*(groups[name] for name in self._config.queries if name in groups), *load_groups(config), *last]
-
-    def _group(self, name: str, config: Config) -> Group:
-        route = Route(file="", name=name, keys=["*" if name == OTHERS else f"{name}{{*"])
-        group = Group(route, self._policies[name], config.seed)
-        if name != OTHERS:
-            group.source = self._config.queries[name].expr
-            group.observer = self._bands.add
-        return group
-
-    def pages(self, service: Service, wake: Callable[[], None]) -> dict[str, Page]:
-        self._service = service
-        self._wake = wake
-        self._book = Book(service.ledger.notes)
-        self._schedule = Schedule(self._config, self._folder, wake)
-        for name, group in self._own_groups().items():
-            note = service.ledger.notes.get(_note(name), {})
-            current = name == OTHERS or note.get("settings") == settings_of(self._config.queries[name])
-            self._schedule.fitted(name, note.get("fitted", 0.0) if current else 0.0, group)
-        self._view = View(self._config, service, self._book, self._bands, self._pictures, self._feeds, self._schedule)
-        self._view.receivers = self._receivers
-        service.registry.register(MonitorMetrics(self._view))
-        service.details = self._view.details
-        return Pages(self._view).by_path()
-
-    def start(self, address: str) -> None:
-        config = self._config
-        notes = self._service.ledger.notes
-        describer = Describer(
-            config, config.graph_url or self._server.endpoint.url, config.external_url or f"http://{address}"
-        )
-        self._view.describer = describer
-        self._receivers += [Alertmanager(each.name, each, describer, self._state) for each in self._alertmanagers]
-        if self._webhook:
-            webhook = Webhook("webhook", self._webhook, describer, self._state)
-            # A new webhook is told of what stands, and not of what has ended before its time.
-            oldest = min((alarm.number for alarm in self._book.standing.values()), default=self._book.events + 1)
-            webhook.told = notes.get(_TOLD, oldest - 1)
-            self._receivers.append(webhook)
-        with self._service.lock:
-            self.regrouped()
-            self._schedule.sweep(self._own_groups())
-        for receiver in self._receivers:
-            receiver.start(min(watched.every for watched in config.queries.values()))
-        if not self._receivers:
-            log("warning", "no receiver", explanation="Alarms show only on the page. Give --alertmanager or --webhook.")
-
-    def regrouped(self) -> None:
-        """Make the book agree with the keys, and poll for every query that has a policy."""
-        groups = self._service.ledger.groups
-        book = self._book
-        for subject in list(book.standing):
-            if subject[1] not in self._config.queries and all(group.name != subject[1] for group in groups):
-                book.end(subject, "its query was removed")
-        for name in set(self._config.queries) - set(self._policies):
-            book.keep_to(FAULT, name, (), "its query was changed")
-            book.keep_to(STOPPED, name, (), "its query was changed")
-        for group in groups:
-            alarms = group.alarms(group.alarmed())
-            book.keep_to(FAULT, group.name, (alarm["key"] for alarm in alarms), "its policy was changed")
-            for alarm in alarms:
-                book.begin((FAULT, group.name, alarm["key"]), alarm["time"] or time.time(), decision=alarm["decision"])
-        for name in self._config.queries:
-            if name in self._policies and name not in self._feeds:
-                note = self._service.ledger.notes.get(_note(name))
-                watched = self._config.queries[name]
-                self._feeds[name] = Feed(
-                    self._server, self._config.query(name), watched, note["cursor"], note["newest"]
-                )
-                self._feeds[name].start(self._wake)
-
-    def reloaded(self) -> None:
-        self.regrouped()
-        self._schedule.due |= dict.fromkeys(self._config.queries, 0.0)
+        users = load_groups(config)
+        with self.service.lock:
+            self._config = config
+            self._regroup(users)
+            self._schedule.refit_now()
+            self.service.commit()
 
     def unready(self) -> str | None:
-        waiting = [name for name in self._schedule.watched if name not in self._policies]
+        waiting = [name for name in self._schedule.watched if name not in self._policies.by_name]
         return f"fitting {', '.join(waiting)}" if waiting else None
 
-    def feed(self) -> None:
-        service = self._service
-        for name, feed in self._feeds.items():
-            if polled := feed.take():
-                keys, values, times = polled.chunk
-                if keys:
-                    service.intake.add(keys, np.asarray(values), times)
-                self._update_note(name, cursor=polled.cursor, newest=feed.newest)
-                self._wake()
+    def close(self) -> None:
+        self._outside.fitter.stop()
+        with self.service.lock:
+            self._bands.save(Path(self._config.state, "bands.npz"))
 
-    def decided(self, decisions: list[dict[str, Any]]) -> None:
+    def _take_samples(self) -> list[Record]:
+        pages = {name: page for name, feed in self._feeds.items() if (page := feed.take())}
+        for name, page in pages.items():
+            keys, values, times = page.samples.chunk()
+            assert times is not None
+            for rows in (slice(at, at + _STEPPED_ROWS) for at in range(0, len(keys), _STEPPED_ROWS)):
+                self.service.intake.add(keys[rows], np.asarray(values[rows]), times[rows])
+            note_progress(self._ledger.notes, name, cursor=page.last, newest=self._feeds[name].newest)
+        return self.service.commit() if pages else []
+
+    def _spare_the_unpolled(self) -> None:
+        """An outage must not make the keys idle, which would end their alarms."""
+        for group in self._query_groups():
+            if self._feeds[group.name].poller.trouble:
+                group.heard[:] = self._ledger.clock()
+
+    def _follow(self, decisions: list[Record]) -> None:
         for decision in decisions:
-            group = next((each for each in self._service.ledger.groups if each.matches(decision["key"])), None)
-            ended = group and self._book.follow(group.name, decision, group.policy.hypotheses[group.policy.quiet])
+            group = next((each for each in self._ledger.groups if each.matches(decision["key"])), None)
+            ended = group and self._book.follow(group, decision)
             if ended and ended.key:
                 self._pictures[ended.number] = self._bands.of(ended.key)
         while len(self._pictures) > _PICTURES:
             del self._pictures[next(iter(self._pictures))]
 
-    def committed(self, due: bool) -> None:
-        if fitting := self._schedule.finished():
-            self._adopt(fitting) if fitting.policy else self._fail(fitting)
-        self._schedule.start_due(self._own_groups())
-        if due:
-            self._keep_house()
-        if self._book.events > self._announced:
-            self._announced = self._book.events
-            for receiver in self._receivers:
-                receiver.wake()
+    def _details(self, query: str, key: str) -> Record:
+        return self._view.details(query, key)
 
-    def close(self) -> None:
-        if self._schedule.running:
-            self._schedule.running.stop()
-        with self._service.lock:
-            self._bands.save(self._folder.parent / "bands.npz")
+    def _query_groups(self) -> list[Group]:
+        return [group for group in self._ledger.groups if group.name in self._config.queries]
 
-    def _own_groups(self) -> dict[str, Group]:
-        return {group.name: group for group in self._service.ledger.groups if group.name in self._policies}
-
-    def _state(self) -> State:
-        with self._service.lock:
-            return State(list(self._book.standing.values()), list(self._book.ended))
-
-    def _update_note(self, name: str, **fields: Any) -> None:
-        notes = self._service.ledger.notes
-        notes.put(_note(name), notes.get(_note(name), {}) | fields)
-
-    def _adopt(self, fitting: Fitting) -> None:
-        service = self._service
-        job = fitting.job
-        now = time.time()
-        assert fitting.policy
-        try:
-            self._schedule.keep(fitting)
-        except OSError as error:
-            fitting.failure = f"its policy could not be stored ({error.strerror})."
-            self._fail(fitting)
+    def _adopt(self, fit: Fit) -> None:
+        name = fit.job.name
+        if fit.policy is None:
+            self._fail(name, fit.outcome)
             return
-        if job.name != OTHERS:
-            if job.name not in self._policies:  # polling begins where the history ended
-                self._update_note(job.name, cursor=round(1000 * (job.until or now)), newest=job.until)
-            self._update_note(job.name, fitted=now, settings=settings_of(job.watched))
-            self._schedule.counts[job.name]["success"] += 1
-        self._policies[job.name] = fitting.policy
-        service.reload(service.config, self.groups(service.config))
-        self._book.end((REFIT_FAILED, job.name, None), "fitted")
-        self.regrouped()
-        service.commit()
-        self._schedule.fitted(job.name, now, self._own_groups()[job.name])
-        if not service.failure:
-            self._schedule.sweep(self._own_groups())
-        series = len(fitting.policy.spec["adaptive"].get("keys", ()))
-        log("info", "fitted", query=job.name, policy=fitting.policy.hash, series=series, notes=fitting.notes)
+        try:
+            self._policies.adopt(name, fit.policy)
+        except OSError as error:
+            self._fail(name, Outcome(failure=f"its policy could not be stored ({error.strerror})."))
+            return
+        if fit.job.past and name not in self._feeds:  # polling begins where the history ended
+            until = fit.job.past.until
+            note_progress(self._ledger.notes, name, cursor=until, newest=until / 1000, began=self._began)
+        self._schedule.succeeded(fit)
+        self._book.end((REFIT_FAILED, name, None), "fitted")
+        users = [group for group in self._ledger.groups if group.name not in self._schedule.watched]
+        self._regroup([group.emptied() for group in users])
+        self.service.commit()
+        if not self.service.failure:
+            self._policies.sweep()
+        found = {"policy": fit.policy.hash, "series": fitted_count(fit.policy.extras), "notes": fit.outcome.notes}
+        log("info", "fitted", query=name, history="short" if fit.outcome.short else "whole", **found)
 
-    def _fail(self, fitting: Fitting) -> None:
-        name = fitting.job.name
-        if fitting.status == BAD_INPUT and not self._policies:  # nothing runs yet, and waiting will not mend it
-            raise InputError(f"{name}: {fitting.failure}")
-        self._schedule.failed(name)
-        if name != OTHERS:
-            self._schedule.counts[name]["failure"] += 1
-        log("error", "fit failed", query=name, explanation=fitting.failure)
-        kind = REFIT_FAILED if name in self._policies else NO_DATA
+    def _fail(self, name: str, outcome: Outcome) -> None:
+        schedule = self._schedule
+        schedule.failed(name, outcome)
+        log("error", "fit failed", query=name, explanation=outcome.failure)
+        refused = {query: last.failure for query, last in schedule.last_failures.items() if last.refused}
+        if refused.keys() >= self._config.queries.keys() and not self._feeds:  # nothing runs, and waiting will not help
+            raise InputError(" ".join(f"{query}: {failure}" for query, failure in refused.items()))
         # One failure may be a restart of Prometheus, and is tried again within seconds.
-        if self._schedule.failures[name] > 1:
-            self._book.begin((kind, name, None), time.time(), cause=fitting.failure)
+        if name in self._policies.by_name and schedule.failures[name] > 1:
+            self._book.begin((REFIT_FAILED, name, None), self._clock.now(), cause=outcome.failure)
 
-    def _keep_house(self) -> None:
+    def _regroup(self, users: list[Group]) -> None:
+        self.service.reload(self._config, self._policies.groups(self._config, users))
+        self._regrouped()
+
+    def _regrouped(self) -> None:
+        """Make the book agree with the keys, and poll for every query that has a policy."""
+        queries = self._config.queries
+        self._book.agree_with(self._ledger.groups, queries)
+        for name in queries:
+            if name in self._policies.by_name and name not in self._feeds:
+                progress = progress_of(self._ledger.notes, name)
+                source = self._outside.sources[name]
+                samples = _POLLED_SAMPLES // len(queries)
+                self._feeds[name] = Feed(name, queries[name], source, progress, self._clock, self._wake, samples)
+
+    def _look_for_silence(self) -> None:
         book = self._book
-        groups = self._own_groups()
-        for name, feed in self._feeds.items():
+        for name, outcome in self._schedule.last_failures.items():
+            unwatched = name in self._config.queries and name not in self._feeds
+            if unwatched and self._clock.now() - self._began >= self._config.queries[name].patience:
+                book.begin((NO_DATA, name, None), self._began, cause=outcome.failure)
+        for group in self._query_groups():
+            feed = self._feeds[group.name]
+            subject = (NO_DATA, group.name, None)
             if cause := feed.no_data():
-                book.begin((NO_DATA, name, None), feed.newest, cause=cause)
-            elif not feed.poller.trouble and feed.poller.counts["succeeded"]:
-                book.end((NO_DATA, name, None), "data came")
-            if feed.poller.trouble:  # an outage must not make the keys idle, which would end their alarms
-                groups[name].heard[:] = self._service.ledger.clock()
-            if (stopped := feed.stopped(groups[name])) is not None:
-                book.keep_to(STOPPED, name, stopped, "it came back, or was forgotten")
+                book.begin(subject, feed.silent_since, cause=cause)
+            elif subject in book.standing and feed.newest > book.standing[subject].since:
+                book.end(subject, "data came")
+            if (stopped := feed.stopped(group)) is not None:
+                book.keep_to(STOPPED, group.name, stopped, "it came back, or was forgotten")
                 for key, last in stopped.items():
-                    book.begin((STOPPED, name, key), last)
-        told = min((each.told for each in self._receivers if isinstance(each, Webhook)), default=book.events)
-        if told != self._service.ledger.notes.get(_TOLD):
-            self._service.ledger.notes.put(_TOLD, told)
-        book.prune(told)
-        if time.time() - self._bands_saved > _SAVE_BANDS_EVERY:
-            self._bands_saved = time.time()
-            self._bands.keep_to(
-                [key for group in groups.values() for key in group.engine.index.names(np.arange(len(group)))]
-            )
-            self._bands.save(self._folder.parent / "bands.npz")
+                    book.begin((STOPPED, group.name, key), last)
+
+    def _save_bands_when_due(self) -> None:
+        if self._clock.monotonic() - self._bands_saved > _SAVE_BANDS_EVERY:
+            self._bands_saved = self._clock.monotonic()
+            groups = self._query_groups()
+            self._bands.keep_to([key for group in groups for key in group.engine.index.names(np.arange(len(group)))])
+            self._bands.save(Path(self._config.state, "bands.npz"))

@@ -14,7 +14,9 @@ from stopwise.arrays import Records
 from stopwise.daemon.network.web import Content, Page
 from stopwise.monitor import picture
 from stopwise.monitor.alarms import Alarm
+from stopwise.monitor.feed import Feed
 from stopwise.monitor.labels import series_labels, shown
+from stopwise.monitor.progress import progress_of
 from stopwise.monitor.view import View
 from stopwise.terminal.output import moment, plain
 
@@ -27,6 +29,7 @@ class _Card:
     key: str | None
     alarm: Alarm | None
     points: Records | None
+    per_second: bool
 
 
 def _printable(shown: object) -> object:
@@ -49,7 +52,8 @@ class Pages:
         with self._view.service.lock:
             standing = list(self._view.book.standing.values())
         alarms = [
-            {name: getattr(alarm, name) for name in ("key", "decision", "since", "level", "expected", "summary")}
+            {name: getattr(alarm, name) for name in ("key", "decision", "since", "level", "expected")}
+            | {"summary": self._view.describer.summary(alarm)}
             | {"alertname": alarm.kind, "policy_name": alarm.query, "labels": alarm.labels({})}
             for alarm in standing
         ]
@@ -69,12 +73,16 @@ class Pages:
                 "recent": [self._card(alarm.query, alarm.key, alarm) for alarm in recent[:_RECENT]],
                 "series": [self._card(*each, None) for each in series],
             }
-            queries = [self._query(name) for name in view.config.queries]
+            learning = view.learning()
+            queries = [self._query(name, len(learning.get(name, ()))) for name in view.config.queries]
         by_key = defaultdict(list)
         for alarm in [*standing, *recent]:
             by_key[alarm.key].append(alarm)
         text = self._template.render(
-            **{name: [self._drawn(card, by_key[card.key]) for card in cards] for name, cards in sections.items()},
+            **{
+                name: [self._drawn(card, by_key[card.key], card.key in learning.get(card.query, ())) for card in cards]
+                for name, cards in sections.items()
+            },
             standing_count=len(standing),
             queries=queries,
             troubles=[f"{each.name}: {each.trouble}" for each in view.receivers if each.trouble],
@@ -95,33 +103,47 @@ class Pages:
         points = None if key is None else self._view.bands.of(key)
         if alarm and alarm.ended and points is not None and not (len(points) and points["time"][0] <= alarm.since):
             points = self._view.pictures.get(alarm.number, points)
-        return _Card(query, key, alarm, points)
+        group = self._view.group(query)
+        return _Card(query, key, alarm, points, group is not None and group.is_counter(key or ""))
 
-    def _drawn(self, card: _Card, alarms: list[Alarm]) -> dict[str, Any]:
+    def _drawn(self, card: _Card, alarms: list[Alarm], learning: bool) -> dict[str, Any]:
         alarm = card.alarm
         describer = self._view.describer
+        unit = describer.unit(card.query)
         return {
             "title": card.query if card.key is None else shown(series_labels(card.query, card.key)),
             "link": card.key and f"?{urlencode({'key': card.key})}",
-            "graph": describer and describer.graph(card.query, card.key),
-            "badge": alarm and (alarm.decision or alarm.kind.removeprefix("Stopwise")),
-            "summary": alarm and alarm.summary,
+            "graph": describer.graph(card.query, card.key),
+            "badge": (alarm.decision or alarm.kind.removeprefix("Stopwise")) if alarm else learning and "learning",
+            "summary": alarm and describer.summary(alarm),
             "ending": alarm and alarm.ended and f"Ended {moment(alarm.ended_at)} UTC: {alarm.ending}.",
-            "picture": None if card.points is None else picture.picture(card.points, alarms),
+            "picture": None if card.points is None else picture.picture(card.points, alarms, unit, card.per_second),
         }
 
-    def _query(self, name: str) -> dict[str, Any]:
+    def _query(self, name: str, learning: int) -> dict[str, Any]:
         view = self._view
-        feed = self._view.feeds.get(name)
-        note = view.service.ledger.notes.get(f"query:{name}", {}) if feed else {}
-        failures = view.schedule.failures[name]
-        state = (feed.poller.trouble or "watched") if feed else "being fitted"
+        feed = view.feeds.get(name)
+        series = len(view.group(name) or ())
+        progress = progress_of(view.service.ledger.notes, name)
+        states = [_polling_state(feed, series, learning) if feed else "being fitted"]
+        if feed and progress.short_until is not None:
+            states.append("its whole history is being fitted")
+        if outcome := view.schedule.last_failures.get(name):
+            failures = view.schedule.failures[name]
+            states.append(f"the last {f'{failures} fits' if failures > 1 else 'fit'} failed: {outcome.failure}")
         return {
             "name": name,
             "expression": view.config.queries[name].expr,
-            "series": sum(len(group) for group in view.service.ledger.groups if group.name == name),
-            "newest": moment(feed.newest if feed else None),
-            "fitted": moment(note.get("fitted")),
-            "state": state
-            + (f"; the last {failures} fits failed" if failures > 1 else "; the last fit failed" * failures),
+            "series": series,
+            "newest": moment(feed.newest if feed and series else None),
+            "fitted": moment(progress.fitted if feed else None),
+            "state": "; ".join(states),
         }
+
+
+def _polling_state(feed: Feed, series: int, learning: int) -> str:
+    if problem := feed.poller.trouble or feed.pager.emptiness:
+        return problem
+    if learning == series:
+        return "learning"
+    return f"watched, with {learning:,} series learning" if learning else "watched"

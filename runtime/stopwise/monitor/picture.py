@@ -7,7 +7,8 @@ import numpy as np
 
 from stopwise.arrays import Floats, Ints, Records
 from stopwise.monitor.alarms import FAULT, Alarm
-from stopwise.terminal.output import moment, told_apart
+from stopwise.monitor.quantities import spelt_out
+from stopwise.terminal.output import moment
 
 WIDTH, HEIGHT = 900, 130
 _MARGIN = 0.06  # of the height, above and below
@@ -27,7 +28,7 @@ class Picture:
     last: str
 
 
-def picture(points: Records, alarms: Iterable[Alarm]) -> Picture | None:
+def picture(points: Records, alarms: Iterable[Alarm], unit: str | None, per_second: bool) -> Picture | None:
     """`points` are of `bands.POINT`. None if there are too few."""
     points = points[np.isfinite(points["excess"]) & np.isfinite(points["width"])]
     times = points["time"]
@@ -56,7 +57,7 @@ def picture(points: Records, alarms: Iterable[Alarm]) -> Picture | None:
         if alarm.kind == FAULT and until >= times[0] and alarm.since <= times[-1]:
             left, right = across(np.array([alarm.since, until])).tolist()
             shades.append((round(min(left, WIDTH - _LEAST_SHADE), 1), round(max(right - left, _LEAST_SHADE), 1)))
-    top_text, bottom_text = told_apart(top, bottom)
+    top_text, bottom_text = spelt_out([top, bottom], unit, per_second)
     return Picture(
         values=" ".join(f"M{pairs(values, run)} h0" for run in runs),
         expected=" ".join(f"M{pairs(expected, run)}" for run in runs),

@@ -1,102 +1,176 @@
-"""When each query is fitted, and putting the new policy in place. One fit runs at a time."""
+"""When each query is fitted, and on what. One fit runs at a time.
 
-import os
-import time
+A query's first fit is on as much history as comes quickly, so that it is watched soon. If that was not all, the next
+follows at once, on the whole history up to the same instant. That one holds nothing which has been watched, so a fault
+that has alarmed since cannot be in it.
+"""
+
+import math
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stopwise.atomic import sync_folder
+from stopwise.clock import Wake
+from stopwise.daemon.service import warm_up
 from stopwise.daemon.state.groups import Group
+from stopwise.daemon.state.ledger import Ledger
+from stopwise.errors import StopwiseError
 from stopwise.monitor.config import FIT_FIELDS, OTHERS, MonitorConfig, Watched
-from stopwise.monitor.fitting import Fitting, Job, policy_path
+from stopwise.monitor.fitting import Fitter, Job, Outcome, Past
+from stopwise.monitor.history import discard, history_path
+from stopwise.monitor.policies import Policies
+from stopwise.monitor.progress import note_progress, progress_of
+from stopwise.policy import Policy
+from stopwise.policy.adaptive import fitted_count
 
 _LEAD_IN, _LEAD_IN_SHARE = 60, 0.1  # instants, and at most this share of the history, that are watched and not fitted
 _FIRST_RETRY, _LAST_RETRY = 2.0, 900.0  # seconds; it doubles with each failure
 _EARLY_SHARE = 1 / 24  # of the time between refits, after which a policy without any history is fitted again
 
 
-def settings_of(watched: Watched) -> list[Any]:
+class Fit(NamedTuple):
+    job: Job
+    outcome: Outcome
+    policy: Policy | None  # None after a failure
+
+
+def _settings_of(watched: Watched) -> list[Any]:
     """What a policy depends on, beside the expression."""
     return [getattr(watched, field) for field in ("every", "history", *FIT_FIELDS)]
 
 
 class Schedule:
-    def __init__(self, config: MonitorConfig, folder: Path, wake: Callable[[], None]) -> None:
+    def __init__(self, config: MonitorConfig, ledger: Ledger, policies: Policies, fitter: Fitter, wake: Wake) -> None:
+        """`wake` is called when a fit has finished."""
         self.watched = dict(config.queries)
         if config.takes_messages:
             self.watched[OTHERS] = next(iter(config.queries.values()))
-        self.due = dict.fromkeys(self.watched, 0.0)  # Unix times
-        self.counts = {name: Counter({"success": 0, "failure": 0}) for name in config.queries}
+        self.counts = {name: Counter({"success": 0, "failure": 0}) for name in self.watched}
         self.failures = Counter[str]()  # in a row
-        self.running: Fitting | None = None
+        self.last_failures: dict[str, Outcome] = {}  # of the queries whose last fit failed
         self._config = config
-        self._folder = folder
+        self._ledger = ledger
+        self._clock = ledger.time
+        self._policies = policies
+        self._fitter = fitter
+        self._histories = Path(config.state, "history")
+        self._due = {name: self._next_after_success(name) for name in self.watched}  # Unix times
+        self._running: Job | None = None
+        self._finished: Fit | None = None
+        self._jobs: list[Job] = []  # for the task to take
         self._wake = wake
+        self._sweep_histories()
+        self._wake_task = self._clock.repeat(self._work)
 
-    def fitted(self, name: str, when: float, group: Group) -> None:
-        """Plan the next fit after one that succeeded."""
-        refit = self.watched[name].refit
-        bare = not group.policy.spec["adaptive"].get("keys")
-        early = max(_EARLY_SHARE * refit, min(refit, _LEAD_IN * self.watched[name].every))
-        self.due[name] = np.inf if name == OTHERS else when + (early if bare else refit)
+    def refit_now(self) -> None:
+        self._due |= dict.fromkeys(self._config.queries, 0.0)
+
+    def start_due(self) -> None:
+        """Queries that are not watched yet come first."""
+        if self._running:
+            return
+        now = self._clock.now()
+        due = [(name in self._policies.by_name, when, name) for name, when in self._due.items() if when <= now]
+        if not due:
+            self._fitter.stop()
+            return
+        self._running = self._job(min(due, key=lambda each: each[:2])[2])
+        self._due[self._running.name] = math.inf
+        self._jobs.append(self._running)
+        self._wake_task()
+
+    def finished(self) -> Fit | None:
+        """Answer it with `succeeded` or `failed`."""
+        if fit := self._finished:
+            self._finished = self._running = None
+        return fit
+
+    def succeeded(self, fit: Fit) -> None:
+        """Its policy is in place."""
+        name = fit.job.name
+        if past := fit.job.past:
+            # A deeper fit is as old as the short one, since their histories end together.
+            if past.until != progress_of(self._ledger.notes, name).short_until:
+                note_progress(self._ledger.notes, name, fitted=self._clock.now())
+            short_until = past.until if fit.outcome.short else None
+            note_progress(self._ledger.notes, name, settings=_settings_of(fit.job.watched), short_until=short_until)
+        self.counts[name]["success"] += 1
         self.failures[name] = 0
+        self.last_failures.pop(name, None)
+        self._due[name] = min(self._due[name], self._next_after_success(name))
 
-    def failed(self, name: str) -> None:
+    def failed(self, name: str, outcome: Outcome) -> None:
         pause = min(_FIRST_RETRY * 2.0 ** min(self.failures[name], 20), _LAST_RETRY, self.watched[name].refit)
-        self.due[name] = time.time() + pause
+        self._due[name] = min(self._due[name], self._clock.now() + pause)
+        self.counts[name]["failure"] += 1
         self.failures[name] += 1
+        self.last_failures[name] = outcome
 
-    def start_due(self, groups: dict[str, Group]) -> None:
-        name = min(self.due, key=lambda name: (self.due[name] > time.time(), name in groups, self.due[name]))
-        if self.running is None and self.due[name] <= time.time():
-            self.running = Fitting(self._job(name, groups.get(name)))
-            self.running.start(self._config, self._wake)
-
-    def finished(self) -> Fitting | None:
-        if self.running is None or not self.running.done:
-            return None
-        fitting = self.running
-        self.running = None
-        return fitting
-
-    def keep(self, fitting: Fitting) -> Path:
-        """Give a new policy's file its lasting name."""
-        assert fitting.policy
-        path = policy_path(self._folder, fitting.job.name, fitting.policy.hash)
-        os.replace(fitting.job.output, path)
-        sync_folder(self._folder)
-        return path
-
-    def sweep(self, groups: dict[str, Group]) -> None:
-        """Delete the files that are not in use. Call it only when the stored state names these groups."""
-        used = {policy_path(self._folder, name, group.policy.hash) for name, group in groups.items()}
-        for path in set(self._folder.iterdir()) - used if self.running is None else ():
-            with suppress(OSError):
-                path.unlink()
-
-    def _job(self, name: str, group: Group | None) -> Job:
+    def _next_after_success(self, name: str) -> float:
+        policy = self._policies.by_name.get(name)
+        if policy and name == OTHERS:
+            return math.inf
         watched = self.watched[name]
-        job = {
-            "prometheus": self._config.prometheus,
-            "name": name,
-            "watched": watched,
-            "output": str(self._folder / "new.npz"),
-        }
-        latest = watched.grid.latest() / 1000
+        progress = progress_of(self._ledger.notes, name)
+        if policy is None or progress.settings != _settings_of(watched) or progress.short_until is not None:
+            return 0.0
+        early = max(_EARLY_SHARE * watched.refit, min(watched.refit, _LEAD_IN * watched.every))
+        return progress.fitted + (watched.refit if fitted_count(policy.extras) else early)
+
+    def _job(self, name: str) -> Job:
+        watched = self.watched[name]
+        job = Job(name=name, watched=watched, output=str(self._policies.draft))
         if name == OTHERS:
-            return Job.model_validate(job | {"until": None})
+            return job
+        now = self._clock.now()
+        grid = watched.grid
+
+        def past(until: int, share: float | None = None) -> Past:
+            file = str(history_path(self._histories, name))
+            return Past(prometheus=self._config.prometheus, file=file, until=until, share=share)
+
+        group = next((group for group in self._ledger.groups if group.name == name), None)
         if group is None:
             lead_in = min(_LEAD_IN * watched.every, _LEAD_IN_SHARE * watched.history)
-            return Job.model_validate(job | {"until": watched.grid.at_or_before(latest - lead_in) / 1000})
-        fleet = group.engine.fleet
-        names = group.engine.index.names
-        # A hold also covers a change in the direction that is not watched, and begins a value after its alarm.
-        held = np.union1d(group.alarmed(), np.flatnonzero(fleet.trackers["standing"][:, 0]))
-        previous = str(policy_path(self._folder, name, group.policy.hash))
-        keys = {"known": names(np.arange(len(group))), "held": names(held)}
-        return Job.model_validate(job | keys | {"until": latest, "previous": previous})
+            until = grid.at_or_before(grid.latest(now) / 1000 - lead_in)
+            return job.model_copy(update={"past": past(until, 1 / len(self._config.queries))})
+        progress = progress_of(self._ledger.notes, name)
+        if progress.short_until is not None and now < progress.fitted + watched.refit:
+            return job.model_copy(update={"past": past(grid.at_or_before(progress.short_until / 1000))})
+        previous = str(self._policies.path(name, group.policy.hash))
+        known = group.engine.index.names(np.arange(len(group)))
+        kept = {"previous": previous, "known": known, "held": _held(group)}
+        return job.model_copy(update={"past": past(grid.latest(now))} | kept)
+
+    def _work(self) -> float:
+        """The task, which has a thread to itself."""
+        if self._jobs:
+            job = self._jobs.pop()
+            outcome = self._fitter.run(job)
+            policy = None
+            try:
+                if not outcome.failure:
+                    policy = Policy.load(self._policies.draft)
+                    warm_up([policy], self._config)  # here, where compiling holds up nothing
+            except (StopwiseError, OSError, MemoryError) as error:
+                policy = None
+                outcome = Outcome(failure=str(error) or type(error).__name__)
+            self._finished = Fit(job, outcome, policy)
+            self._wake()
+        return math.inf
+
+    def _sweep_histories(self) -> None:
+        self._histories.mkdir(exist_ok=True)
+        wanted = {history_path(self._histories, name) for name in self._config.queries}
+        for path in set(self._histories.glob("*.sqlite3")) - wanted:
+            with suppress(OSError):
+                discard(path)
+
+
+def _held(group: Group) -> list[str]:
+    """A hold also covers a change in the direction that is not watched, and begins a value after its alarm."""
+    holding = np.flatnonzero(group.engine.fleet.trackers["standing"][:, 0])
+    return group.engine.index.names(np.union1d(group.alarmed(), holding))

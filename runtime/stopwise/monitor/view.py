@@ -1,21 +1,23 @@
 """What the page and the metrics may look at. They run on other threads, and hold `service.lock` meanwhile."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from stopwise.arrays import Records
 from stopwise.daemon.service import Service
+from stopwise.daemon.state.groups import Group
 from stopwise.monitor.alarms import FAULT, Book
-from stopwise.monitor.alerts import Describer, Receiver
+from stopwise.monitor.alerts import Describer
 from stopwise.monitor.bands import Bands
 from stopwise.monitor.config import MonitorConfig
 from stopwise.monitor.feed import Feed
+from stopwise.monitor.receivers import Receiver
 from stopwise.monitor.schedule import Schedule
 
 
-@dataclass
+@dataclass(frozen=True)
 class View:
     config: MonitorConfig
     service: Service
@@ -24,8 +26,8 @@ class View:
     pictures: dict[int, Records]  # by an alarm's number: its series' points as it ended
     feeds: dict[str, Feed]
     schedule: Schedule
-    receivers: list[Receiver] = field(default_factory=list)
-    describer: Describer | None = None
+    receivers: list[Receiver]
+    describer: Describer
 
     def series(self, first: int, count: int) -> tuple[list[tuple[str, str]], int]:
         """Some of the queries' series, as (query, key), and the number of all. Those in alarm come first."""
@@ -41,4 +43,15 @@ class View:
     def details(self, query: str, key: str) -> dict[str, Any]:
         """What the book adds to a standing alarm."""
         alarm = self.book.standing.get((FAULT, query, key))
-        return {name: getattr(alarm, name) for name in ("since", "level", "expected", "summary")} if alarm else {}
+        if alarm is None:
+            return {}
+        summary = self.describer.summary(alarm)
+        return {"since": alarm.since, "level": alarm.level, "expected": alarm.expected, "summary": summary}
+
+    def group(self, query: str) -> Group | None:
+        return next((group for group in self.service.ledger.groups if group.name == query), None)
+
+    def learning(self) -> dict[str, set[str]]:
+        """By query, the keys with so little history that only a vast change would alarm."""
+        groups = filter(None, map(self.group, self.config.queries))
+        return {group.name: set(group.engine.index.names(np.flatnonzero(group.engine.young()))) for group in groups}

@@ -109,6 +109,11 @@ class Adaptive(NamedTuple):
     meanings: NDArray[np.int8]  # by hypothesis
 
 
+def spreads_size(fitted: Any) -> Any:
+    """How many entries of `profiles` are the spreads of each row."""
+    return HOURS * (1 + WEEKDAYS * fitted["spreads_weekly"]) * (fitted["spreads_first"] >= 0)
+
+
 def to_arrays(model: Adaptive, keys: list[str]) -> dict[str, NDArray[Any]]:
     """The arrays of a policy file. `keys` own the rows of `fitted` from 1 on."""
     text, ends = pack_names(keys)
@@ -119,6 +124,11 @@ def to_arrays(model: Adaptive, keys: list[str]) -> dict[str, NDArray[Any]]:
 
 def is_adaptive(arrays: Mapping[str, NDArray[Any]]) -> bool:
     return "adaptive_settings" in arrays
+
+
+def fitted_count(arrays: Mapping[str, NDArray[Any]]) -> int:
+    """How many keys have a fit of their own."""
+    return len(arrays["adaptive_fitted"]) - 1
 
 
 def from_arrays(arrays: Mapping[str, NDArray[Any]], hypotheses: int) -> tuple[Adaptive | None, dict[str, int]]:
@@ -152,12 +162,11 @@ def _check_ranges(model: Adaptive) -> None:
     fields = [records[name] for records in (model.settings, fitted) for name in records.dtype.names or ()]
     pattern_ends = fitted["pattern_first"] + fitted["slots"] * (fitted["kinds"].max(axis=1) + 1.0)
     firsts = fitted["spreads_first"]
-    spread_counts = HOURS * (1 + WEEKDAYS * fitted["spreads_weekly"])
     checks = {
         "a number is not finite": all(np.isfinite(array).all() for array in (*fields, model.profiles)),
         "a pattern is out of range": min(fitted[name].min() for name in ("pattern_first", "slots", "kinds")) >= 0
         and pattern_ends.max() <= size,
-        "a spread is out of range": ((firsts == -1) | ((firsts >= 0) & (firsts <= size - spread_counts))).all(),
+        "a spread is out of range": ((firsts == -1) | ((firsts >= 0) & (firsts <= size - spreads_size(fitted)))).all(),
         "a time is out of range": (np.abs(np.r_[model.calendar.offsets, fitted["phase"]]) <= 86400).all(),
         "an interval is not positive": min(fitted["interval"].min(), model.settings["interval"][0]) > 0,
     }

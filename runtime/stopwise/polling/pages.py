@@ -1,168 +1,168 @@
-"""A query's samples on a grid of instants, each once and in order, for the past and as they come.
+"""A stretch of instants, fetched in pages that are small enough for the server and for our memory.
 
-The grid is the multiples of the step since 1970, so every run asks for the same instants. A poller's whole state is its
-cursor, the last instant that it has passed on. Whoever stores the cursor with the samples can go on after a restart
-with none lost or repeated.
+A page that fails is halved until it works, or until it is one instant, which is then skipped. That is done only while
+the query works at the latest instant. If it does not, it is an outage or a wrong query, and nothing is skipped.
 """
 
-import math
-import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
-import numpy as np
-
-from stopwise.arrays import Floats
+from stopwise.clock import Clock
 from stopwise.errors import InputError, StopwiseError
-from stopwise.prometheus.access import Unreachable
-from stopwise.prometheus.freshness import fresh_samples
-from stopwise.prometheus.queries import Query
-from stopwise.prometheus.server import Failed, Samples, Server
-from stopwise.readers.reading import Chunk
-from stopwise.series_keys import Labels
+from stopwise.polling.grid import MOST_INSTANTS, Grid
+from stopwise.polling.source import Busy, Rejected, Samples, Source, TooMuch
 
-MOST_INSTANTS = 2_000_000  # in a history
+PAGE_SAMPLES = 1_000_000
+_PAGE_SECONDS = 5.0  # a query may sum many series into few, so its cost does not show in its answer
 _FIRST_PAGE, _LONGEST_PAGE = 64, 10_000  # instants; Prometheus refuses over 11,000
-_PAGE_SAMPLES = 500_000
-_SETTLED = 35_000  # milliseconds; in a range, VictoriaMetrics overwrites the points of the last 30 s
-_TRIES = 3  # of an instant that fails while a later one does not
+_LONGEST_BLIND_PAGE = 1000  # after an empty page, which says nothing of how many series the next has
+_GROWTH = 4
+_CEILING_SECONDS = 3600.0  # for which pages stay under a size that has failed
+_SETTLED = 35.0  # seconds; in a range, VictoriaMetrics overwrites the points of the last 30 s
+_RANGE_TRIES, _INSTANT_TRIES = 2, 3
 _BETWEEN_TRIES = 0.05  # seconds
-_OFFSET = 30.0  # seconds; the default is two steps if that is less
-_LONGEST_PAUSE = 5.0  # seconds, after a failure
+_SINGLE_SKIPS, _LONGEST_SKIP = 8, 256  # after so many instants in a row, each skip is twice as long, up to this
+_PATIENCE = 3600.0  # seconds, for which a page of history waits for a busy server
 
 Tell = Callable[[str], None]
 
 
-@dataclass(frozen=True)
-class Grid:
-    """In milliseconds. An instant is asked for `offset` after it, when its samples have been ingested."""
+class Page(NamedTuple):
+    """The samples of the instants from `first` to `last`."""
 
-    step: int
-    offset: int
-
-    @staticmethod
-    def of(every: float, offset: float | None = None) -> "Grid":
-        if every < 0.001:
-            raise InputError("the time between polls must be at least 1 ms.")
-        offset = min(2 * every, _OFFSET) if offset is None else offset
-        return Grid(round(1000 * every), round(1000 * offset))
-
-    def at_or_before(self, seconds: float) -> int:
-        return math.floor(1000 * seconds) // self.step * self.step
-
-    def latest(self) -> int:
-        """The last instant that is due."""
-        return self.at_or_before(time.time() - self.offset / 1000)
+    samples: Samples
+    first: int
+    last: int
 
 
-@dataclass(frozen=True)
-class Page:
-    """The samples of the instants up to `until`."""
+class _Size:
+    """How many instants the next page may have."""
 
-    series: list[Samples]
-    until: int
+    def __init__(self, most_samples: int, clock: Clock) -> None:
+        self.blind = True  # whether it is unknown how many series to expect
+        self._instants = _FIRST_PAGE
+        self._most_samples = most_samples
+        self._clock = clock
+        self.lift_ceiling()
 
-    def chunk(self, key: Callable[[Labels], str]) -> Chunk:
-        """In the order of time, and then of keys."""
-        named = sorted(((key(series.labels), series) for series in self.series), key=lambda pair: pair[0])
-        owners = np.repeat(np.arange(len(named)), [len(series.instants) for _, series in named])
-        instants = np.concatenate([np.zeros(0, np.int64), *(series.instants for _, series in named)])
-        values: Floats = np.concatenate([np.zeros(0), *(series.values for _, series in named)])
-        order = np.argsort(instants, kind="stable")
-        keys = np.array([name for name, _ in named], object)[owners[order]].tolist()
-        return Chunk(keys, values[order], instants[order] / 1000)
+    @property
+    def instants(self) -> int:
+        if self._clock.monotonic() > self._lowered + _CEILING_SECONDS:
+            self.lift_ceiling()
+        return max(min(self._instants, self._ceiling), 1)
+
+    def fit_to(self, series: int) -> None:
+        self._instants = min(self._instants, self._most_samples // series if series else _LONGEST_BLIND_PAGE)
+
+    def worked(self, instants: int, series: int, seconds: float) -> None:
+        self.blind = not series
+        self._instants = _GROWTH * self.instants
+        if seconds > _PAGE_SECONDS / _GROWTH:
+            self._instants = int(instants * _PAGE_SECONDS / seconds)
+        self.fit_to(series)
+
+    def failed(self, instants: int) -> None:
+        self._instants = self._ceiling = instants // 2
+        self._lowered = self._clock.monotonic()
+
+    def lift_ceiling(self) -> None:
+        self._ceiling = _LONGEST_PAGE
+        self._lowered = self._clock.monotonic()
 
 
-class Poller:
+class Pager:
     """`tell` gets each warning once for as long as it lasts."""
 
-    def __init__(self, server: Server, query: Query, grid: Grid, cursor: int, tell: Tell) -> None:
-        self.cursor = cursor - cursor % grid.step
+    def __init__(self, source: Source, grid: Grid, clock: Clock, tell: Tell, most_samples: int = PAGE_SAMPLES) -> None:
+        self.source = source
+        self.grid = grid
+        self.clock = clock
         self.counts = Counter(dict.fromkeys(("succeeded", "failed", "skipped_instants", "stale_samples"), 0))
-        self.trouble: str | None = None  # why the last poll failed
-        self._server = server
-        self._query = query
-        self._grid = grid
+        self.emptiness: str | None = None  # why the latest instant had no series
+        self._size = _Size(most_samples, clock)
+        self._skips = 0  # in a row
         self._tell = tell
-        self._page = _FIRST_PAGE
         self._told: list[str] = []
 
-    def pages(self, until: int, latest: int) -> Iterator[Page]:
-        """Up to an instant. Raises `Rejected`, `Failed` or `Unreachable`, and can then be called again.
+    def latest(self) -> int:
+        return self.grid.latest(self.clock.now())
 
-        An instant that keeps failing is skipped, but only if the query works at `latest`. If not, it is an outage.
-        """
-        step = self._grid.step
+    def page(self, first: int, until: int) -> Page:
+        """One that begins at `first`, and ends no later than `until`. It raises what the source does."""
         tries = 0
-        while self.cursor < until:
-            first = self.cursor + step
-            settled = self._grid.at_or_before(time.time() - _SETTLED / 1000)
-            last = max(min(first + (self._page - 1) * step, until, settled), first)
+        while True:
             try:
-                page = self._fetched(first, last)
-            except (Failed, Unreachable) as error:
-                self._page = max((last - first) // step // 2, 1)  # a long range may be too much, or hold a bad instant
+                if self._size.blind and (last := self._last(first, until)) > first:
+                    self._size.fit_to(len(self.source.fetch(last, last, self.grid.step).keys))
+                return self._fetched(first, self._last(first, until))
+            except Busy:
+                raise
+            except StopwiseError as error:
+                latest = self.latest()
                 if first >= latest:
                     raise
-                if tries == 0:
-                    self._server.ask(self._query.expression, latest, latest, step)
-                if first < last:
-                    continue
+                self.source.fetch(latest, latest, self.grid.step)
                 tries += 1
-                if tries < _TRIES:
-                    time.sleep(_BETWEEN_TRIES)
-                    continue
-                self._server.ask(self._query.expression, latest, latest, step)
-                self.counts["skipped_instants"] += 1
-                self._warn([f"instants that keep failing are skipped: {error}"])
-                page = Page([], last)
-            self.cursor = last
-            tries = 0
-            yield page
+                instants = self.grid.count(first, self._last(first, until))
+                if instants == 1 and tries >= _INSTANT_TRIES:
+                    return self._skipped(first, min(until, latest - self.grid.step), error)
+                if instants > 1 and (tries >= _RANGE_TRIES or isinstance(error, TooMuch | Rejected)):
+                    self._size.failed(instants)
+                    tries = 0
+                else:
+                    self.clock.sleep(_BETWEEN_TRIES)
 
-    def follow(self, catch_up: float, until: int | None = None) -> Iterator[Page]:
-        """For ever, or up to an instant. After an outage it asks for the last `catch_up` seconds at most."""
-        grid = self._grid
-        wait = 0.0
-        while until is None or self.cursor < until:
-            time.sleep(min(max(wait, 0), _LONGEST_PAUSE))
-            latest = grid.latest()
-            earliest = latest - max(math.floor(1000 * catch_up / grid.step), 1) * grid.step
-            if self.cursor < earliest:
-                self.counts["skipped_instants"] += (earliest - self.cursor) // grid.step
-                self._warn([f"what is older than {catch_up:g} s is not caught up on."])
-                self.cursor = earliest
+    def pages(self, first: int, last: int) -> Iterator[Page]:
+        """All of a stretch of the past."""
+        if self.grid.count(first, last) > MOST_INSTANTS + 1:
+            raise InputError(f"the history has over {MOST_INSTANTS:,} instants. Shorten it, or poll less often.")
+        waited = 0.0
+        while first <= last:
             try:
-                yield from self.pages(min(latest, until or latest), latest)
-                wait = (self.cursor + grid.step + grid.offset) / 1000 - time.time()
-            except StopwiseError as error:
-                self.counts["failed"] += 1
-                self.trouble = str(error)
-                self._warn([f"{error} Trying again."])
-                wait = min(grid.step / 1000, _LONGEST_PAUSE)
+                page = self.page(first, last)
+            except Busy as error:
+                waited += error.seconds
+                if waited > _PATIENCE:
+                    raise
+                self.warn([f"{error} Waiting for it."])
+                self.clock.sleep(error.seconds)
+                continue
+            yield page
+            first = page.last + self.grid.step
+            waited = 0.0
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        told = self._told
+        self._told = list(warnings)
+        for warning in self._told:
+            if warning not in told:
+                self._tell(warning)
+
+    def _last(self, first: int, until: int) -> int:
+        settled = self.grid.at_or_before(self.clock.now() - _SETTLED)
+        return max(min(first + (self._size.instants - 1) * self.grid.step, until, settled), first)
 
     def _fetched(self, first: int, last: int) -> Page:
-        answer, stale = fresh_samples(self._server, self._query, first, last, self._grid.step)
+        is_latest = first >= self.latest()
+        began = self.clock.monotonic()
+        samples = self.source.fetch(first, last, self.grid.step)
+        self._size.worked(self.grid.count(first, last), len(samples.keys), self.clock.monotonic() - began)
+        self._skips = 0
         self.counts["succeeded"] += 1
-        self.counts["stale_samples"] += stale
-        self.trouble = None
-        self._warn(answer.warnings or ([] if answer.series or first < last else ["the query matches no series."]))
-        fitting = _PAGE_SAMPLES // len(answer.series) if answer.series else _LONGEST_PAGE
-        self._page = max(min(4 * self._page, fitting, _LONGEST_PAGE), 1)
-        return Page(answer.series, last)
+        self.counts["stale_samples"] += samples.repeats
+        if samples.keys or samples.repeats:
+            self.emptiness = None
+        elif is_latest:
+            self.emptiness = self.source.why_empty(last)
+        self.warn([*samples.warnings, *filter(None, [self.emptiness])])
+        return Page(samples, first, last)
 
-    def _warn(self, warnings: list[str]) -> None:
-        for warning in warnings:
-            if warning not in self._told:
-                self._tell(warning)
-        self._told = warnings
-
-
-def history(server: Server, query: Query, grid: Grid, since: float, until: float, tell: Tell) -> Iterator[Page]:
-    """The pages between two Unix times, up to the last instant that is due."""
-    last = min(grid.at_or_before(until), grid.latest())
-    before = grid.at_or_before(since - 0.001)
-    if (last - before) // grid.step > MOST_INSTANTS:
-        raise InputError(f"the history has over {MOST_INSTANTS:,} instants. Shorten it, or poll less often.")
-    return Poller(server, query, grid, before, tell).pages(last, grid.latest())
+    def _skipped(self, first: int, until: int, error: StopwiseError) -> Page:
+        """A long stretch that fails, as when a store of old data is down, must not cost requests for each instant."""
+        self._skips += 1
+        instants = min(2 ** max(self._skips - _SINGLE_SKIPS, 0), _LONGEST_SKIP, self.grid.count(first, until))
+        self._size.lift_ceiling()  # the size was not at fault
+        self.counts["skipped_instants"] += instants
+        self.warn([f"instants that keep failing are skipped: {error}"])
+        return Page(Samples(), first, first + (instants - 1) * self.grid.step)

@@ -1,27 +1,30 @@
 """Reaching an HTTP server with its credentials, which come from files or the environment and appear nowhere."""
 
 import base64
+import gzip
 import http.client
 import os
 import re
-import ssl
 import urllib.error
 import urllib.request
 import zlib
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import model_validator
 
-from stopwise.errors import InputError, StopwiseError
-from stopwise.settings import Duration, Section
+from stopwise.clock import Clock
+from stopwise.errors import InputError
+from stopwise.polling.source import TooMuch, Unreachable
+from stopwise.prometheus.backoff import Backoff
+from stopwise.prometheus.certificates import Certificates
+from stopwise.settings import Section, Timeout, is_loopback
 
 MAX_ANSWER = 256 << 20  # bytes
-FILE_FIELDS = ("url_file", "bearer_token_file", "password_file", "ca_file")
+FILE_FIELDS = ("url_file", "bearer_token_file", "password_file", "ca_file", "cert_file", "key_file")
 _HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _SHORTEST_SECRET = 4  # characters; hiding a shorter one would garble messages, and so give it away
-_GZIP = 16 + zlib.MAX_WBITS
 
 
 class Access(Section):
@@ -33,9 +36,12 @@ class Access(Section):
     username: str | None = None
     password_file: str | None = None
     ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None  # unless the key is in `cert_file`
     headers: dict[str, str] = {}
     header_files: dict[str, str] = {}
-    timeout: Duration = 60.0
+    timeout: Timeout = 60.0
+    accept_partial: bool = False  # of Prometheus's answers
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -45,13 +51,11 @@ class Access(Section):
             raise ValueError("has both a username and a bearer token. Keep one.")
         if self.password_file and not self.username:
             raise ValueError("has a password but no username. Add it.")
+        if self.key_file and not self.cert_file:
+            raise ValueError("has a key_file but no cert_file. Add it.")
         if not all(map(_HEADER_NAME.fullmatch, [*self.headers, *self.header_files])):
             raise ValueError("has a header whose name is not one word. Write it as X-Scope-OrgID.")
         return self
-
-
-class Unreachable(StopwiseError):
-    """No answer came."""
 
 
 class Response(NamedTuple):
@@ -67,40 +71,51 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 
 class Endpoint:
-    """Secrets are read anew for each request, so that they can be rotated."""
+    """Secrets and certificates are read anew for each request, so that they can be rotated."""
 
-    def __init__(self, access: Access, role: str) -> None:
+    def __init__(self, access: Access, role: str, clock: Clock) -> None:
         self._access = access
         self._role = role
         self.url = _checked_url(access.url or _secret(access.url_file or ""), role)
-        parts = urlsplit(self.url)
-        self.name = f"{parts.scheme}://{parts.netloc}"  # for messages: a path or a query may hold a secret
-        self._hidden = {parts.query} | ({parts.path} if role == "webhook" or access.url_file else set())
-        try:
-            trust = ssl.create_default_context(cafile=access.ca_file)
-        except OSError as error:
-            raise InputError(f"{access.ca_file}: holds no readable certificates ({error}). Give a PEM file.") from None
-        self._opener = urllib.request.build_opener(_NoRedirects, urllib.request.HTTPSHandler(context=trust))
+        self._parts = parts = urlsplit(self.url)
+        # The name is for messages, where even a plain address loses its path and its query, which may hold a secret.
+        self.name = f"the server of {access.url_file}" if access.url_file else f"{parts.scheme}://{parts.netloc}"
+        self._hidden = {parts.query, parts.path if role == "webhook" else ""}
+        if access.url_file:
+            self._hidden |= {parts.path, parts.netloc, parts.hostname or ""}
+        self._tls = Certificates(access.ca_file, access.cert_file, access.key_file)
+        self._backoff = Backoff(self.name, clock)
         self._headers()
 
-    def request(self, path: str = "", body: bytes | None = None, kind: str = "application/json") -> Response:
-        """A POST if there is a body. Raises `Unreachable`."""
+    def request(
+        self, path: str = "", body: bytes | None = None, kind: str = "application/json", most_bytes: int = MAX_ANSWER
+    ) -> Response:
+        """A POST if there is a body. Raises `Unreachable`, `Busy` or `TooMuch`."""
+        self._backoff.check()
         address = self.url.rstrip("/") + path if path else self.url
+        # Compressing costs Prometheus more than the query itself. Plain HTTP is taken to stay within a fast network.
+        encoding = "gzip" if self._parts.scheme == "https" else "identity"
         try:
-            headers = {"Accept-Encoding": "gzip", "User-Agent": "stopwise"} | self._headers()
+            headers = {"Accept-Encoding": encoding, "User-Agent": "stopwise"} | self._headers()
             request = urllib.request.Request(address, body, headers | ({"Content-Type": kind} if body else {}))
-            try:
-                response = self._opener.open(request, timeout=self._access.timeout)
-            except urllib.error.HTTPError as refusal:
-                response = refusal
-            with response:
-                content = response.read(MAX_ANSWER)
-            if response.headers.get("Content-Encoding") == "gzip":
-                content = zlib.decompressobj(_GZIP).decompress(content, MAX_ANSWER)
-        except (OSError, ValueError, http.client.HTTPException, zlib.error) as error:
+            with self._open(request) as response:
+                self._backoff.heed(response.status, response.headers.get("Retry-After"))
+                zipped = response.headers.get("Content-Encoding") == "gzip"
+                content = (gzip.GzipFile(fileobj=response) if zipped else response).read(most_bytes + 1)
+        except (OSError, ValueError, EOFError, http.client.HTTPException, zlib.error) as error:
             cause = self.without_secrets(str(getattr(error, "reason", error)))
             raise Unreachable(f"{self.name} cannot be reached ({cause}).") from None
+        if len(content) > most_bytes:
+            raise TooMuch(f"{self.name} answers with over {most_bytes >> 20} MiB. Ask for fewer series.")
         return Response(response.status, content)
+
+    def _open(self, request: urllib.request.Request) -> Any:
+        proxies = {} if is_loopback(self._parts.hostname or "") else urllib.request.getproxies()
+        handlers = _NoRedirects, urllib.request.ProxyHandler(proxies), self._tls.handler()
+        try:
+            return urllib.request.build_opener(*handlers).open(request, timeout=self._access.timeout)
+        except urllib.error.HTTPError as refusal:
+            return refusal
 
     def without_secrets(self, text: str) -> str:
         """For whatever the server says, since it may repeat what it was sent."""
@@ -145,14 +160,18 @@ def _secret(path: str) -> str:
     return text
 
 
-def _checked_url(url: str, role: str) -> str:
+def is_web_address(url: str) -> bool:
     try:
         parts = urlsplit(url)
-        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and url.isprintable()
+        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
     except ValueError:
-        sound = False
-    if not sound or " " in url or (parts.query and role != "webhook"):
+        return False
+    return bool(sound) and url.isprintable() and " " not in url
+
+
+def _checked_url(url: str, role: str) -> str:
+    if not is_web_address(url) or (urlsplit(url).query and role != "webhook"):
         raise InputError(f"{role}: the address is not a plain HTTP address. Write it as http://localhost:9090.")
-    if "@" in parts.netloc:
+    if "@" in urlsplit(url).netloc:
         raise InputError(f"{role}: the address holds a password. Give a username and a password file instead.")
     return url

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import promql_parser
+from promql_parser import Call, MatrixSelector, StringLiteral, SubqueryExpr, VectorSelector
 
 from stopwise.errors import InputError
-from stopwise.series_keys import METRIC, Labels, braced, plain_key, quoted, spelt
+from stopwise.prometheus import syntax
+from stopwise.series_keys import METRIC, Labels, braced, plain_key
 
 NAME = r"[A-Za-z_][A-Za-z0-9_.-]{0,99}"
+NOT_ONE_NUMBER = "does not give one number for each series. Put it in a function such as rate()."
 _NAMED = re.compile(rf"\s*({NAME})\s*=(?![=~])(.*)", re.DOTALL)
-_OPERATORS = {"Equal": "=", "NotEqual": "!=", "Re": "=~", "NotRe": "!~"}
+_NEED_TWO_SAMPLES = "rate", "irate", "increase", "delta", "idelta", "deriv", "predict_linear"
+_DEFAULT_SCRAPES = 60.0  # seconds, in Prometheus
+_USUAL_WINDOW = 300.0  # seconds, which are enough for those
 
 
 @dataclass(frozen=True)
@@ -30,18 +34,35 @@ class Query:
         return query
 
     @cached_property
-    def _nodes(self) -> list[Any]:
-        """The parts of the expression, the whole first. There are none for a dialect that the parser does not know."""
-        nodes: list[Any] = []
-        try:
-            promql_parser.walk(promql_parser.parse(self.expression), pre_visit=nodes.append)
-        except ValueError:
-            return []
-        return nodes
+    def _parsed(self) -> syntax.Parsed:
+        return syntax.parse(self.expression)
 
     @cached_property
     def _vectors(self) -> list[Any]:
-        return [node for node in self._nodes if isinstance(node, promql_parser.VectorSelector)]
+        return [node for node in self._parsed.nodes if isinstance(node, VectorSelector)]
+
+    @property
+    def objection(self) -> str | None:
+        """Why nothing is known of what it reads. Its server may take it all the same, as a dialect."""
+        return self._parsed.objection
+
+    def check(self) -> None:
+        """Raises `InputError` if no server would take it."""
+        if self._parsed.mistake:
+            raise InputError(f"{self.name}: the query is not PromQL: {self._parsed.mistake}. Correct it.")
+        if any(isinstance(node, MatrixSelector | SubqueryExpr | StringLiteral) for node in self._parsed.nodes[:1]):
+            raise InputError(f"{self.name}: the query {NOT_ONE_NUMBER}")
+
+    @property
+    def doubts(self) -> list[str]:
+        """What is likely to be wrong, though some servers take it."""
+        if self.objection:
+            return [f"the query is not understood as PromQL ({self.objection}). Only a dialect can take it."]
+        return [
+            f"a window of {window:g} s gives nothing if {selector} is scraped once a minute, the default. Use [5m]."
+            for selector, window in self.rated
+            if window <= _DEFAULT_SCRAPES
+        ]
 
     @property
     def metrics(self) -> list[str | None]:
@@ -52,11 +73,25 @@ class Query:
     def selectors(self) -> list[str]:
         """The raw series that it reads at the instant of evaluation, each as a selector."""
         present = [node for node in self._vectors if not (node.offset or node.at or node.matchers.or_matchers)]
-        return list(dict.fromkeys(map(_selector, present)))
+        return list(dict.fromkeys(map(self._parsed.selector, present)))
 
     @property
-    def is_selector(self) -> bool:
-        return len(self._nodes) == 1 == len(self.selectors)
+    def selector(self) -> str | None:
+        """If that is all it is."""
+        return self.selectors[0] if len(self._parsed.nodes) == 1 == len(self.selectors) else None
+
+    @property
+    def rated(self) -> list[tuple[str, float]]:
+        """The selectors of which it takes a rate or the like over a short window, each with that window's seconds."""
+        calls = [node for node in self._parsed.nodes if isinstance(node, Call) and node.func.name in _NEED_TWO_SAMPLES]
+        ranges = [call.args[0] for call in calls if isinstance(call.args[0], MatrixSelector)]
+        windows = [(self._parsed.selector(each.vector_selector), each.range.total_seconds()) for each in ranges]
+        return [(selector, window) for selector, window in windows if window < _USUAL_WINDOW]
+
+    @cached_property
+    def _implied_metrics(self) -> list[str | None]:
+        """Stored keys have `__name__` wherever the parser refuses the expression as it is, and must stay the same."""
+        return self.metrics if syntax.parses_as_it_is(self.expression) else []
 
     def key(self, labels: Labels) -> str:
         """Without a name of its own it goes by the metric's, and where a function has dropped that, by its text."""
@@ -64,13 +99,4 @@ class Query:
         metric = labels.get(METRIC)
         if self.name is None:
             return plain_key(labels) if metric else f"{self.expression}{braced(own)}"
-        return self.name + braced(own if self.metrics == [metric] else labels)
-
-
-def _selector(node: Any) -> str:
-    """The parser's own way to print one does not escape quotes."""
-    matchers = [
-        f"{spelt(each.name)}{_OPERATORS[str(each.op).removeprefix('MatchOp.')]}{quoted(each.value)}"
-        for each in node.matchers.matchers
-    ]
-    return f"{node.name or ''}{{{','.join(matchers)}}}" if matchers else str(node.name)
+        return self.name + braced(own if self._implied_metrics == [metric] else labels)

@@ -1,119 +1,125 @@
-"""The query API. Instants are whole milliseconds, so that a grid of them is exact."""
+"""The query API: what is asked, and what each kind of answer means."""
 
-import json
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from http import HTTPStatus
 from urllib.parse import urlencode
 
+import msgspec
 import numpy as np
 
-from stopwise.arrays import Floats, Ints
-from stopwise.errors import InputError, StopwiseError
+from stopwise.clock import Clock
+from stopwise.polling.source import Failed, Rejected, Samples, TooMuch
 from stopwise.prometheus.access import Access, Endpoint, Response
-from stopwise.series_keys import Labels
+from stopwise.prometheus.queries import NOT_ONE_NUMBER
+from stopwise.prometheus.replies import Data, Reply, points_in
 
+# In bytes. A range can be asked for in smaller pages, and an instant cannot.
+MOST_OF_A_RANGE, MOST_OF_AN_INSTANT = 64 << 20, 256 << 20
 _LONGEST_GET = 2000  # characters of parameters; proxies refuse much longer addresses
 _SHOWN = 300  # characters of what the server says
-_BAD_REQUEST = 400
-_NO_ENTRY = 401, 403
+_NO_ENTRY = HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN
+_TOO_MUCH = HTTPStatus.REQUEST_ENTITY_TOO_LARGE, HTTPStatus.UNPROCESSABLE_ENTITY
+# Each server ignores the parameters of the others.
+_EXACT_INSTANTS = {"nocache": "1"}  # VictoriaMetrics
+_WHOLE_ANSWERS = {"partial_response": "false", "deny_partial_response": "1"}  # Thanos; VictoriaMetrics
+# Prometheus and Thanos mark a partial answer only by a warning, in the words of whichever store failed. These are the
+# beginnings of the warnings that mean something else.
+_HARMLESS = "PromQL warning", "PromQL info", "No StoreAPIs matched"
+
+Namer = Callable[[list[bytes]], list[str]]  # from series' labels, as the server writes them, to their keys
 
 
-class Rejected(InputError):
-    """The query or the credentials are wrong, so asking again will not help."""
-
-
-class Failed(StopwiseError):
-    """An answer came, but no result. It may come for another instant, a shorter range, or later."""
-
-
-class Samples(NamedTuple):
-    labels: Labels
-    instants: Ints
-    values: Floats
-
-
-@dataclass(frozen=True)
-class Answer:
-    series: list[Samples]
-    warnings: list[str]
+def _unnamed(names: list[bytes]) -> list[str]:
+    return [""] * len(names)
 
 
 class Server:
-    def __init__(self, access: Access) -> None:
-        self.endpoint = Endpoint(access, "prometheus")
+    def __init__(self, access: Access, clock: Clock) -> None:
+        self.endpoint = Endpoint(access, "prometheus", clock)
         self.identity = self.endpoint.url, sorted(access.headers.items()), access.username  # which tell tenants apart
+        self._accepts_partial = access.accept_partial
+        self._clock = clock
 
-    def ask(self, expression: str, first: int, last: int, step: int) -> Answer:
-        """The values at the instants from `first` to `last`. Raises `Rejected`, `Failed` or `Unreachable`."""
-        # With nocache, VictoriaMetrics evaluates at the very instants that are asked for. Others ignore it.
-        parameters = {"query": expression, "nocache": "1"}
+    @cached_property
+    def windows_include_their_start(self) -> bool:
+        """They do up to Prometheus 2, and do not in Prometheus 3 and VictoriaMetrics."""
+        second = 1000 * int(self._clock.now())
+        try:
+            counted = self.ask("count_over_time(vector(1)[1s:1s])", second, second, 1000)
+        except (Rejected, TooMuch):
+            return False
+        return np.array_equal(counted.values, [2])
+
+    def ask(self, expression: str, first: int, last: int, step: int, namer: Namer = _unnamed) -> Samples:
+        """The values at the instants from `first` to `last`. It raises what a `Source` may."""
+        reply = self._reply(self._request(expression, first, last, step))
+        try:
+            data = msgspec.json.decode(reply.data, type=Data)
+            points = points_in(data)
+            keys = namer(points.names)
+        except (ValueError, RecursionError):
+            raise Failed(f"{self.endpoint.name} does not answer like Prometheus. Check the address.") from None
+        if data.result_type == "string" or (first == last and data.result_type == "matrix"):
+            raise Rejected(f"the query {NOT_ONE_NUMBER}")
+        warnings = self._warnings(reply, data)
+        if points.has_histograms:
+            warnings.append("native histograms are skipped. Watch histogram_quantile() or histogram_count() of them.")
+        # A cache in front of the server may have moved the range a little.
+        steps = np.rint((1000 * points.times - first) / step) if first < last else np.zeros(len(points.times))
+        instants = first + step * steps.astype(np.int64)
+        samples = Samples(keys, points.owners, instants, points.values, tuple(warnings))
+        return samples.only((first <= instants) & (instants <= last))
+
+    def _request(self, expression: str, first: int, last: int, step: int) -> Response:
+        parameters = {"query": expression} | _EXACT_INSTANTS | ({} if self._accepts_partial else _WHOLE_ANSWERS)
         if first == last:
             path = "/api/v1/query"
+            most = MOST_OF_AN_INSTANT
             parameters["time"] = _seconds(first)
         else:
             path = "/api/v1/query_range"
+            most = MOST_OF_A_RANGE
             parameters |= {"start": _seconds(first), "end": _seconds(last), "step": _seconds(step)}
         encoded = urlencode(parameters)
         if len(encoded) <= _LONGEST_GET:
-            response = self.endpoint.request(f"{path}?{encoded}")
-        else:
-            response = self.endpoint.request(path, encoded.encode(), "application/x-www-form-urlencoded")
-        document = self._document(response)
-        try:
-            series, histograms = _series(document["data"], first, last, step)
-            warnings = [self._said(warning) for warning in document.get("warnings") or ()]
-        except (KeyError, TypeError, AttributeError, IndexError, ValueError):
-            raise Failed(f"{self.endpoint.name} does not answer like Prometheus. Check the address.") from None
-        if first == last and document["data"].get("resultType") in ("matrix", "string"):
-            raise Rejected("the query does not give one number for each series. Put it in a function such as rate().")
-        if histograms:
-            warnings.append("native histograms are skipped. Watch histogram_quantile() or histogram_count() of them.")
-        return Answer(series, warnings)
+            return self.endpoint.request(f"{path}?{encoded}", most_bytes=most)
+        return self.endpoint.request(path, encoded.encode(), "application/x-www-form-urlencoded", most)
 
-    def _said(self, text: object) -> str:
-        return self.endpoint.without_secrets(str(text))[:_SHOWN]
-
-    def _document(self, response: Response) -> dict[str, Any]:
+    def _reply(self, response: Response) -> Reply:
         name = self.endpoint.name
         status = response.status
         if status in _NO_ENTRY:
             raise Rejected(f"{name} refuses the credentials (HTTP {status}). Check the token, or user and password.")
+        failure = TooMuch if status in _TOO_MUCH else Failed
         try:
-            document = json.loads(response.body)
+            reply = msgspec.json.decode(response.body, type=Reply)
         except (ValueError, RecursionError):
-            document = None
-        if not isinstance(document, dict) or "status" not in document:
-            raise Failed(f"{name} does not answer like Prometheus (HTTP {status}). Check the address, and any proxy.")
-        if document["status"] == "success":
-            return document
-        cause = self._said(document.get("error"))
-        if status == _BAD_REQUEST:
+            problem = f"{name} does not answer like Prometheus (HTTP {status})"
+            raise failure(f"{problem}. Check the address, and any proxy.") from None
+        if reply.status == "success":
+            return reply
+        cause = self._said(reply.error)
+        if status == HTTPStatus.BAD_REQUEST:
             raise Rejected(f"Prometheus answered with an error: {cause!r}. Correct the query.")
-        raise Failed(f"Prometheus answered with an error (HTTP {status}): {cause!r}.")
+        raise failure(f"Prometheus answered with an error (HTTP {status}): {cause!r}.")
+
+    def _warnings(self, reply: Reply, data: Data) -> list[str]:
+        """Raises `Failed` if they mark the answer as partial, since part of a sum looks like a fall."""
+        warnings = [self._said(warning) for warning in [*(reply.warnings or ()), *(data.warnings or ())]]
+        if reply.is_partial:
+            warnings.append("some storage nodes did not answer")
+        signs = [warning for warning in warnings if not warning.startswith(_HARMLESS)]
+        if signs and not self._accepts_partial:
+            raise Failed(
+                f"{self.endpoint.name} gave a partial answer, which is not used: {signs[0]!r}. "
+                "Mend that, or give --accept-partial."
+            )
+        return warnings
+
+    def _said(self, text: object) -> str:
+        return self.endpoint.without_secrets(str(text))[:_SHOWN]
 
 
 def _seconds(instant: int) -> str:
     return f"{instant / 1000:.3f}"
-
-
-def _series(data: dict[str, Any], first: int, last: int, step: int) -> tuple[list[Samples], bool]:
-    """The series, and whether any had histograms."""
-    result = [{"value": data["result"]}] if data.get("resultType") == "scalar" else data["result"]
-    found = []
-    histograms = False
-    for series in result if data.get("resultType") != "string" else ():
-        histograms |= "histogram" in series or "histograms" in series
-        labels = {_text(label): _text(value) for label, value in series.get("metric", {}).items()}
-        if "value" in series:
-            found.append(Samples(labels, np.array([first]), np.array([float(series["value"][1])])))
-        elif points := series.get("values"):
-            times, values = zip(*points, strict=True)
-            # A cache in front of the server may have moved the range a little.
-            instants = first + step * np.rint((1000 * np.array(times, float) - first) / step).astype(np.int64)
-            asked = (first <= instants) & (instants <= last)
-            found.append(Samples(labels, instants[asked], np.array(values, float)[asked]))
-    return found, histograms
-
-
-def _text(label: str) -> str:
-    return label if label.isascii() else label.encode(errors="replace").decode()

@@ -1,7 +1,6 @@
 """The flags by which a command reads from Prometheus, and the choice between that and a file."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, wraps
@@ -9,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stopwise.clock import Clock
 from stopwise.errors import InputError
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks
-from stopwise.settings import long_seconds, seconds, validated
+from stopwise.settings import NEVER, long_seconds, seconds, validated
 from stopwise.terminal.output import complain
 
 if TYPE_CHECKING:
-    from stopwise.polling.pages import Grid
+    from stopwise.polling.grid import Grid
+    from stopwise.polling.pages import Pager
     from stopwise.prometheus.queries import Query
     from stopwise.prometheus.server import Server
 
@@ -38,6 +39,10 @@ class Duration(click.types.FloatParamType):
             self.fail(str(error), param, ctx)
 
 
+def duration_or_never(text: str) -> float | str:
+    return NEVER if text == NEVER else Duration().convert(text, None, None)
+
+
 _SERVER_FLAGS = (
     click.option("--prometheus", metavar="URL", help="A Prometheus, or a server with its query API."),
     click.option(
@@ -51,6 +56,9 @@ _SERVER_FLAGS = (
     click.option("--username", help="For basic authentication."),
     click.option("--password-file", metavar="FILE", help="Or set STOPWISE_PROMETHEUS_PASSWORD."),
     click.option("--ca-file", metavar="FILE", help="The certificates to trust."),
+    click.option("--cert-file", metavar="FILE", help="A client certificate to show."),
+    click.option("--key-file", metavar="FILE", help="Its key, unless that is in the same file."),
+    click.option("--accept-partial", is_flag=True, help="Use answers that the server marks as partial."),
     click.option("--header", metavar="NAME:VALUE", multiple=True, help="To send too; NAME:@FILE reads it from a file."),
 )
 history_option = click.option("--history", type=Duration(long=True), help="How far back to read.  [default: 14d]")
@@ -69,7 +77,8 @@ def server_flags(command: Command) -> Command:
 
 def take_access(given: dict[str, Any]) -> dict[str, Any]:
     """Remove the flags that say how to reach Prometheus, and return them as fields of `Access`."""
-    access = {name: given.pop(name) for name in ("bearer_token_file", "username", "password_file", "ca_file")}
+    names = "bearer_token_file", "username", "password_file", "ca_file", "cert_file", "key_file", "accept_partial"
+    access = {name: given.pop(name) for name in names}
     access |= {"url": given.pop("prometheus"), "headers": {}, "header_files": {}}
     for header in given.pop("header"):
         name, colon, value = (part.strip() for part in header.replace("=", ":", ":" not in header).partition(":"))
@@ -86,16 +95,24 @@ class Remote:
     grid: "Grid"
     since: float
     until: float
+    clock: Clock
+
+    def pager(self, query: "Query") -> "Pager":
+        from stopwise.polling.pages import Pager
+        from stopwise.prometheus.series import QuerySource
+
+        return Pager(QuerySource(self.server, query), self.grid, self.clock, warn)
 
     def chunks(self) -> Iterator[Chunk]:
         """The history of one query after another."""
-        from stopwise.polling.pages import history
-
         for query in self.queries:
-            pages = history(self.server, query, self.grid, self.since, self.until, warn)
-            chunks = (chunk for page in pages if (chunk := page.chunk(query.key)).keys)
+            pager = self.pager(query)
+            last = min(self.grid.at_or_before(self.until), pager.latest())
+            pages = pager.pages(self.grid.at_or_after(self.since), last)
+            chunks = (chunk for page in pages if (chunk := page.samples.chunk()).keys)
             if (first := next(chunks, None)) is None:
-                raise InputError(f"Prometheus found no series for {query.expression!r}. Check it, and the time range.")
+                cause = pager.source.why_empty(last)
+                raise InputError(f"Prometheus found no series for {query.expression!r} in that time range: {cause}")
             yield first
             yield from chunks
 
@@ -127,7 +144,7 @@ def remote_flags(ranged: bool = True) -> Callable[[Command], Command]:
 
 
 def _remote(access: dict[str, Any], flags: dict[str, Any], options: Options) -> Remote:
-    from stopwise.polling.pages import Grid
+    from stopwise.polling.grid import Grid
     from stopwise.prometheus.access import Access
     from stopwise.prometheus.queries import Query
     from stopwise.prometheus.server import Server
@@ -140,12 +157,13 @@ def _remote(access: dict[str, Any], flags: dict[str, Any], options: Options) -> 
         raise click.UsageError("two queries have the same name, which would merge their series.")
     if flags["since"] and flags["history"]:
         raise click.UsageError("give either --from or --history.")
-    until = _moment(flags["until"], "--until", options) if flags["until"] else time.time()
+    clock = Clock()
+    until = _moment(flags["until"], "--until", options) if flags["until"] else clock.now()
     since = _moment(flags["since"], "--from", options) if flags["since"] else until - (flags["history"] or HISTORY)
     if since >= until:
         raise click.UsageError("--from must come before --until, and before now.")
-    server = Server(validated(Access, access, "--prometheus"))
-    return Remote(server, queries, Grid.of(flags["every"] or EVERY, flags["offset"]), since, until)
+    server = Server(validated(Access, access, "--prometheus"), clock)
+    return Remote(server, queries, Grid.of(flags["every"] or EVERY, flags["offset"]), since, until, clock)
 
 
 def _moment(text: str, flag: str, options: Options) -> float:

@@ -1,26 +1,83 @@
-"""The fit that a monitor makes by itself: no backtest and no advice, and no series can make it fail."""
+"""The fit that a monitor makes by itself: no backtest and no advice, and no series can make it fail.
 
-from typing import Any
+Series come one at a time, and their entries become arrays in batches. The policy's spec therefore has the settings
+alone: as text and as lists, the patterns of 10,000 series would take many times the memory of the policy.
+"""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
-from stopwise.policy import Policy
-from stopwise.policy.adaptive import GREATEST_VALUE
+from stopwise.arrays import Floats
+from stopwise.policy import Policy, adaptive
 from stopwise_design.designer import design
 from stopwise_design.fit.adaptive.fitting import estimate
 from stopwise_design.fit.adaptive.wishes import Wishes
 from stopwise_design.fit.history import FEWEST, Series
+from stopwise_design.model.adaptive import fitted_rows
 from stopwise_design.model.spec import load_spec
 
+_BATCH = 50  # series
 
-def refit(history: dict[str, Series], kept: dict[str, dict[str, Any]], wishes: Wishes, interval: float) -> Policy:
+
+class Entry(NamedTuple):
+    """One key's part of a model."""
+
+    row: np.void  # of `adaptive.FITTED`
+    pattern: Floats
+    spreads: Floats
+
+
+def entries_in(policy: Policy, keys: Collection[str]) -> dict[str, Entry]:
+    """Those that a policy has for these keys."""
+    model, rows = adaptive.from_arrays(policy.extras, len(policy.hypotheses))
+    assert model
+    return {key: _entry(model.fitted[rows[key]], model.profiles) for key in keys if key in rows}
+
+
+def refit(history: Iterable[tuple[str, Series]], kept: dict[str, Entry], wishes: Wishes, interval: float) -> Policy:
     """`kept` are the entries for keys that get none from the history. A key without either starts from nothing."""
+    entries = dict(kept)
+    keys = set(kept)
+    remaining = iter(history)
+    while batch := dict(islice(remaining, _BATCH)):
+        keys |= batch.keys()
+        entries.update(_fitted(batch, wishes, interval))
+    bare = design(load_spec(wishes.document(interval, max(len(keys), 1))))
+    model, _ = adaptive.from_arrays(bare.extras, len(bare.hypotheses))
+    assert model
+    return replace(bare, extras=adaptive.to_arrays(_with_entries(model, entries.values()), list(entries)))
+
+
+def _fitted(history: dict[str, Series], wishes: Wishes, interval: float) -> Iterator[tuple[str, Entry]]:
     usable = {
         key: series
         for key, series in history.items()
-        if len(series.values) >= FEWEST and np.abs(series.values).max() <= GREATEST_VALUE
+        if len(series.values) >= FEWEST and np.abs(series.values).max() <= adaptive.GREATEST_VALUE
     }
-    entries = kept | estimate(usable, wishes, interval)
-    document = wishes.document(interval, max(len(history.keys() | kept.keys()), 1))
-    document["adaptive"]["keys"] = entries
-    return design(load_spec(document))
+    document = wishes.document(interval, 1)
+    document["adaptive"]["keys"] = estimate(usable, wishes, interval)
+    given = load_spec(document).adaptive
+    assert given
+    rows, profiles = fitted_rows(given)
+    return ((key, _entry(row, profiles)) for key, row in zip(given.keys, rows[1:], strict=True))
+
+
+def _entry(row: np.void, profiles: Floats) -> Entry:
+    pattern = profiles[row["pattern_first"] :][: row["slots"] * (row["kinds"].max() + 1)]
+    spreads = profiles[row["spreads_first"] :][: adaptive.spreads_size(row)]
+    return Entry(row, pattern, spreads)
+
+
+def _with_entries(model: adaptive.Adaptive, entries: Collection[Entry]) -> adaptive.Adaptive:
+    """`model` has none yet."""
+    fitted = np.array([model.fitted[0], *(entry.row for entry in entries)], adaptive.FITTED)
+    parts = [part for entry in entries for part in (entry.pattern, entry.spreads)]
+    firsts = np.cumsum([0, *map(len, parts)])[:-1]
+    named = fitted[1:]
+    named["pattern_first"] = firsts[0::2]
+    named["spreads_first"] = np.where(named["spreads_first"] < 0, -1, firsts[1::2])
+    return model._replace(fitted=fitted, profiles=np.concatenate([np.zeros(0), *parts]))

@@ -57,6 +57,10 @@ class Group:
     def __len__(self) -> int:
         return len(self.engine.index)
 
+    def emptied(self) -> "Group":
+        """One like it, without keys."""
+        return Group(Route(file="", name=self.name, keys=self.patterns), self.policy, self.seed)
+
     @property
     def heard(self) -> NDArray[np.floating[Any]]:
         """When each key last sent a value, on the daemon's own clock."""
@@ -109,6 +113,10 @@ class Group:
             {"key": key, "decision": names[last], "time": None if math.isnan(time) else time, "policy_name": self.name}
             for key, last, time in columns
         ]
+
+    def is_counter(self, key: str) -> bool:
+        slot = self.engine.index.find(key)
+        return slot >= 0 and bool(self.engine.fleet.trackers["counter"][slot].any())
 
     def step(self, slots: NDArray[np.int32], numbers: Floats, times: Floats) -> Decisions:
         if self.observer is None:

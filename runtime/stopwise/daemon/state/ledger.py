@@ -5,13 +5,13 @@ sequence numbers and the new decisions. So a restart replays nothing through a p
 """
 
 import secrets
-import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from stopwise.arrays import Ints, grown
+from stopwise.clock import Clock
 from stopwise.daemon.config import Retention
 from stopwise.daemon.protocol.producers import Producer, Producers
 from stopwise.daemon.state.endings import closing_decisions
@@ -32,14 +32,15 @@ _IDENTITY = "folder"
 
 
 class Ledger:
-    def __init__(self, store: Store, groups: list[Group]) -> None:
+    def __init__(self, store: Store, groups: list[Group], time: Clock) -> None:
+        self.time = time
         self.store = store
         self.groups = groups
         self.producers = Producers()
         self.notes = Notes()
         self.last_id = 0
         self.expired = 0  # keys, since the start of the process
-        self._offset = -time.monotonic()
+        self._offset = -self.time.monotonic()
         self._afresh = not store.records
         self._whole_size = 0
         try:
@@ -59,7 +60,7 @@ class Ledger:
 
     def clock(self) -> float:
         """Seconds that daemons have run on this folder. Time spent down does not make keys idle."""
-        return time.monotonic() + self._offset
+        return self.time.monotonic() + self._offset
 
     def commit(self, decisions: list[Record]) -> None:
         """Number the decisions and store them with all that changed. After a `StorageFailure`, call it again."""
@@ -133,7 +134,7 @@ class Ledger:
                 self.producers.known |= {name: Producer(*fields) for name, fields in record["producers"].items()}
                 self.notes.apply(record.get("notes", {}))
                 self.last_id = record["last_id"]
-                self._offset = record["clock"] - time.monotonic()
+                self._offset = record["clock"] - self.time.monotonic()
                 continue
             slots = np.frombuffer(record["slots"], "<i4")
             heard = np.frombuffer(record["heard"], "<f8")
@@ -165,7 +166,7 @@ class Ledger:
 
     def forget(self, group: Group, slots: Ints, by: str) -> list[Record]:
         """Drop keys, and return the decisions that end their alarms. No observation may be waiting for a step."""
-        decisions = closing_decisions(group, slots, by)
+        decisions = closing_decisions(group, slots, by, self.time.now())
         group.heard[group.take_touched()] = self.clock()
         group.take_amended()
         keep = np.ones(len(group), bool)

@@ -21,7 +21,7 @@ from stopwise.atomic import sync_folder
 from stopwise.errors import InputError, StopwiseError
 from stopwise.wire import packb
 
-FORMAT_VERSION = 3  # docs/state.md says what each version adds
+FORMAT_VERSION = 4  # docs/state.md says what each version adds
 DATABASE = "state.sqlite3"
 WITNESS = "witness"
 _APPLICATION = 0x53747077
@@ -113,6 +113,13 @@ def read_decisions(path: str, after: int) -> Iterator[list[Record]]:
         while page := _decisions_after(database, folder, after, 10 * _PAGE):
             yield page
             after = page[-1]["id"]
+
+
+def check_folder(path: str) -> None:
+    """Refuse a state folder that cannot be made, without making it. Who will run the daemon is not known here."""
+    nearest = next(each for each in (Path(path).absolute(), *Path(path).absolute().parents) if os.path.exists(each))
+    if not nearest.is_dir():
+        raise InputError(f"{path}: cannot be the state folder, since {nearest} is a file. Choose another --state.")
 
 
 class Store:

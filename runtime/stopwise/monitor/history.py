@@ -1,0 +1,162 @@
+"""A query's history on disk, so that a fit holds only a few series at a time, and a refit fetches only what is new.
+
+It is a copy of what the server has. One that is damaged, or of another query or layout, is deleted and fetched again.
+Only pages with samples are stored, so a stretch that was empty or failed is asked for again by the next fit.
+"""
+
+import shutil
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from stopwise.arrays import Floats, Ints
+from stopwise.errors import StopwiseError
+from stopwise.polling.pages import Page, Pager
+
+_LAYOUT = 1
+_BATCH_SAMPLES = 4_000_000  # read at a time
+_SPARE_BYTES = 256 << 20  # left free for the daemon's own state; a smaller history leaves as much as it takes
+_VALUE = np.dtype("<f8")
+_SERIES_BITS = 32
+# A piece is one series' values in one page, from the instant `first` on, with NaN for those that it lacks. Its id is
+# the page's followed by the series', so that writing a page and reading a batch of series each touch one stretch.
+_SCHEMA = f"""
+    PRAGMA page_size = 32768;
+    PRAGMA auto_vacuum = FULL;
+    BEGIN;
+    CREATE TABLE origin (identity TEXT NOT NULL);
+    CREATE TABLE pages (id INTEGER PRIMARY KEY, first INTEGER NOT NULL, last INTEGER NOT NULL);
+    CREATE TABLE series (id INTEGER PRIMARY KEY, key TEXT NOT NULL, last INTEGER NOT NULL);
+    CREATE TABLE pieces (id INTEGER PRIMARY KEY, first INTEGER NOT NULL, numbers BLOB NOT NULL);
+    PRAGMA user_version = {_LAYOUT};
+    COMMIT;
+"""
+
+
+def history_path(folder: Path, name: str) -> Path:
+    return folder / f"{name}.sqlite3"
+
+
+def discard(path: Path) -> None:
+    for each in (path, path.with_name(f"{path.name}-journal")):
+        each.unlink(missing_ok=True)
+
+
+class History:
+    """Instants are those of the pager's grid. Any method may raise `sqlite3.Error`."""
+
+    def __init__(self, path: Path, identity: str, pager: Pager) -> None:
+        """`identity` differs whenever the samples might."""
+        self._path = path
+        self._pager = pager
+        self._step = pager.grid.step
+        self._database = sqlite3.connect(path)
+        layout = self._database.execute("PRAGMA user_version").fetchone()[0]
+        if layout != _LAYOUT or self._database.execute("SELECT * FROM origin").fetchall() != [(identity,)]:
+            self.close()
+            discard(path)
+            self._database = sqlite3.connect(path)
+            self._database.executescript(_SCHEMA)
+            with self._database:
+                self._database.execute("INSERT INTO origin VALUES (?)", [identity])
+        self._database.execute("PRAGMA secure_delete = OFF")
+        self._ids: dict[str, int] = dict(self._database.execute("SELECT key, id FROM series"))
+
+    def close(self) -> None:
+        self._database.close()
+
+    def drop_before(self, instant: int) -> None:
+        database = self._database
+        for (page,) in database.execute("SELECT id FROM pages WHERE last < ?", [instant]).fetchall():
+            with database:
+                database.execute("DELETE FROM pieces WHERE id >= ? AND id < ?", [_piece(page, 0), _piece(page + 1, 0)])
+                database.execute("DELETE FROM pages WHERE id = ?", [page])
+        with database:
+            database.execute("DELETE FROM series WHERE last < ?", [instant])
+        self._ids = dict(database.execute("SELECT key, id FROM series"))
+
+    def fill(self, first: int, last: int) -> None:
+        """Fetch what is missing of a stretch."""
+        stored = [(begin, end) for _, begin, end in self._pages(first, last)]
+        for (_, before), (after, _) in pairwise([(0, first - self._step), *stored, (last + self._step, 0)]):
+            for page in self._pager.pages(before + self._step, after - self._step):
+                self._store(page)
+
+    @property
+    def series_count(self) -> int:
+        return len(self._ids)
+
+    def series(self, first: int, last: int) -> Iterator[tuple[str, Floats, Floats]]:
+        """The key, the values and their Unix times, of each series that has any in a stretch."""
+        pages = [page for page, _, _ in self._pages(first, last)]
+        keys = {number: key for key, number in self._ids.items()}
+        numbers = sorted(keys)
+        batch = max(_BATCH_SAMPLES // self._pager.grid.count(first, last), 1)
+        for at in range(0, len(numbers), batch):
+            chosen = numbers[at : at + batch]
+            pieces = defaultdict(list)
+            for page in pages:
+                bounds = _piece(page, chosen[0]), _piece(page, chosen[-1])
+                for piece, *row in self._database.execute("SELECT * FROM pieces WHERE id BETWEEN ? AND ?", bounds):
+                    pieces[piece - _piece(page, 0)].append(row)
+            for number in sorted(pieces):
+                values, instants = self._joined(*zip(*pieces.pop(number), strict=True))
+                usable = np.isfinite(values) & (first <= instants) & (instants <= last)
+                if usable.any():
+                    yield keys[number], values[usable], instants[usable] / 1000
+
+    def _pages(self, first: int, last: int) -> list[tuple[int, int, int]]:
+        asked = "SELECT * FROM pages WHERE last >= ? AND first <= ? ORDER BY first"
+        return self._database.execute(asked, [first, last]).fetchall()
+
+    def _joined(self, firsts: tuple[int, ...], blobs: tuple[bytes, ...]) -> tuple[Floats, Floats]:
+        values = np.frombuffer(b"".join(blobs), _VALUE)
+        counts = np.array([len(blob) for blob in blobs]) // _VALUE.itemsize
+        origins = np.array(firsts, float) - self._step * (np.cumsum(counts) - counts)
+        return values, origins.repeat(counts) + self._step * np.arange(len(values))
+
+    def _store(self, page: Page) -> None:
+        samples = page.samples.only(np.isfinite(page.samples.values))
+        if not len(samples.values):
+            return
+        self._check_room(samples.values.nbytes)
+        ends = np.searchsorted(samples.owners, np.arange(len(samples.keys) + 1)).tolist()
+        rows = {key: slice(*own) for key, own in zip(samples.keys, pairwise(ends), strict=True) if own[0] < own[1]}
+        with self._database as database:
+            number = database.execute("INSERT INTO pages VALUES (NULL, ?, ?)", [page.first, page.last]).lastrowid or 0
+            for key in rows:
+                if key not in self._ids:
+                    self._ids[key] = database.execute("INSERT INTO series VALUES (NULL, ?, 0)", [key]).lastrowid or 0
+            owned = sorted((self._ids[key], own) for key, own in rows.items())
+            heard = ((page.last, series) for series, _ in owned)
+            database.executemany("UPDATE series SET last = max(last, ?) WHERE id = ?", heard)
+            pieces = (
+                (_piece(number, series), *self._padded(samples.instants[own], samples.values[own]))
+                for series, own in owned
+            )
+            database.executemany("INSERT INTO pieces VALUES (?, ?, ?)", pieces)
+
+    def _padded(self, instants: Ints, values: Floats) -> tuple[int, bytes]:
+        first = int(instants[0])
+        count = self._pager.grid.count(first, int(instants[-1]))
+        if count != len(values):
+            padded = np.full(count, np.nan)
+            padded[(instants - first) // self._step] = values
+            values = padded
+        return first, values.astype(_VALUE, copy=False).tobytes()
+
+    def _check_room(self, added: int) -> None:
+        """A full disk would stop detection, which matters more than any fit."""
+        if shutil.disk_usage(self._path.parent).free - added < min(_SPARE_BYTES, self._path.stat().st_size + added):
+            raise StopwiseError(
+                f"{self._path}: the disk has no room for the history, which takes {_VALUE.itemsize} bytes a sample. "
+                "Give the state folder more room, or shorten history."
+            )
+
+
+def _piece(page: int, series: int) -> int:
+    return page << _SERIES_BITS | series

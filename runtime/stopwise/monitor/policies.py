@@ -1,0 +1,60 @@
+"""The monitor's own policies: their files in the state folder, and the groups that run them."""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from stopwise.atomic import sync_folder
+from stopwise.daemon.config import Route
+from stopwise.daemon.state.groups import Group, Observer
+from stopwise.daemon.state.store import Record
+from stopwise.monitor.config import OTHERS, MonitorConfig
+from stopwise.policy import Policy
+
+
+class Policies:
+    """A policy is stored under its hash, so that the file in use is there until the state says that another is."""
+
+    def __init__(self, config: MonitorConfig, outlines: Iterable[Record], observer: Observer) -> None:
+        """Finds those that the stored state was made with. One for another expression is of no use."""
+        self.by_name: dict[str, Policy] = {}
+        self._folder = Path(config.state, "policies")
+        self.draft = self._folder / "new.npz"  # where a fit writes
+        self._observer = observer
+        self._folder.mkdir(exist_ok=True)
+        for outline in outlines:
+            name = outline["name"]
+            same_query = name in config.queries and outline.get("source") == config.queries[name].expr
+            if same_query or (name == OTHERS and config.takes_messages):
+                self.by_name[name] = Policy.load(self.path(name, outline["policy"]))
+
+    def path(self, name: str, digest: str) -> Path:
+        return self._folder / f"{name}@{digest}.npz"
+
+    def adopt(self, name: str, policy: Policy) -> None:
+        """The one in `draft`. Raises `OSError`."""
+        os.replace(self.draft, self.path(name, policy.hash))
+        sync_folder(self._folder)
+        self.by_name[name] = policy
+
+    def sweep(self) -> None:
+        """Delete the files that are not in use. Call it only when the stored state names these, and no fit runs."""
+        used = {self.path(name, policy.hash) for name, policy in self.by_name.items()}
+        for path in set(self._folder.iterdir()) - used:
+            with suppress(OSError):
+                path.unlink()
+
+    def groups(self, config: MonitorConfig, users: list[Group]) -> list[Group]:
+        """New ones, in the order in which keys are matched. `users` run the policies that the config names."""
+        queries = [self._of_query(name, config) for name in config.queries if name in self.by_name]
+        others = (
+            [Group(Route(file="", name=OTHERS), self.by_name[OTHERS], config.seed)] if OTHERS in self.by_name else []
+        )
+        return [*queries, *users, *others]
+
+    def _of_query(self, name: str, config: MonitorConfig) -> Group:
+        group = Group(Route(file="", name=name, keys=[f"{name}{{*"]), self.by_name[name], config.seed)
+        group.source = config.queries[name].expr
+        group.observer = self._observer
+        return group

@@ -1,0 +1,74 @@
+"""Reading the JSON of the query API. A page has a million points, so they are never objects of their own."""
+
+import json
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from stopwise.arrays import Floats, Ints
+from stopwise.series_keys import Labels
+
+_NOTHING = msgspec.Raw(b"")
+_NUMBERS = msgspec.json.Decoder(list[float], strict=False)  # values come as text
+
+
+class Reply(msgspec.Struct, rename="camel"):
+    status: str
+    data: msgspec.Raw = _NOTHING
+    error: Any = None
+    warnings: list[Any] | None = None
+    is_partial: bool = False  # VictoriaMetrics's
+
+
+class Data(msgspec.Struct, rename="camel"):
+    result: msgspec.Raw
+    result_type: str = ""
+    warnings: list[Any] | None = None  # where an older Thanos puts them
+
+
+class _Series(msgspec.Struct, gc=False):
+    metric: msgspec.Raw = msgspec.Raw(b"{}")
+    value: msgspec.Raw = _NOTHING
+    values: msgspec.Raw = _NOTHING
+    histogram: msgspec.Raw = _NOTHING
+    histograms: msgspec.Raw = _NOTHING
+
+
+class Points(NamedTuple):
+    names: list[bytes]  # each series' labels, for `labels_in`
+    owners: Ints
+    times: Floats
+    values: Floats
+    has_histograms: bool
+
+
+def points_in(data: Data) -> Points:
+    """Raises `ValueError` if it is no result of a query."""
+    if data.result_type in ("scalar", "string"):
+        found = [_Series(value=data.result)] if data.result_type == "scalar" else []
+    else:
+        found = msgspec.json.decode(data.result, type=list[_Series])
+    names = []
+    texts = []
+    for series in found:
+        text = bytes(series.value or series.values)
+        if b"," in text:
+            names.append(bytes(series.metric))
+            texts.append(text)
+    # Without its brackets, a list of pairs is a list of numbers.
+    flat = b",".join(texts).translate(None, b"[]").replace(b"+Inf", b"Inf")
+    numbers = _NUMBERS.decode(b"[%b]" % flat)
+    times, values = np.fromiter(numbers, float, len(numbers)).reshape(-1, 2).T
+    owners = np.repeat(np.arange(len(texts)), [(text.count(b",") + 1) // 2 for text in texts])
+    if len(owners) != len(times):
+        raise ValueError("the points are not pairs")
+    return Points(names, owners, times, values, any(series.histogram or series.histograms for series in found))
+
+
+def labels_in(name: bytes) -> Labels:
+    """Raises `ValueError` if they are no labels."""
+    labels = json.loads(name)
+    if not (isinstance(labels, dict) and all(isinstance(value, str) for value in labels.values())):
+        raise ValueError("the labels are not texts")
+    return labels
