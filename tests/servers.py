@@ -1,9 +1,11 @@
 """Stand-ins for Prometheus and for receivers of alerts, and the real programs, all on loopback."""
 
 import json
+import re
 import signal
 import subprocess
 import threading
+import urllib.request
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
@@ -13,7 +15,8 @@ from running import free_port, http, wait_for
 
 
 class Web:
-    """`answer(path, parameters, body)` returns a status and a body, which is sent as JSON unless it is text."""
+    """`answer(path, parameters, body)` returns a status, a body, which is sent as JSON unless it is text, and any
+    headers as pairs."""
 
     def __init__(self, answer, tls=None):
         self.headers = []  # of each request
@@ -21,11 +24,13 @@ class Web:
 
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
-                body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+                body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode(errors="replace")
                 web.headers.append(self.headers)
                 address = urlsplit(self.path)
-                status, content = answer(address.path, dict(parse_qsl(address.query)), body)
+                status, content, *headers = answer(address.path, dict(parse_qsl(address.query)), body)
                 self.send_response(status)
+                for header in headers:
+                    self.send_header(*header)
                 self.send_header("Content-Type", "text/plain" if isinstance(content, str) else "application/json")
                 self.end_headers()
                 self.wfile.write((content if isinstance(content, str) else json.dumps(content)).encode())
@@ -56,25 +61,26 @@ def noise(instants, seed=0):
     return (mixed.view(np.uint8).reshape(-1, 8).sum(axis=1) - 8 * 127.5) / 209
 
 
-def failure(status, text):
-    return status, {"status": "error", "errorType": "execution", "error": text}
+def failure(status, text, *headers):
+    return status, {"status": "error", "errorType": "execution", "error": text}, *headers
 
 
 class FakePrometheus(Web):
-    """Every query gives the series of `hosts`. Tests replace `values`, `stamps` and `trouble`."""
+    """Every query gives the series of `hosts`, with a new sample at each instant. Tests replace `values` and `trouble`."""
 
     def __init__(self, hosts=("a", "b", "c"), tls=None):
-        self.hosts, self.extra, self.warnings = list(hosts), [], []
+        self.hosts, self.extra, self.asked = list(hosts), [], []
         self.labels = lambda host: {"host": host}
         self.values = lambda host, instants: self.calm(host, instants)  # NaN where there is no sample
-        self.stamps = lambda instants: instants  # when the samples were taken
-        self.trouble = lambda instants: None  # or the status and body to answer with
+        self.trouble = lambda instants: None  # or what to answer with
+        self.marks = lambda instants: {}  # added to an answer
         super().__init__(self._answer, tls)
 
     def calm(self, host, instants):
         return 100 + noise(instants, self.hosts.index(host))
 
     def _answer(self, path, asked, body):
+        self.asked.append(asked)
         first, last, step = (
             round(1000 * float(asked.get(name) or asked.get("time"))) for name in ("start", "end", "step")
         )
@@ -83,32 +89,36 @@ class FakePrometheus(Web):
             return failure(400, "exceeded maximum resolution of 11,000 points per timeseries.")
         if answer := self.trouble(instants):
             return answer
-        if asked["query"].startswith("max(timestamp("):
-            series = [({}, self.stamps(instants))]
-        elif asked["query"].startswith("timestamp("):
-            series = [(self.labels(host), self.stamps(instants)) for host in self.hosts]
-        else:
-            name = {"__name__": asked["query"]} if asked["query"].isidentifier() else {}
-            series = [(name | self.labels(host), self.values(host, self.stamps(instants))) for host in self.hosts]
         ranged, result = path.endswith("_range"), []
-        for labels, values in series:
+        for labels, values in self._series(asked["query"], instants):
             if points := [[at, str(v)] for at, v in zip(instants.tolist(), values.tolist(), strict=True) if v == v]:
                 result.append({"metric": labels} | ({"values": points} if ranged else {"value": points[0]}))
         data = {"resultType": "matrix" if ranged else "vector", "result": result + self.extra}
-        return 200, {"status": "success", "data": data, "warnings": self.warnings}
+        return 200, {"status": "success", "data": data} | self.marks(instants)
+
+    def _series(self, query, instants):
+        if query.startswith(("absent", "count")):  # the checks for repeated samples, which find none
+            return []
+        selector = re.fullmatch(r"last_over_time\((\w+)\[.*", query)
+        name = {"__name__": selector[1]} if selector else {}
+        return [(name | self.labels(host), self.values(host, instants)) for host in self.hosts]
 
 
 class Hook(Web):
     """Takes what is posted to it while `status` is 200."""
 
     def __init__(self):
-        self.status, self.alerts = 200, []
+        self.status, self.posts = 200, []
         super().__init__(self._take)
 
     def _take(self, path, asked, body):
         if self.status == 200:
-            self.alerts += json.loads(body)["alerts"]
+            self.posts.append(json.loads(body)["alerts"])
         return self.status, ""
+
+    @property
+    def alerts(self):
+        return [alert for post in self.posts for alert in post]
 
     def named(self, name, status="firing"):
         return [alert for alert in self.alerts if alert["labels"]["alertname"] == name and alert["status"] == status]
@@ -140,6 +150,10 @@ class Program:
     def query(self, text):
         return self.get("/api/v1/query", query=text)["data"]["result"]
 
+    def count(self, sample):
+        """One of its own metrics."""
+        return float(http(f"{self.url}/metrics")[1].partition(f"\n{sample} ")[2].split()[0])
+
     def close(self):
         self.process.send_signal(signal.SIGKILL)
         self.process.wait(30)
@@ -150,12 +164,31 @@ def prometheus(folder, config, *more):
     return Program(["prometheus", *flags], "/-/ready")
 
 
-def alertmanager(folder):
+def stored_prometheus(folder, samples, *flags, config="global: {}"):
+    """One that holds these lines of the OpenMetrics format. They may reach into the future, in place of scraping."""
     folder.mkdir()
-    (folder / "config.yml").write_text("route: {receiver: none}\nreceivers: [{name: none}]\n")
+    (folder / "samples.txt").write_text(f"{samples}# EOF\n")
+    backfill = ["promtool", "tsdb", "create-blocks-from", "--max-block-duration=1000h", "openmetrics"]
+    subprocess.run([*backfill, folder / "samples.txt", folder / "data"], check=True, capture_output=True)
+    (folder / "config.yml").write_text(config)
+    return prometheus(folder / "data", folder / "config.yml", *flags)
+
+
+def alertmanager(folder, hook=None, group_wait="30s"):
+    """With a `hook`, it is notified of each query's alerts as a group."""
+    folder.mkdir()
+    route = {"receiver": "only", "group_by": ["query"], "group_wait": group_wait, "group_interval": "1s"}
+    receiver = {"name": "only", "webhook_configs": [{"url": hook.url}] if hook else []}
+    (folder / "config.yml").write_text(json.dumps({"route": route, "receivers": [receiver]}))
     flags = [f"--config.file={folder / 'config.yml'}", f"--storage.path={folder}", "--cluster.listen-address="]
     return Program(["prometheus-alertmanager", *flags, "--web.listen-address={}"], "/-/ready")
 
 
-def victoria_metrics(folder, *flags):
-    return Program(["victoria-metrics", f"-storageDataPath={folder}", "-httpListenAddr={}", *flags], "/health")
+def victoria_metrics(folder, samples):
+    """Likewise. It shows samples some seconds after it has taken them."""
+    server = Program(["victoria-metrics", f"-storageDataPath={folder}", "-httpListenAddr={}"], "/health")
+    in_milliseconds = re.sub(r"(?m) (\S+)$", lambda time: f" {round(1000 * float(time[1]))}", samples)
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    direct.open(f"{server.url}/api/v1/import/prometheus", in_milliseconds.encode(), 10).close()
+    http(f"{server.url}/internal/force_flush")
+    return server

@@ -37,6 +37,15 @@ def run(*arguments, timeout=240, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
 
+def install_release(commit, folder):
+    """Returns the environment in which Python finds that version of Stopwise in place of this one."""
+    source, installed = folder / "released.zip", folder / "installed"
+    subprocess.run(["git", "archive", "--prefix", "released/", "-o", source, commit], cwd=ROOT, check=True)
+    pip = [sys.executable, "-m", "pip"]
+    subprocess.run([*pip, "install", "-q", "--no-deps", "--target", installed, source], check=True)
+    return {"PYTHONPATH": str(installed)}
+
+
 def series(name):
     """The path of a Numenta Anomaly Benchmark series. Skips the test where the data are absent."""
     path = DATA / "nab" / f"{name}.csv"

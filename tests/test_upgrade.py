@@ -9,7 +9,7 @@ import pytest
 
 from killing import batch, undisturbed
 from running import without_ids
-from support import PROBLEMS, ROOT
+from support import PROBLEMS, install_release
 
 RELEASED = "508dcbd"
 PRODUCER = """
@@ -24,18 +24,14 @@ with stopwise.Client(sys.argv[1], producer="old") as client:
 
 @pytest.mark.slow
 def test_upgrade(serve, tmp_path):
-    source, installed = tmp_path / "released.zip", tmp_path / "installed"
-    subprocess.run(["git", "archive", "--prefix", "released/", "-o", source, RELEASED], cwd=ROOT, check=True)
-    subprocess.run(
-        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", installed, source], check=True
-    )
-    old, policy = {"PYTHONPATH": str(installed)}, tmp_path / "watch.npz"
+    old, policy = install_release(RELEASED, tmp_path), tmp_path / "watch.npz"
 
     def released(*arguments, **options):
         subprocess.run([sys.executable, *arguments], env=os.environ | old, check=True, timeout=240, **options)
 
     def send(daemon, numbers):
-        released("-c", PRODUCER, daemon.router, installed, input=json.dumps(list(map(batch, numbers))).encode())
+        batches = json.dumps(list(map(batch, numbers))).encode()
+        released("-c", PRODUCER, daemon.router, old["PYTHONPATH"], input=batches)
 
     released("-m", "stopwise", "design", PROBLEMS / "watch_shift.toml", "-o", policy)
     daemon = serve(policy, "--publish", "all", environment=old)

@@ -3,6 +3,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from servers import FakePrometheus, Hook
+from simulated import Simulation
 
 
 @pytest.fixture
@@ -33,3 +34,9 @@ def monitor(serve, source, hook):
         return serve(*servers, *times, *budget, *arguments, command="monitor", **{"sockets": ()} | options)
 
     return start
+
+
+@pytest.fixture
+def simulate(keep, tmp_path):
+    """Makes a `Simulation`, which is yet to be started."""
+    return lambda folder="", **settings: keep(Simulation(tmp_path / folder, **settings))

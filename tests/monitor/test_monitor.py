@@ -12,14 +12,7 @@ import pytest
 from running import wait_for
 from servers import failure
 from stopwise import Client
-from stopwise.daemon.config import Route
-from stopwise.daemon.state.groups import Group
-from stopwise.monitor.config import Watched
-from stopwise.monitor.feed import Feed, Polled
 from stopwise.monitor.labels import series_labels
-from stopwise.prometheus.queries import Query
-from stopwise.readers.reading import Chunk
-from stopwise_design import design, load_spec
 from support import need, run
 
 ODD = '<script>document.title="run"</script> & "ü"\n'
@@ -104,22 +97,6 @@ def test_silence_and_failures_alert(monitor, source, hook, tmp_path):
     assert not hook.named("StopwiseAlarm")
 
 
-@pytest.mark.parametrize("start", 1.8e9 + np.arange(0, 128, 32))  # across one step of single precision
-def test_a_series_stops_after_its_own_time_whatever_the_clock_says(start):
-    spec = {"watch": {"normal": "normal", "false_alarm_every": 10_000}, "adaptive": {"interval": 1}}
-    group = Group(Route(file=""), design(load_spec(spec)), 0)
-    feed = Feed(None, Query("load"), Watched(expr="load", every=1.0, stopped_after=5.0), 0, start)
-    stopped = []
-    for second in range(20):
-        keys = ["a", "b"] if second < 10 else ["a"]
-        chunk = Chunk(keys, np.ones(len(keys)), np.full(len(keys), start + second))
-        feed._polled.put(Polled(chunk, 0))
-        feed.take()
-        group.step(group.engine.index.add(keys), chunk.values, chunk.times)
-        stopped.append(feed.stopped(group) or {})
-    assert stopped == [{}] * 14 + [{"b": start + 9}] * 6
-
-
 def test_labels_that_clash_are_kept_apart():
     key = 'q{__name__="m",alertname="a",exported_query="e",query="x",severity="s","k8s.pod"="p",k8s_pod="o"}'
     assert series_labels("q", key, ["severity"]) == {
@@ -174,26 +151,3 @@ def browser(tmp_path):
         options.add_argument("--no-sandbox")
     with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
         yield driver
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        (["--query", "a=up", "--query", "a=down"], "needs a name of its own"),
-        (["--query", "other=up"], "cannot be a name"),
-        (["--query", "a=up", "--history", "6M"], "6mo"),
-        (["--query", "a=up", "--every", "1s", "--history", "1y"], "instants"),
-        (["--query", "a=up", "--bearer-token-file", "absent"], "cannot be read"),
-        ([], "--query"),
-    ],
-)
-def test_bad_settings_are_named(source, tmp_path, arguments, message):
-    result = run("monitor", "--prometheus", source.url, "--state", tmp_path, "--check", *arguments)
-    assert result.returncode == 2 and message in result.stderr
-
-
-def test_a_wrong_query_ends_the_first_start(source, tmp_path):
-    source.trouble = lambda instants: failure(400, "parse error")
-    flags = ["--prometheus", source.url, "--query", "a=up{", "--state", tmp_path, "--metrics", "127.0.0.1:0"]
-    result = run("monitor", *flags)
-    assert result.returncode == 2 and "parse error" in result.stderr.splitlines()[-1]

@@ -6,19 +6,20 @@ import shutil
 import signal
 import subprocess
 import time
-import urllib.request
 from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
 import pytest
 
 from running import wait_for
-from servers import Web, alertmanager, noise, prometheus, victoria_metrics
+from servers import Web, alertmanager, noise, prometheus, stored_prometheus, victoria_metrics
 from stopwise import Policy
-from support import ROOT, need
+from stopwise_design.fit.adaptive.refitting import entries_in
+from support import ROOT, install_release, need, run
 
 pytestmark = pytest.mark.slow
 HOSTS = "a", "b", "c"
+GROUP_WAIT = 10  # seconds
 FLAGS = "--query", "load=node_load1", "--every", "1s", "--history", "20m", "--false-alarm-every", "100000"
 SCRAPING = """
 global: {{scrape_interval: 500ms, evaluation_interval: 1s}}
@@ -27,20 +28,20 @@ scrape_configs:
 """
 
 
-def lines(instants, faulty=None, stamp=lambda instant: ""):
+def lines(instants, faulty=(), stamp=str, hosts=HOSTS):
     """Samples in the text format."""
     return "".join(
         f'node_load1{{host="{host}",instance="{host}",job="node"}} {value} {stamp(instant)}'.rstrip() + "\n"
-        for seed, host in enumerate(HOSTS)
-        for instant, value in zip(instants, 100 + noise(instants, seed) + 40 * (host == faulty), strict=True)
+        for seed, host in enumerate(hosts)
+        for instant, value in zip(instants, 100 + noise(instants, seed) + 40 * (host in faulty), strict=True)
     )
 
 
 class Exporter(Web):
-    faulty = None
+    faulty = ()
 
     def __init__(self):
-        super().__init__(lambda *request: (200, lines([time.time()], self.faulty)))
+        super().__init__(lambda *request: (200, lines([time.time()], self.faulty, lambda instant: "")))
 
 
 def past():
@@ -51,14 +52,35 @@ def firing(receiver, name="StopwiseAlarm"):
     return [alert for alert in receiver.get("/api/v2/alerts") if alert["labels"]["alertname"] == name]
 
 
-def test_one_command_alerts_and_resolves_while_each_program_is_killed(serve, keep, tmp_path):
-    need("prometheus", "promtool", "prometheus-alertmanager")
-    exporter, receiver = keep(Exporter()), keep(alertmanager(tmp_path / "alertmanager"))
-    (tmp_path / "past.txt").write_text(lines(past(), stamp=str) + "# EOF\n")
-    backfill = ["promtool", "tsdb", "create-blocks-from", "openmetrics", tmp_path / "past.txt", tmp_path / "data"]
-    subprocess.run(backfill, check=True, capture_output=True)
-    (tmp_path / "prometheus.yml").write_text(SCRAPING.format(exporter.address))
-    server = keep(prometheus(tmp_path / "data", tmp_path / "prometheus.yml"))
+@pytest.fixture
+def exporter(keep):
+    return keep(Exporter())
+
+
+@pytest.fixture
+def server(exporter, keep, tmp_path):
+    """A Prometheus with the exporter's past, which scrapes it."""
+    need("prometheus", "promtool")
+    return keep(stored_prometheus(tmp_path / "prometheus", lines(past()), config=SCRAPING.format(exporter.address)))
+
+
+@pytest.fixture
+def receiver(hook, keep, tmp_path):
+    """An Alertmanager in front of the hook."""
+    need("prometheus-alertmanager")
+    return keep(alertmanager(tmp_path / "alertmanager", hook, f"{GROUP_WAIT}s"))
+
+
+def watching(daemon):
+    """Wait until it has caught up."""
+    now = time.time()
+    wait_for(lambda: daemon.logged("fitted") and daemon.metric("last_sample_timestamp_seconds") > now, 180)
+    return daemon
+
+
+def test_one_command_alerts_and_resolves_while_each_program_is_killed(
+    serve, exporter, server, receiver, keep, tmp_path
+):
     daemon = serve("--prometheus", server.url, "--alertmanager", receiver.url, *FLAGS, command="monitor")
 
     def status(host="b"):
@@ -90,14 +112,14 @@ def test_one_command_alerts_and_resolves_while_each_program_is_killed(serve, kee
     daemon.start()
     catch_up()
     assert len(firing(receiver)) == 1
-    exporter.faulty = None
+    exporter.faulty = ()
     wait_for(lambda: not receiver.get("/api/v2/alerts"), 60)
     assert [decision["decision"] for decision in daemon.decisions()] == ["high", "normal"]
 
     (policy,) = (daemon.state / "policies").glob("load@*")
     for host in HOSTS:
         reached = status(host)
-        fitted_until = Policy.load(policy).spec["adaptive"]["keys"][reached["key"]]["until"]
+        fitted_until = entries_in(Policy.load(policy), [reached["key"]])[reached["key"]].row["until"]
         (raw,) = server.query(f'node_load1{{host="{host}"}}[1h]')
         seconds = {math.ceil(at) for at, _ in raw["values"]}
         assert reached["position"] == sum(fitted_until < second <= reached["time"] for second in seconds)
@@ -118,16 +140,75 @@ def check_rules_and_dashboard(daemon, keep, tmp_path):
             wait_for(lambda expression=expression: server.query(expression))
 
 
-def test_victoria_metrics(serve, keep, tmp_path):
-    need("victoria-metrics", "prometheus-alertmanager")
-    receiver, server = keep(alertmanager(tmp_path / "alertmanager")), keep(victoria_metrics(tmp_path / "data"))
+def test_sixty_series_that_fail_together_are_one_notification(serve, receiver, hook, keep, tmp_path):
+    """The monitor is behind the data by more than `group_wait`, and sees the series fail over three polls."""
+    need("prometheus", "promtool")
+    hosts = [f"h{number}" for number in range(60)]
+    exporter = keep(Web(lambda *request: (200, lines([time.time()], faulty, lambda instant: "", hosts))))
+    faulty, stored = [], lines(past(), hosts=hosts)
+    server = keep(stored_prometheus(tmp_path / "prometheus", stored, config=SCRAPING.format(exporter.address)))
+    servers = "--prometheus", server.url, "--alertmanager", receiver.url
+    watching(serve(*servers, *FLAGS, "--offset", GROUP_WAIT + 2, "--stopped-after", "1m", command="monitor"))
+    for third in range(3):
+        faulty += hosts[third::3]
+        time.sleep(1)
+    wait_for(lambda: hook.posts, 60)
+    time.sleep(4)
+    assert [len(post) for post in hook.posts] == [60]
+    assert {alert["labels"]["host"] for alert in hook.named("StopwiseAlarm")} == set(hosts)
+
+
+def test_a_pair_does_not_flap_when_one_accepts_an_alarm(serve, exporter, server, receiver, tmp_path):
+    pair = []
+    for replica in "01":
+        (config := tmp_path / f"{replica}.toml").write_text(f'labels = {{ replica = "{replica}" }}')
+        flags = "--config", config, "--prometheus", server.url, "--alertmanager", receiver.url, *FLAGS
+        pair.append(serve(*flags, command="monitor", state=tmp_path / replica))
+
+    def replicas():
+        return sorted(alert["labels"]["replica"] for alert in firing(receiver))
+
+    for daemon in pair:
+        watching(daemon)
+    exporter.faulty = "b"
+    wait_for(lambda: replicas() == ["0", "1"])
+    for daemon, left in zip(pair, (["1"], []), strict=True):
+        assert run("key", "accept", 'load{host="b",instance="b",job="node"}', "--to", daemon.router).returncode == 0
+        wait_for(lambda left=left: replicas() == left)
+        for _ in range(30):
+            time.sleep(0.1)
+            assert replicas() == left
+
+
+def test_an_alarm_stands_through_an_upgrade_and_then_resolves(serve, exporter, server, receiver, hook, tmp_path):
+    (tmp_path / "monitor.toml").write_text('labels = { severity = "page" }')
+    flags = "--config", tmp_path / "monitor.toml", "--prometheus", server.url, "--alertmanager", receiver.url, *FLAGS
+    daemon = watching(serve(*flags, command="monitor", environment=install_release("a8e4f03", tmp_path)))
+    assert "stopwise_learning_series" not in daemon.get("/metrics")[1]
+    exporter.faulty = "b"
+    (before,) = wait_for(lambda: firing(receiver))
+    assert daemon.stop() == 0
+
+    daemon.environment = {}
+    daemon.start().reload()
+    watching(daemon)
+    (after,) = receiver.get("/api/v2/alerts")
+    assert after["annotations"]["expr"] == "node_load1" and "expr" not in before["annotations"]
+    assert [after[field] for field in ("labels", "startsAt")] == [before[field] for field in ("labels", "startsAt")]
+    assert not hook.named("StopwiseAlarm", "resolved")
+    exporter.faulty = ()
+    (resolved,) = wait_for(lambda: hook.named("StopwiseAlarm", "resolved"), 60)
+    assert resolved["labels"] == before["labels"] and resolved["labels"]["severity"] == "page"
+    assert [decision["decision"] for decision in daemon.decisions()] == ["high", "normal"]
+
+
+def test_victoria_metrics(serve, receiver, keep, tmp_path):
+    need("victoria-metrics")
     # It shows samples some seconds late, so those of the next minutes are stored beforehand.
     now, calm = int(time.time()), 45
-    stretches = (past(), None), (now + np.arange(calm), None), (now + calm + np.arange(10), "b")
-    for instants, faulty in (*stretches, (now + calm + 10 + np.arange(200), None)):
-        text = lines(instants, faulty, lambda instant: 1000 * instant)
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        opener.open(f"{server.url}/api/v1/import/prometheus", text.encode(), 10).close()
+    stretches = (past(), ()), (now + np.arange(calm), ()), (now + calm + np.arange(10), "b")
+    samples = "".join(lines(*stretch) for stretch in (*stretches, (now + calm + 10 + np.arange(200), ())))
+    server = keep(victoria_metrics(tmp_path / "data", samples))
     wait_for(lambda: server.get("/api/v1/query", query="node_load1", time=now - 100, nocache=1)["data"]["result"])
     daemon = serve("--prometheus", server.url, "--alertmanager", receiver.url, *FLAGS, command="monitor", sockets=())
     (alert,) = wait_for(lambda: firing(receiver), 120)

@@ -54,6 +54,7 @@ class History:
         self._path = path
         self._pager = pager
         self._step = pager.grid.step
+        path.parent.mkdir(exist_ok=True)
         self._database = sqlite3.connect(path)
         layout = self._database.execute("PRAGMA user_version").fetchone()[0]
         if layout != _LAYOUT or self._database.execute("SELECT * FROM origin").fetchall() != [(identity,)]:

@@ -16,7 +16,7 @@ _SERIES = {
     "lower": "The lower end of the expected range for single values.",
     "upper": "The upper end of the expected range for single values.",
     "alarm": "Whether an alarm stands.",
-    "learning": "Whether it has so little history that only a vast change would alarm.",
+    "learning": "Whether it has so little history that its range is still too wide.",
 }
 
 

@@ -163,7 +163,6 @@ class Schedule:
         return math.inf
 
     def _sweep_histories(self) -> None:
-        self._histories.mkdir(exist_ok=True)
         wanted = {history_path(self._histories, name) for name in self._config.queries}
         for path in set(self._histories.glob("*.sqlite3")) - wanted:
             with suppress(OSError):

@@ -52,6 +52,6 @@ class View:
         return next((group for group in self.service.ledger.groups if group.name == query), None)
 
     def learning(self) -> dict[str, set[str]]:
-        """By query, the keys with so little history that only a vast change would alarm."""
+        """By query, the keys with so little history that their range is still too wide."""
         groups = filter(None, map(self.group, self.config.queries))
         return {group.name: set(group.engine.index.names(np.flatnonzero(group.engine.young()))) for group in groups}

@@ -19,6 +19,10 @@ _DEFAULT_SCRAPES = 60.0  # seconds, in Prometheus
 _USUAL_WINDOW = 300.0  # seconds, which are enough for those
 
 
+def _seconds(node: Any) -> float:
+    return float(node.range.total_seconds())
+
+
 @dataclass(frozen=True)
 class Query:
     expression: str
@@ -75,6 +79,12 @@ class Query:
         present = [node for node in self._vectors if not (node.offset or node.at or node.matchers.or_matchers)]
         return list(dict.fromkeys(map(self._parsed.selector, present)))
 
+    @cached_property
+    def windows(self) -> dict[str, float]:
+        """In seconds, the longest range over which it reads each selector that it reads over one."""
+        ranges = sorted((node for node in self._parsed.nodes if isinstance(node, MatrixSelector)), key=_seconds)
+        return {self._parsed.selector(node.vector_selector): _seconds(node) for node in ranges}
+
     @property
     def selector(self) -> str | None:
         """If that is all it is."""
@@ -85,7 +95,7 @@ class Query:
         """The selectors of which it takes a rate or the like over a short window, each with that window's seconds."""
         calls = [node for node in self._parsed.nodes if isinstance(node, Call) and node.func.name in _NEED_TWO_SAMPLES]
         ranges = [call.args[0] for call in calls if isinstance(call.args[0], MatrixSelector)]
-        windows = [(self._parsed.selector(each.vector_selector), each.range.total_seconds()) for each in ranges]
+        windows = [(self._parsed.selector(each.vector_selector), _seconds(each)) for each in ranges]
         return [(selector, window) for selector, window in windows if window < _USUAL_WINDOW]
 
     @cached_property

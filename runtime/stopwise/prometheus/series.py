@@ -22,7 +22,8 @@ from stopwise.prometheus.replies import labels_in
 from stopwise.prometheus.server import Server
 
 _LEAST_WINDOW = 1000  # milliseconds, under which no sample is stale
-UNFILTERED = "Samples that the server repeats through a gap in scraping are taken as new."
+_LOOKBACK = 300.0  # seconds, for which Prometheus repeats a sample
+_UNFILTERED = "Samples that the server repeats through a gap in scraping are taken as new."
 
 
 class QuerySource:
@@ -88,7 +89,13 @@ class QuerySource:
         """Where no raw series is there at all, a value such as that of `x or vector(0)` is no repeat."""
         selectors = self._query.selectors
         silent = self._among(instants, [f"absent_over_time({each}{self._window(step)})" for each in selectors], step)
-        return np.setdiff1d(silent, self._among(silent, [f"absent({each})" for each in selectors], step))
+        return np.setdiff1d(silent, self._among(silent, list(map(self._gone, selectors)), step))
+
+    def _gone(self, selector: str) -> str:
+        """The condition. A range still holds the old samples of a series that has ended, and a rate of them fades."""
+        if window := self._query.windows.get(selector):
+            return f"absent_over_time({selector}[{round(1000 * min(window, _LOOKBACK))}ms])"
+        return f"absent({selector})"
 
     def _among(self, instants: Ints, conditions: list[str], step: int) -> Ints:
         """Those of the instants at which every condition gives a value."""
@@ -99,4 +106,4 @@ class QuerySource:
 
 
 def _warned(samples: Samples, cause: str) -> Samples:
-    return replace(samples, warnings=(*samples.warnings, f"{cause} {UNFILTERED}"))
+    return replace(samples, warnings=(*samples.warnings, f"{cause} {_UNFILTERED}"))

@@ -1,0 +1,94 @@
+"""What `monitor --check` catches, and what a start refuses."""
+
+import pytest
+
+from servers import failure
+from stopwise.errors import InputError
+from stopwise.monitor.config import load_config
+from stopwise.prometheus.queries import Query
+from support import run
+
+HEAD = 'state = "state"\nqueries = { load = "node_load1" }\n'
+SERVER = 'prometheus = "http://127.0.0.1:9"\n'
+
+
+def check(source, tmp_path, *arguments):
+    result = run("monitor", "--prometheus", source.url, "--state", tmp_path, "--check", *arguments)
+    assert not source.asked and "Traceback" not in result.stderr
+    return result
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--query", "a=up", "--query", "a=down"], "needs a name of its own"),
+        (["--query", "other=up"], "cannot be a name"),
+        (["--query", "a=up", "--history", "6M"], "6mo"),
+        (["--query", "a=up", "--every", "1s", "--history", "1y"], "instants"),
+        (["--query", "a=up", "--bearer-token-file", "absent"], "cannot be read"),
+        (["--query", "a=up", "--graph-url", "prometheus:9090"], "graph_url: is not a whole HTTP address"),
+        (["--query", "a=up", "--stopped-after", "seldom"], "--stopped-after"),
+        (["--query", "a=up", "--timezone", "Europe/Atlantis"], "Europe/Atlantis"),
+        pytest.param(["--query", "a=up", "--accept-after", "soon"], "soon", marks=pytest.mark.slow),
+        pytest.param(["--query", "a=up", "--false-alarm-every", "14 dais"], "dais", marks=pytest.mark.slow),
+        pytest.param(["--query", "a=up", "--days-off", "caturday"], "caturday", marks=pytest.mark.slow),
+        pytest.param(["--query", "a=up", "--min-change", "lots"], "lots", marks=pytest.mark.slow),
+        pytest.param(["--query", "a=sum(up"], "a ( is not closed", marks=pytest.mark.slow),
+        pytest.param(["--query", "a=up[5m]"], "one number for each series", marks=pytest.mark.slow),
+        pytest.param(["--query", "a=up", "--state", __file__], "test_settings.py", marks=pytest.mark.slow),
+        ([], "--query"),
+    ],
+)
+def test_bad_flags_are_named(source, tmp_path, arguments, message):
+    result = check(source, tmp_path, *arguments)
+    assert result.returncode == 2 and message in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('prometheus = { url = "http://127.0.0.1:9", timeout = 1e18 }', "timeout"),
+        ('prometheus = { url = "http://127.0.0.1:9", key_file = "key.pem" }', "no cert_file"),
+        (SERVER + 'external_url = "stopwise.example.org"', "external_url"),
+        (SERVER + "every = 1e18", "every"),
+        (SERVER + "offset = 1e18", "offset"),
+        (SERVER + 'stopped_after = "seldom"', "stopped_after"),
+        (SERVER + 'annotations = { "run book" = "x" }', "run book"),
+        (SERVER + 'annotations = { text = "{{ $value | humanize }}" }', "humanize"),
+        (SERVER + 'annotations = { text = "{{ $labels.host" }', "is not known"),
+    ],
+)
+def test_bad_settings_in_a_file_are_named(tmp_path, text, message):
+    (tmp_path / "monitor.toml").write_text(HEAD + text)
+    with pytest.raises(InputError, match=message):
+        load_config(str(tmp_path / "monitor.toml"), {}, {})
+
+
+@pytest.mark.slow
+def test_what_only_some_servers_take_is_a_warning(source, tmp_path):
+    queries = "--query", "short=rate(errors_total[1m])", "--query", "dialect=rate(errors_total) default 0"
+    result = check(source, tmp_path, *queries, "--stopped-after", "never")
+    short, dialect = result.stderr.splitlines()
+    assert result.returncode == 0 and "Use [5m]" in short and "dialect: the query is not understood" in dialect
+
+
+@pytest.mark.parametrize(
+    ("expression", "selectors"),
+    [
+        ("load{path=`C:\\dir`} > 1_000", ["load{path=`C:\\dir`}"]),
+        ("holt_winters(load[10m], 0.5, 0.5)", ["load"]),
+        ('sum(a{re=~"\\\\Q(\\\\E|x{"}) # b{ )\n / sum(c)', ['a{re=~"\\\\Q(\\\\E|x{"}', "c"]),
+        ("now / (then offset 1w)", ["now"]),
+    ],
+)
+def test_valid_promql_is_understood(expression, selectors):
+    query = Query(expression, "q")
+    query.check()
+    assert query.objection is None and query.selectors == selectors
+
+
+def test_a_wrong_query_ends_the_first_start(source, tmp_path):
+    source.trouble = lambda instants: failure(400, "parse error")
+    flags = ["--prometheus", source.url, "--query", "a=up{", "--state", tmp_path, "--metrics", "127.0.0.1:0"]
+    result = run("monitor", *flags)
+    assert result.returncode == 2 and "parse error" in result.stderr.splitlines()[-1]

@@ -1,0 +1,187 @@
+"""A monitor in this process, with a simulated clock, fleet and receivers, so that days pass in a second.
+
+Its state, its history on disk and its fits are the real ones.
+"""
+
+import json
+import math
+from contextlib import ExitStack, closing
+
+import numpy as np
+
+from servers import noise
+from stopwise.daemon.state.store import Store
+from stopwise.daemon.work import Place
+from stopwise.monitor.config import load_config
+from stopwise.monitor.monitor import Monitor
+from stopwise.monitor.outside import Outside
+from stopwise.polling.source import Samples
+from stopwise.prometheus.access import Response
+from stopwise_design.cli.jobs import outcome_of
+from support import DAY, MONDAY
+
+HOUR = 3600.0
+
+
+class Time:
+    """A `Clock` whose tasks run on the caller's thread."""
+
+    def __init__(self, start=MONDAY + 30):
+        self._now, self.tasks = start, {}
+
+    def now(self):
+        return self._now
+
+    monotonic = now
+
+    def sleep(self, seconds):
+        self._now += seconds
+
+    def repeat(self, task):
+        self.tasks[task] = 0.0
+        return lambda: self.tasks.update({task: 0.0})
+
+    def run(self, seconds, step, turn=lambda: None):
+        """At each step, the tasks that are due and `turn` alternate until all are waiting."""
+        end = self._now + seconds
+        self._settle(turn)
+        while self._now < end:
+            self.sleep(step)
+            self._settle(turn)
+
+    def _settle(self, turn):
+        while True:
+            for task in self._due():
+                self.tasks[task] = math.inf
+                wait = task()
+                self.tasks[task] = min(self.tasks[task], self._now + wait)
+            turn()
+            if not self._due():
+                return
+
+    def _due(self):
+        return [task for task, when in self.tasks.items() if when <= self._now]
+
+
+class Fleet:
+    """A `Source`. Each series is 100 with unit noise, plus its `shape` and its faults."""
+
+    def __init__(self, time, hosts="abc", name="load"):
+        self.hosts, self.name, self._time = list(hosts), name, time
+        self.born = -math.inf  # there are no samples before
+        self.shape = lambda times: 0.0
+        self.trouble = lambda times: None  # or an error to raise
+        self.asked = []  # the times of each request
+        self._faults = []
+
+    def key(self, host):
+        return f'{self.name}{{host="{host}"}}'
+
+    def fault(self, host, size, seconds=math.inf, ago=0.0):
+        """From now on. With a size of NaN the series has no samples."""
+        start = self._time.now() - ago
+        self._faults.append([host, size, start, start + seconds])
+
+    def mend(self):
+        for fault in self._faults:
+            fault[3] = min(fault[3], self._time.now())
+
+    def fetch(self, first, last, step):
+        instants = np.arange(first, last + 1, step)
+        times = instants / 1000
+        self.asked.append(times)
+        if error := self.trouble(times):
+            raise error
+        values = np.array([100 + noise(times, seed) + self.shape(times) for seed in range(len(self.hosts))])
+        for host, size, start, end in self._faults:
+            values[self.hosts.index(host), (start < times) & (times <= end)] += size
+        there = np.isfinite(values) & (times >= self.born)
+        hosts = np.flatnonzero(there.any(axis=1))
+        owners, columns = np.nonzero(there[hosts])
+        return Samples([self.key(self.hosts[at]) for at in hosts], owners, instants[columns], values[there])
+
+    def why_empty(self, instant):
+        return "the query matches no series."
+
+
+class Fits:
+    """A `Fitter`. `jobs` has each with the time at which it ran."""
+
+    def __init__(self, time, fleets):
+        self.jobs, self._time, self._fleets = [], time, fleets
+        self.before = lambda job: None
+
+    def run(self, job):
+        self.jobs.append((self._time.now(), job))
+        self.before(job)
+        return outcome_of(job, lambda *_: (self._fleets[job.name], "simulated"), self._time)
+
+    def stop(self):
+        pass
+
+
+class Alerts:
+    """The `Endpoint` of an Alertmanager."""
+
+    name = "alertmanager"
+
+    def __init__(self):
+        self.posts = []
+
+    def request(self, path, body):
+        self.posts.append(json.loads(body))
+        return Response(200, b"")
+
+    def named(self, name):
+        """The last word on each alert of a name."""
+        latest = {str(alert["labels"]): alert for post in self.posts for alert in post}
+        return [alert for alert in latest.values() if alert["labels"]["alertname"] == name]
+
+    def firing(self, name="StopwiseAlarm"):
+        return [alert for alert in self.named(name) if "ending" not in alert["annotations"]]
+
+
+class Simulation:
+    """The settings are flags. Unless they say otherwise there is one query, `load`, polled each quarter of an hour."""
+
+    def __init__(self, folder, names=("load",), config=None, **flags):
+        self.time = Time()
+        self.fleets = {name: Fleet(self.time, name=name) for name in names}
+        self.fleet = self.fleets[names[0]]
+        self.fits, self.alerts, self.decisions = Fits(self.time, self.fleets), Alerts(), []
+        self.state = folder / "state"
+        self.flags = {"every": 900.0, "history": 4 * DAY, "false_alarm_every": "100000", "state": str(self.state)}
+        self.flags |= {"query": tuple(f"{name}={name}" for name in names)} | flags
+        self._config, self._open, self.monitor = config, ExitStack(), None
+
+    def start(self):
+        """Or start again."""
+        self.close()
+        config = load_config(self._config, {"url": "http://prometheus.invalid"}, self.flags)
+        store = self._open.enter_context(closing(Store(config.state)))
+        outside = Outside(self.time, self.fleets, self.fits, [self.alerts], None)
+        self.monitor = self._open.enter_context(closing(Monitor(outside, config, Place(store, "page", lambda: None))))
+        return self.run(0)
+
+    def run(self, seconds):
+        self.time.run(seconds, self.flags["every"], self._turn)
+        return self
+
+    def _turn(self):
+        with self.monitor.service.lock:
+            self.decisions += self.monitor.turn()
+
+    def close(self):
+        self.time.tasks.clear()
+        self._open.close()
+
+    @property
+    def decided(self):
+        """As the host and the decision."""
+        return [(decision["key"].split('"')[1], decision["decision"]) for decision in self.decisions]
+
+    def page(self):
+        return self.monitor.pages["/"]({}).text
+
+    def metric(self, name, **labels):
+        return self.monitor.service.registry.get_sample_value(f"stopwise_{name}", {"query": "load"} | labels)
