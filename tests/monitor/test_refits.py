@@ -132,13 +132,15 @@ def test_a_key_that_alarms_while_a_refit_runs_keeps_its_own_state(simulate):
     assert simulation.decided == [(host, "high") for host in "abc"]
 
 
-def test_a_calm_key_takes_the_scale_that_goes_with_its_first_pattern(simulate):
+@pytest.mark.parametrize("age", [1.25, 1.5, 1.75])
+def test_a_calm_key_takes_its_first_pattern_with_its_scale_and_without_an_alarm(simulate, age):
     simulation = simulate()
-    simulation.fleet.shape, simulation.fleet.born = wave, MONDAY - 1.5 * DAY
+    simulation.fleet.shape, simulation.fleet.born = wave, MONDAY - age * DAY
     simulation.start().run(DAY - HOUR)
     assert fit_of(simulation, "a")["slots"] == 0
     without_pattern = band_of(simulation, "a")
     simulation.run(2 * HOUR)
-    assert fit_of(simulation, "a")["slots"] > 0
-    assert band_of(simulation, "a") < without_pattern / 5
-    assert simulation.run(12 * HOUR).decided == []
+    assert fit_of(simulation, "a")["slots"] > 0 and band_of(simulation, "a") < without_pattern / 5
+    assert simulation.run(20 * HOUR).decided == []
+    simulation.fleet.fault("a", 20)
+    assert simulation.run(2 * HOUR).decided == [("a", "high")]

@@ -5,6 +5,7 @@ key's own. What a fit knows better is the pattern and the trend, and for a young
 
     in alarm, or with no new fit    keeps everything, since a fit might have taken the fault for normal
     calm, with a new fit            takes its pattern and trend; and its scale, if it had no fit or no pattern before
+    calm, gains or loses a pattern  also finds its level anew, from its next values
     a counter turned gauge, or back  starts from the new fit, as does a key that has lost its fit
 
 A key that has seen under half as much as its new fit also starts from that, since its own level and scale may be those
@@ -16,7 +17,7 @@ import numpy as np
 
 from stopwise.arrays import Bools, Ints, Records
 from stopwise.engine.kernel import Fleet
-from stopwise.policy.adaptive import DRIFT, Adaptive
+from stopwise.policy.adaptive import Adaptive
 
 _MOST_SWING = 100.0
 _OUTGROWN = 2.0  # times as many observations as a key has seen
@@ -63,14 +64,13 @@ def _renew(states: Records, fresh: Records, fit: Records, was: Records | None, h
     for name in ("noise", "units"):
         states[name][rescaled] = fresh[name][rescaled]
     states["peaks"][rescaled] = 0
-    # The faster levels have followed what the pattern now explains, or the reverse, so they start from the slowest.
-    for name in ("means", "levels"):
-        states[name][reshaped] = states["levels"][reshaped, DRIFT, None]
     states["resuming"] |= chosen
     for name in ("trend", "trending"):
         states[name][chosen] = fresh[name][chosen]
     for name in ("experience", "settled", "longest_run"):
         states[name][chosen] = np.maximum(states[name], fresh[name])[chosen]
+    # Every level has followed what the pattern now explains, or the reverse, so the next values must show them anew.
+    states["settled"][reshaped] = 0
     # The pattern keeps the size that the key has found it to have.
     swing = np.ones(len(states))
     if was is not None:
