@@ -66,7 +66,7 @@ def failure(status, text, *headers):
 
 
 class FakePrometheus(Web):
-    """Every query gives the series of `hosts`, with a new sample at each instant. Tests replace `values` and `trouble`."""
+    """Every query gives the series of `hosts`, new at each instant. Tests replace `values`, `trouble` and `marks`."""
 
     def __init__(self, hosts=("a", "b", "c"), tls=None):
         self.hosts, self.extra, self.asked = list(hosts), [], []

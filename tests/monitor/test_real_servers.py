@@ -78,9 +78,7 @@ def watching(daemon):
     return daemon
 
 
-def test_one_command_alerts_and_resolves_while_each_program_is_killed(
-    serve, exporter, server, receiver, keep, tmp_path
-):
+def test_an_alert_comes_and_resolves_while_each_program_is_killed(serve, exporter, server, receiver, keep, tmp_path):
     daemon = serve("--prometheus", server.url, "--alertmanager", receiver.url, *FLAGS, command="monitor")
 
     def status(host="b"):
