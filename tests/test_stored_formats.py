@@ -3,16 +3,18 @@
 import json
 import shutil
 import signal
+from contextlib import closing
 
 import numpy as np
 import pytest
 
+from simulated import HOUR, Simulation
 from stopwise import Client, Detector, Policy
 from stopwise.engine.engine import Engine
 from stopwise.policy.file import content_hash, to_arrays
 from stopwise.spark.bucket import Bucket, Settings
 from stopwise_design import certify, design, load_spec
-from support import FIXTURES
+from support import FIXTURES, MONDAY
 
 POLICIES = {"version1": ["watch", "randomised"], "version2": ["adaptive"], "version3": ["plan", "learning"]}
 FOLDERS = {name: FIXTURES / version for version, names in POLICIES.items() for name in names}
@@ -53,6 +55,21 @@ def test_daemon_state(serve, tmp_path, version, names):
             daemon.stop(signal.SIGKILL)  # so that old and new records are read together
             daemon.start()
     assert brief(daemon.decisions()) == sorted(decision for name in names for decision in STREAM[name]["decisions"])
+
+
+def test_monitor_state(tmp_path):
+    """It was stored two hours into a fault of host a, with the fit of the whole history still to come."""
+    shutil.copytree(FIXTURES / "version4" / "state", tmp_path / "state")
+    with closing(Simulation(tmp_path)) as simulation:
+        simulation.fleet.fault("a", 40, seconds=3 * HOUR)
+        simulation.time.sleep(2 * HOUR)
+        (alert,) = simulation.start().run(HOUR).alerts.firing()
+        assert alert["labels"] == {"alertname": "StopwiseAlarm", "query": "load", "host": "a", "decision": "high"}
+        assert alert["startsAt"] == "2026-03-02T00:30:30.000+00:00"
+        assert alert["annotations"]["summary"].endswith("since 2026-03-02 00:15:00 UTC: level 140, expected 99.94.")
+        ((_, job),) = simulation.fits.jobs
+        assert job.past.until < 1000 * MONDAY
+        assert simulation.run(6 * HOUR).decided == [("a", "normal")]
 
 
 @pytest.mark.parametrize("name", FOLDERS)
