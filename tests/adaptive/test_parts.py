@@ -114,6 +114,15 @@ def test_medians_against_numpy(days):
     np.testing.assert_array_equal(medians.by_group(columns.copy(), table[rows, columns], 200), whole)
 
 
+@pytest.mark.parametrize("kinds", [1, 3, 10**9])
+def test_a_median_against_numpy(kinds):
+    random = np.random.default_rng(kinds)
+    for count in [*range(1, 100), 20_000, 20_001]:
+        values = random.integers(0, kinds, count) / 7
+        for ordered in (values, np.sort(values), np.sort(values)[::-1]):
+            assert medians.of(ordered) == np.median(values)
+
+
 SERIES = {"observations": 100, "level": 1, "noise": 1, "units": [1, 1, 1, 1]}
 
 

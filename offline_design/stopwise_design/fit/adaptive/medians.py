@@ -3,7 +3,49 @@
 import numpy as np
 
 from stopwise.arrays import Floats, Ints
-from stopwise.compiling import compiled
+from stopwise.compiling import compiled, inlined
+
+
+@inlined
+def _gather(values: Floats, first: int, end: int, pivot: float, with_equal: bool) -> int:
+    """Move the values of a stretch that are under the pivot to its front, and return where they end.
+
+    It has no branch on a value, which the processor would guess wrong half the time.
+    """
+    for place in range(first, end):
+        value = values[np.uint64(place)]
+        values[np.uint64(place)] = values[np.uint64(first)]
+        values[np.uint64(first)] = value
+        first += (value < pivot) | (with_equal & (value == pivot))
+    return first
+
+
+@compiled(allocates=False)
+def _median(values: Floats) -> float:
+    """By quickselect, which reorders them."""
+    middle = len(values) // 2
+    first, end = np.int64(0), len(values)
+    while end - first > 1:
+        one, two, three = values[first], values[(first + end) // 2], values[end - 1]
+        pivot = max(min(one, two), min(max(one, two), three))
+        lesser = _gather(values, first, end, pivot, False)
+        if middle < lesser:
+            end = lesser
+        elif first < lesser:
+            first = lesser
+        else:  # the pivot is the least
+            first = max(_gather(values, first, end, pivot, True), first + 1)
+            if middle < first:
+                break
+    lower = values[middle] if len(values) % 2 else values[0]
+    for place in range(middle):
+        lower = max(lower, values[place])
+    return float((lower + values[middle]) / 2)
+
+
+def of(values: Floats | Ints) -> float:
+    """As `np.median`, whose checks take longer than the work does on a short series."""
+    return _median(np.array(values, np.float64))
 
 
 @compiled()
@@ -20,11 +62,8 @@ def by_group(groups: Ints, values: Floats, count: int) -> Floats:
         places[groups[row]] += 1
     medians = np.full(count, np.nan)
     for group in range(count):
-        own = ordered[ends[group] : ends[group + 1]]
-        if len(own) > 2:
-            own.sort()
-        if len(own):
-            medians[group] = (own[(len(own) - 1) // 2] + own[len(own) // 2]) / 2
+        if ends[group] < ends[group + 1]:
+            medians[group] = _median(ordered[ends[group] : ends[group + 1]])
     return medians
 
 

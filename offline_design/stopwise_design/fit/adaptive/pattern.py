@@ -79,7 +79,7 @@ def find_trend(times: Floats, values: Floats, off: Bools) -> float:
     """
     days = ((times - times[0]) // max(DAY, np.ptp(times) / MOST_DAYS)).astype(np.int64)
     counts = np.bincount(days)
-    whole = counts >= 0.9 * np.median(counts[counts > 0])  # part of a day would show the daily pattern
+    whole = counts >= 0.9 * medians.of(counts[counts > 0])  # part of a day would show the daily pattern
     levels, moments = (medians.by_group(days, each, len(counts))[whole] for each in (values, times - times[0]))
     kinds = np.round(np.bincount(days, off)[whole] / counts[whole], 1)
     earlier, later = np.nonzero(np.triu(kinds[:, None] == kinds, 1))

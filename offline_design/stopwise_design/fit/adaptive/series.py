@@ -108,11 +108,11 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
     if timed and interval <= DAY:
         if found := pattern.find_pattern(days, rest, interval, weekends):
             rest = rest - found.held_out + _centre(found)
-        least = max(step, scales.ROUNDING * abs(float(np.median(rest))))
+        least = max(step, scales.ROUNDING * abs(medians.of(rest)))
         if (by_hour := pattern.find_spreads(days, rest, max(least, scales.TINY))) is not None:
             fields["spreads"] = [_significant(day) for day in by_hour]
             spreads = pattern.spreads_at(days, by_hour)
-    level = float(np.median(rest))
+    level = medians.of(rest)
     calm = ~in_incidents(rest, spreads, scales.block_rows(interval), max(step, scales.ROUNDING * abs(level)))
     gaps = np.diff(times[calm], prepend=times[0]) > GAP_INTERVALS * interval
     residuals = Residuals(rest[calm] - level, spreads[calm], gaps, interval, step, level)
@@ -130,7 +130,7 @@ def _level(rest: Residuals, end_first: Floats, drift: float, bound: float) -> fl
     week = end_first[: SETTLED_HALVES * half_block]
     halves = np.arange(len(week)) // half_block
     levels = medians.by_group(halves, np.ascontiguousarray(week), halves[-1] + 1)
-    usual = np.quantile(levels, 0.5, method="nearest")
+    usual = np.sort(levels)[round((len(levels) - 1) / 2)]  # one of them, so that some are alike
     latest = levels[:RECENT_HALVES] - usual
     if latest.min() > NEW_REGIME * drift or latest.max() < -NEW_REGIME * drift:
         usual = levels[0]

@@ -9,6 +9,7 @@ from stopwise.compiling import compiled
 from stopwise.engine import scales
 from stopwise.engine.tracker_state import MOST_ROWS, TRACKER
 from stopwise.policy.adaptive import DRIFT, SCALES, SPIKE, STEP
+from stopwise_design.fit.adaptive import medians
 
 # A history that changes regime leaves the slowest level behind for most of its blocks, and the next for only a few.
 MOST_DRIFT = 3.0  # in units of STEP
@@ -58,9 +59,9 @@ def _balance(settings: Records, logs: Floats) -> float:
 
 def clipped_mean(values: Floats, bound: float) -> float:
     """Where a moving average settles that no value can move by more than `bound`."""
-    mean = float(np.median(values))
+    mean = medians.of(values)
     for _ in range(_MEAN_ROUNDS):
-        mean += float(np.clip(values - mean, -bound, bound).mean())
+        mean += float((values - mean).clip(-bound, bound).sum()) / len(values)
     return mean
 
 
