@@ -1,6 +1,7 @@
-"""Reading the JSON of the query API. A page has a million points, so they are never objects of their own."""
+"""Reading the JSON of the query API. A page has a million points, so only one series' are objects at a time."""
 
 import json
+from array import array
 from typing import Any, NamedTuple
 
 import msgspec
@@ -50,19 +51,20 @@ def points_in(data: Data) -> Points:
     else:
         found = msgspec.json.decode(data.result, type=list[_Series])
     names = []
-    texts = []
+    counts = []
+    numbers = array("d")
     for series in found:
         text = bytes(series.value or series.values)
         if b"," in text:
+            # Without its brackets, a list of pairs is a list of numbers.
+            own = _NUMBERS.decode(b"[%b]" % text.translate(None, b"[]").replace(b"+Inf", b"Inf"))
+            if len(own) % 2:
+                raise ValueError("the points are not pairs")
             names.append(bytes(series.metric))
-            texts.append(text)
-    # Without its brackets, a list of pairs is a list of numbers.
-    flat = b",".join(texts).translate(None, b"[]").replace(b"+Inf", b"Inf")
-    numbers = _NUMBERS.decode(b"[%b]" % flat)
-    times, values = np.fromiter(numbers, float, len(numbers)).reshape(-1, 2).T
-    owners = np.repeat(np.arange(len(texts)), [(text.count(b",") + 1) // 2 for text in texts])
-    if len(owners) != len(times):
-        raise ValueError("the points are not pairs")
+            counts.append(len(own) // 2)
+            numbers.fromlist(own)
+    times, values = np.frombuffer(numbers).reshape(-1, 2).T
+    owners = np.repeat(np.arange(len(names)), counts)
     return Points(names, owners, times, values, any(series.histogram or series.histograms for series in found))
 
 
