@@ -37,6 +37,9 @@ class Time:
     def sleep(self, seconds):
         self._now += seconds
 
+    def once(self, action):
+        action()
+
     def repeat(self, task):
         self.tasks[task] = 0.0
         return lambda: self.tasks.update({task: 0.0})
@@ -105,15 +108,16 @@ class Fleet:
 
 
 class Fits:
-    """A `Fitter`. `jobs` has each with the time at which it ran."""
+    """A `Fitter`. `jobs` has each that reads a history, with the time at which it ran."""
 
     def __init__(self, time, fleets):
         self.jobs, self._time, self._fleets = [], time, fleets
         self.before = lambda job: None
 
     def run(self, job):
-        self.jobs.append((self._time.now(), job))
-        self.before(job)
+        if job.past:
+            self.jobs.append((self._time.now(), job))
+            self.before(job)
         return outcome_of(job, lambda *_: (self._fleets[job.name], "simulated"), self._time)
 
     def stop(self):

@@ -21,6 +21,10 @@ class Clock:
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
 
+    def once(self, action: Callable[[], None]) -> None:
+        """Run it on a thread of its own."""
+        threading.Thread(target=action, daemon=True).start()
+
     def repeat(self, task: Task) -> Wake:
         """Run a task again and again, on a thread of its own. What is returned cuts its wait short."""
         woken = threading.Event()
@@ -30,5 +34,5 @@ class Clock:
                 woken.clear()
                 woken.wait(min(task(), _LONGEST_WAIT))
 
-        threading.Thread(target=run, daemon=True).start()
+        self.once(run)
         return woken.set

@@ -95,7 +95,7 @@ def test_the_whole_fit_follows_a_restart_and_leaves_out_what_has_been_watched(si
     monkeypatch.setattr(jobs, "FIRST_SAMPLES", 200)
     simulation = simulate()
     run = simulation.fits.run
-    simulation.fits.run = lambda job: run(job) if job.past.share else jobs.Outcome(failure="killed")
+    simulation.fits.run = lambda job: jobs.Outcome(failure="killed") if job.past and not job.past.share else run(job)
     simulation.start().fleet.fault("a", 400)
     assert simulation.run(6 * HOUR).decided == [("a", "high")]
     assert fit_of(simulation, "a")["observations"] == 64

@@ -8,6 +8,7 @@ that has alarmed since cannot be in it.
 import math
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,6 +62,7 @@ class Schedule:
         self._running: Job | None = None
         self._finished: Fit | None = None
         self._jobs: list[Job] = []  # for the task to take
+        self._compiled = bool(policies.by_name)  # whether the kernel is, or is being
         self._wake = wake
         self._sweep_histories()
         self._wake_task = self._clock.repeat(self._work)
@@ -149,18 +151,27 @@ class Schedule:
         """The task, which has a thread to itself."""
         if self._jobs:
             job = self._jobs.pop()
-            outcome = self._fitter.run(job)
-            policy = None
-            try:
-                if not outcome.failure:
-                    policy = Policy.load(self._policies.draft)
-                    warm_up([policy], self._config)  # here, where compiling holds up nothing
-            except (StopwiseError, OSError, MemoryError) as error:
-                policy = None
-                outcome = Outcome(failure=str(error) or type(error).__name__)
-            self._finished = Fit(job, outcome, policy)
+            if not self._compiled:
+                self._compile_meanwhile(job)
+            fit = self._run(job)
+            if fit.policy:
+                warm_up([fit.policy], self._config)  # here, where waiting for the compiler holds up nothing
+            self._finished = fit
             self._wake()
         return math.inf
+
+    def _run(self, job: Job) -> Fit:
+        outcome = self._fitter.run(job)
+        try:
+            return Fit(job, outcome, None if outcome.failure else Policy.load(self._policies.draft))
+        except (StopwiseError, OSError, MemoryError) as error:
+            return Fit(job, Outcome(failure=str(error) or type(error).__name__), None)
+
+    def _compile_meanwhile(self, job: Job) -> None:
+        """Compiling the kernel takes about as long as a first fit, and a policy without any history will do for it."""
+        self._compiled = True
+        if bare := self._run(job.model_copy(update={"past": None})).policy:
+            self._clock.once(partial(warm_up, [bare], self._config))
 
     def _sweep_histories(self) -> None:
         wanted = {history_path(self._histories, name) for name in self._config.queries}
