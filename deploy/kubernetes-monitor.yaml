@@ -16,7 +16,7 @@ metadata:
   name: stopwise-monitor
 spec:
   serviceName: stopwise-monitor
-  replicas: 1  # a second one would watch the same series
+  replicas: 1  # for a pair or a split fleet, make a second StatefulSet: docs/prometheus.md says how
   selector:
     matchLabels: { app: stopwise-monitor }
   template:
@@ -40,9 +40,9 @@ spec:
             capabilities: { drop: [ALL] }
           ports:
             - { name: metrics, containerPort: 9108 }
-          resources:
-            requests: { cpu: 500m, memory: 512Mi }
-            limits: { memory: 2Gi }
+          resources:  # for 10,000 series, which peak under 1 GB while they are fitted on one core
+            requests: { cpu: "1", memory: 1Gi }
+            limits: { memory: 1536Mi }
           startupProbe:
             httpGet: { path: /healthz, port: metrics }
             periodSeconds: 2
@@ -67,4 +67,4 @@ spec:
       spec:
         accessModes: [ReadWriteOnce]
         resources:
-          requests: { storage: 5Gi }
+          requests: { storage: 5Gi }  # two weeks of 10,000 series by the minute take under 2 GB
