@@ -24,7 +24,8 @@ def _gather(values: Floats, first: int, end: int, pivot: float, with_equal: bool
 def _median(values: Floats) -> float:
     """By quickselect, which reorders them."""
     middle = len(values) // 2
-    first, end = np.int64(0), len(values)
+    first = 0
+    end = len(values)
     while end - first > 1:
         one, two, three = values[first], values[(first + end) // 2], values[end - 1]
         pivot = max(min(one, two), min(max(one, two), three))
