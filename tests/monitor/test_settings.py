@@ -87,6 +87,21 @@ def test_valid_promql_is_understood(expression, selectors):
     assert query.objection is None and query.selectors == selectors
 
 
+@pytest.mark.parametrize(
+    ("expression", "mistake"),
+    [
+        ("sum\u00a0by (job) (up)", "no-break space"),
+        ("up{job=\u201capi\u201d}", "left double quotation mark"),
+        ('up{job="api}', "is not closed"),
+        ("sum(up))", "has no"),
+        ("up /", "ends in the middle"),
+    ],
+)
+def test_what_no_dialect_takes_is_named(expression, mistake):
+    with pytest.raises(InputError, match=mistake):
+        Query(expression, "q").check()
+
+
 def test_a_wrong_query_ends_the_first_start(source, tmp_path):
     source.trouble = lambda instants: failure(400, "parse error")
     flags = ["--prometheus", source.url, "--query", "a=up{", "--state", tmp_path, "--metrics", "127.0.0.1:0"]

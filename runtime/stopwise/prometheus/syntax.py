@@ -5,6 +5,7 @@ expression's shape is wanted of it. So it gets one in which each string is a tok
 """
 
 import re
+import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ _TOKEN = re.compile(r'"#(\d+)"')
 _RENAMED = re.compile(r"(?<![\w:])holt_winters(?=\s*\()")
 _OPERATORS = {"Equal": "=", "NotEqual": "!=", "Re": "=~", "NotRe": "!~"}
 _PAIRS = {")": "(", "]": "[", "}": "{"}
+_PASTED = re.compile("[\u00a0\u200b\u2013\u2018\u2019\u201c\u201d]")  # as from a wiki or a chat
 _OPEN_END = re.compile(r"(?:[-+*/%^=<>,@]|\b(?:and|or|unless|by|without|offset))\s*$")
 
 
@@ -64,6 +66,8 @@ def parses_as_it_is(expression: str) -> bool:
 
 
 def _mistake(shape: str) -> str | None:
+    if pasted := _PASTED.search(shape):
+        return f"it has a {unicodedata.name(pasted[0]).lower()}"
     opened = []
     for mark in re.findall(r"""[][(){}"'`]""", _TOKEN.sub("", shape).replace('""', "")):
         if mark in _PAIRS.values():
