@@ -15,7 +15,7 @@ from stopwise.daemon.work import Place
 from stopwise.monitor.config import load_config
 from stopwise.monitor.monitor import Monitor
 from stopwise.monitor.outside import Outside
-from stopwise.polling.source import Samples
+from stopwise.polling.source import Samples, Unreachable
 from stopwise.prometheus.access import Response
 from stopwise_design.cli.jobs import outcome_of
 from support import DAY, MONDAY
@@ -113,26 +113,29 @@ class Fits:
     def __init__(self, time, fleets):
         self.jobs, self._time, self._fleets = [], time, fleets
         self.before = lambda job: None
+        self.server = "simulated"
 
     def run(self, job):
         if job.past:
             self.jobs.append((self._time.now(), job))
             self.before(job)
-        return outcome_of(job, lambda *_: (self._fleets[job.name], "simulated"), self._time)
+        return outcome_of(job, lambda *_: (self._fleets[job.name], self.server), self._time)
 
     def stop(self):
         pass
 
 
 class Alerts:
-    """The `Endpoint` of an Alertmanager."""
+    """The `Endpoint` of an Alertmanager or a webhook."""
 
-    name = "alertmanager"
+    name = "receiver"
 
     def __init__(self):
-        self.posts = []
+        self.posts, self.down = [], False
 
     def request(self, path, body):
+        if self.down:
+            raise Unreachable("it is down.")
         self.posts.append(json.loads(body))
         return Response(200, b"")
 
@@ -153,7 +156,7 @@ class Simulation:
         self.fleets = {name: Fleet(self.time, name=name) for name in names}
         self.fleet = self.fleets[names[0]]
         self.fits, self.alerts, self.decisions = Fits(self.time, self.fleets), Alerts(), []
-        self.state = folder / "state"
+        self.state, self.webhook = folder / "state", None
         self.flags = {"every": 900.0, "history": 4 * DAY, "false_alarm_every": "100000", "state": str(self.state)}
         self.flags |= {"query": tuple(f"{name}={name}" for name in names)} | flags
         self._config, self._open, self.monitor = config, ExitStack(), None
@@ -163,7 +166,7 @@ class Simulation:
         self.close()
         config = load_config(self._config, {"url": "http://prometheus.invalid"}, self.flags)
         store = self._open.enter_context(closing(Store(config.state)))
-        outside = Outside(self.time, self.fleets, self.fits, [self.alerts], None)
+        outside = Outside(self.time, self.fleets, self.fits, [self.alerts], self.webhook)
         self.monitor = self._open.enter_context(closing(Monitor(outside, config, Place(store, "page", lambda: None))))
         return self.run(0)
 

@@ -1,4 +1,4 @@
-"""An alert's times, words and links."""
+"""An alert's times, words and links, and its delivery."""
 
 import json
 import re
@@ -8,7 +8,8 @@ import pytest
 
 from running import wait_for
 from servers import failure
-from simulated import HOUR
+from simulated import HOUR, Alerts
+from stopwise.monitor import alarms, receivers
 from stopwise.monitor.quantities import spelt_out
 from support import DAY
 
@@ -36,6 +37,46 @@ def test_an_alert_starts_when_it_is_raised_and_has_its_onset_in_an_annotation(si
     (alert,) = simulation.alerts.firing()
     assert seconds(alert["startsAt"]) == raised
     assert seconds(alert["annotations"]["since"]) == pytest.approx(onset, abs=900)
+    assert seconds(alert["endsAt"]) == simulation.time.now() + 15 * 60
+
+
+def test_many_alerts_go_in_several_requests(simulate, monkeypatch):
+    monkeypatch.setattr(receivers, "_ALERTS", 2)
+    simulation = simulate().start()
+    for host in "abc":
+        simulation.fleet.fault(host, 40)
+    assert len(simulation.run(HOUR).alerts.firing()) == 3 and max(map(len, simulation.alerts.posts)) == 2
+
+
+def test_the_alerts_of_a_removed_query_resolve(simulate):
+    simulation = simulate(names=("load", "more")).start()
+    simulation.fleets["more"].fault("a", 40)
+    assert simulation.run(HOUR).alerts.firing()
+    simulation.flags["query"] = ("load=load",)
+    (alert,) = simulation.start().alerts.named("StopwiseAlarm")
+    assert alert["annotations"]["ending"] == "its query was removed"
+
+
+def events(webhook):
+    return [(alert["id"], alert["status"]) for post in webhook.posts for alert in post["alerts"]]
+
+
+def test_a_webhook_gets_each_event_once_after_its_outage_and_a_restart(simulate, monkeypatch):
+    monkeypatch.setattr(alarms, "_RECENT", 0)
+    simulation = simulate()
+    simulation.webhook = Alerts()
+    simulation.webhook.down = True
+    simulation.start().fleet.fault("a", 40, seconds=HOUR)
+    simulation.run(6 * HOUR).webhook.down = False
+    simulation.start().run(HOUR).start()
+    assert events(simulation.webhook) == [(1, "firing"), (2, "resolved")]
+
+
+def test_a_webhook_that_is_added_is_told_of_what_stands(simulate):
+    simulation = simulate().start()
+    simulation.fleet.fault("a", 40)
+    simulation.run(HOUR).webhook = Alerts()
+    assert events(simulation.start().webhook) == [(1, "firing")]
 
 
 def test_annotations_and_units(simulate, tmp_path):

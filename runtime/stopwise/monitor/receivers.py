@@ -128,10 +128,12 @@ class Receivers:
 
     def prune(self) -> None:
         """Note how far the webhook has come, and let the book forget what nobody needs any more."""
-        told = self._webhook.told if self._webhook else self._book.events
-        if told != self._notes.get(_TOLD):
-            self._notes.put(_TOLD, told)
-        self._book.prune(told)
+        noted = self._notes.get(_TOLD)
+        if self._webhook and self._webhook.told != noted:
+            self._notes.put(_TOLD, self._webhook.told)
+        elif not self._webhook and noted is not None:  # one that is added later is new
+            self._notes.drop(_TOLD)
+        self._book.prune(self._notes.get(_TOLD, self._book.events))
 
     def _state(self) -> State:
         with self._service.lock:
