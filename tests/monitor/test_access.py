@@ -41,6 +41,13 @@ def test_credentials_are_sent_and_never_shown(source, tmp_path, monkeypatch):
     assert "hunter22" not in str(caught.value)
 
 
+def test_a_redirect_is_not_followed(source, keep):
+    moved = keep(Web(lambda *request: (302, "", ("Location", source.url))))
+    with pytest.raises(StopwiseError, match="HTTP 302"):
+        keys_at(moved.url, headers={"X-Token": "hunter22"})
+    assert not source.headers
+
+
 def certificate(folder, name):
     """The files of one that is signed by itself, and of its key."""
     need("openssl")

@@ -29,6 +29,19 @@ def test_keys_do_not_age_in_an_outage_of_days(simulate):
     assert not simulation.alerts.named(STOPPED) and simulation.metric("skipped_instants_total") == 0
 
 
+def test_polling_outlasts_an_error_of_any_kind(simulate):
+    simulation = simulate().start()
+    simulation.fleet.trouble = lambda times: KeyError("odd")
+    assert simulation.run(2 * HOUR).alerts.firing(NO_DATA)
+    simulation.fleet.trouble = lambda times: None
+    assert not simulation.run(HOUR).alerts.firing(NO_DATA)
+
+
+def test_an_instant_is_asked_for_only_after_its_offset(simulate):
+    simulation = simulate(every=60.0, offset=150.0, history=HOUR).start().run(600)
+    assert simulation.fleet.asked[-1].max() == simulation.time.now() - 150
+
+
 def test_a_key_ages_while_others_are_polled(simulate):
     simulation = simulate(refit=10 * DAY).start()
     simulation.fleet.fault("a", 40)

@@ -32,6 +32,10 @@ def band_of(simulation, host):
     return simulation.metric("series_upper", host=host) - simulation.metric("series_lower", host=host)
 
 
+def state_of_a(simulation):
+    return simulation.monitor.service.ledger.groups[0].engine.fleet.trackers[0, 0]
+
+
 def test_refits_come_on_schedule_also_across_a_restart(simulate):
     simulation = simulate().start().run(1.5 * DAY)
     simulation.start().run(1.6 * DAY)
@@ -43,6 +47,21 @@ def test_other_settings_bring_a_refit_at_once(simulate):
     simulation = simulate().start().run(0.2 * DAY)
     simulation.flags["direction"] = "up"
     assert days_of_fits(simulation.start()) == [0, 0.2]
+
+
+def test_another_expression_starts_afresh(simulate):
+    simulation = simulate().start().run(HOUR)
+    simulation.flags["query"] = ("load=other",)
+    simulation.fleet.shape = lambda times: 900.0
+    assert simulation.start().run(3 * HOUR).decided == []
+    assert fit_of(simulation, "a")["level"] == pytest.approx(1000, abs=1)
+
+
+def test_the_history_of_another_server_is_not_used(simulate):
+    simulation = simulate(refit=HOUR).start()
+    simulation.fits.server = "another"
+    simulation.fleet.asked.clear()
+    assert np.concatenate(simulation.run(HOUR).fleet.asked).min() < MONDAY - 3 * DAY
 
 
 def test_a_refit_fetches_only_what_is_new_and_drops_what_is_old(simulate):
@@ -144,3 +163,23 @@ def test_a_calm_key_takes_its_first_pattern_with_its_scale_and_without_an_alarm(
     assert simulation.run(20 * HOUR).decided == []
     simulation.fleet.fault("a", 20)
     assert simulation.run(2 * HOUR).decided == [("a", "high")]
+
+
+def test_a_calm_key_takes_a_new_trend(simulate):
+    simulation = simulate(refit=5 * DAY)
+    simulation.fleet.shape, simulation.fleet.born = lambda times: 10 * (times - MONDAY) / DAY, MONDAY - DAY
+    assert state_of_a(simulation.start())["trend"] == 0
+    assert state_of_a(simulation.run(5 * DAY))["trend"] * DAY == pytest.approx(10, rel=0.05)
+
+
+def test_a_pattern_keeps_the_size_that_its_key_has_found(simulate):
+    """The key has followed a wave that grew. The new fit has that growth too, which must not count twice."""
+    simulation = simulate(refit=4 * DAY)
+    simulation.fleet.shape = lambda times: wave(times) * np.interp(times, [MONDAY - DAY, MONDAY + 2 * DAY], [1, 1.4])
+
+    def size():
+        return state_of_a(simulation)["swing"] * np.sqrt(fit_of(simulation, "a")["variance"])
+
+    simulation.start().run(4 * DAY - HOUR)
+    before = size()
+    assert days_of_fits(simulation.run(HOUR)) == [0, 4] and size() == pytest.approx(before, rel=0.05)
