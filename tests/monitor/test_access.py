@@ -70,7 +70,7 @@ def test_a_certificate_is_trusted_only_with_its_file(keep, tmp_path):
     own = certificate(tmp_path, "server")
     source = keep(secured(own))
     assert len(keys_at(source.url, ca_file=own[0])) == 3
-    with pytest.raises(StopwiseError, match="certificate"):
+    with pytest.raises(StopwiseError, match=r"certificate.*Check ca_file"):
         keys_at(source.url)
 
 
@@ -83,7 +83,7 @@ def test_a_client_certificate_is_shown_and_can_be_rotated(keep, tmp_path):
     for new, old in zip(welcome, shown, strict=True):
         shutil.copyfile(new, old)
     assert len(keys_of(server)) == 3
-    with pytest.raises(InputError, match="no certificate and its key"):
+    with pytest.raises(InputError, match="cannot be used with the key"):
         keys_at(source.url, cert_file=welcome[0], key_file=own[1])
 
 

@@ -24,6 +24,7 @@ from stopwise.settings import Section, Timeout, is_loopback
 MAX_ANSWER = 256 << 20  # bytes
 FILE_FIELDS = ("url_file", "bearer_token_file", "password_file", "ca_file", "cert_file", "key_file")
 _HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
+_API_ROUTE = re.compile(r"/api/v[12]/(query|query_range|alerts)/?$")
 _SHORTEST_SECRET = 4  # characters; hiding a shorter one would garble messages, and so give it away
 
 
@@ -79,7 +80,7 @@ class Endpoint:
         self.url = _checked_url(access.url or _secret(access.url_file or ""), role)
         self._parts = parts = urlsplit(self.url)
         # The name is for messages, where even a plain address loses its path and its query, which may hold a secret.
-        self.name = f"the server of {access.url_file}" if access.url_file else f"{parts.scheme}://{parts.netloc}"
+        self.name = f"the {role} of {access.url_file}" if access.url_file else f"{parts.scheme}://{parts.netloc}"
         self._hidden = {parts.query, parts.path if role == "webhook" else ""}
         if access.url_file:
             self._hidden |= {parts.path, parts.netloc, parts.hostname or ""}
@@ -104,7 +105,8 @@ class Endpoint:
                 content = (gzip.GzipFile(fileobj=response) if zipped else response).read(most_bytes + 1)
         except (OSError, ValueError, EOFError, http.client.HTTPException, zlib.error) as error:
             cause = self.without_secrets(str(getattr(error, "reason", error)))
-            raise Unreachable(f"{self.name} cannot be reached ({cause}).") from None
+            hint = " Check ca_file, and cert_file if it wants one." if "certificate" in cause.lower() else ""
+            raise Unreachable(f"{self.name} cannot be reached ({cause}).{hint}") from None
         if len(content) > most_bytes:
             raise TooMuch(f"{self.name} answers with over {most_bytes >> 20} MiB. Ask for fewer series.")
         return Response(response.status, content)
@@ -172,6 +174,8 @@ def is_web_address(url: str) -> bool:
 def _checked_url(url: str, role: str) -> str:
     if not is_web_address(url) or (urlsplit(url).query and role != "webhook"):
         raise InputError(f"{role}: the address is not a plain HTTP address. Write it as http://localhost:9090.")
+    if role != "webhook" and (route := _API_ROUTE.search(url)):
+        raise InputError(f"{role}: the address ends in {route[0]}. Leave that out, since it is added.")
     if "@" in urlsplit(url).netloc:
         raise InputError(f"{role}: the address holds a password. Give a username and a password file instead.")
     return url

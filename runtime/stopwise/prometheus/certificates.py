@@ -39,7 +39,7 @@ class Certificates:
                 context.load_cert_chain(self._shown, self._key, password="")  # or OpenSSL would prompt for one
         except OSError as error:
             raise InputError(
-                f"{self._shown}: it and {self._key or 'a key in it'} are no certificate and its key ({error}). "
-                "Give PEM files, and a key without a password."
+                f"{self._shown}: cannot be used with the key in {self._key or 'the same file'} ({error}). "
+                "Give cert_file and key_file as PEM, without a password."
             ) from None
         return context

@@ -118,7 +118,8 @@ class Server:
         return warnings
 
     def _said(self, text: object) -> str:
-        return self.endpoint.without_secrets(str(text))[:_SHOWN]
+        said = self.endpoint.without_secrets(str(text))
+        return said if len(said) <= _SHOWN else f"{said[:_SHOWN]}..."
 
 
 def _seconds(instant: int) -> str:
