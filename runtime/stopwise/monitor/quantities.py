@@ -21,6 +21,7 @@ _SCALES: dict[str, Scale] = {
     "percent": [(1, "%")],
 }
 _SHORT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "B": "bytes", "%": "percent"}
+_WHOLE = {"ratio": 1.0, "percent": 100.0, "%": 100.0}  # an availability of 99.96% must not read as 100%
 _PER_SECOND = "/s"
 _DIGITS = range(3, 18)
 _WRITTEN_OUT = 1e-4, 1e9  # the sizes that need no exponent
@@ -33,11 +34,11 @@ def spelt_out(numbers: Sequence[float], unit: str | None, per_second: bool = Fal
     name = unit.removesuffix(_PER_SECOND)
     scale = _SCALES.get(_SHORT_NAMES.get(name, name), [(1, f" {name}")])
     ending = _PER_SECOND if per_second or name != unit else ""
+    apart = {*numbers, *([_WHOLE[name]] if name in _WHOLE else [])}
     for digits in _DIGITS:
-        texts = [_in_scale(number, scale, digits) + ending for number in numbers]
-        if len(set(texts)) == len(set(numbers)):
+        if len({_in_scale(number, scale, digits) for number in apart}) == len(apart):
             break
-    return texts
+    return [_in_scale(number, scale, digits) + ending for number in numbers]
 
 
 def _in_scale(number: float, scale: Scale, digits: int) -> str:
