@@ -92,6 +92,19 @@ def test_annotations_and_units(simulate, tmp_path):
     assert (annotations["team"], annotations["expr"]) == ("shop", "load")
     assert re.search(r"<span>2\.\d+ s</span>", simulation.page())
 
+    simulation.fleet.born = simulation.time.now() + DAY
+    (alert,) = simulation.run(2 * HOUR).alerts.firing("StopwiseNoData")
+    assert "text" not in alert["annotations"] and alert["annotations"]["team"] == "shop"
+
+
+def test_external_labels_are_on_every_alert(simulate, tmp_path):
+    text = 'external_labels = { shard = 1, replica = "x" }\nqueries.load = { expr = "load", labels = { team = "a" } }'
+    (tmp_path / "monitor.toml").write_text(text)
+    simulation = simulate(config=str(tmp_path / "monitor.toml"), query=(), external_label=("replica=0",))
+    simulation.start().fleet.fault("a", 40)
+    (alert,) = simulation.run(HOUR).alerts.firing()
+    assert alert["labels"].items() >= {"shard": "1", "replica": "0", "team": "a"}.items()
+
 
 @pytest.mark.parametrize(
     ("numbers", "unit", "per_second", "texts"),
@@ -103,6 +116,7 @@ def test_annotations_and_units(simulate, tmp_path):
         ([2048, 1], "bytes", True, ["2 KiB/s", "1 B/s"]),
         ([2e6, 1], "bits/s", False, ["2 Mbit/s", "1 bit/s"]),
         ([0.055, 1], "ratio", False, ["5.5%", "100%"]),
+        ([0.997468, 0.999504], "ratio", False, ["99.75%", "99.95%"]),
         ([12345.6, 1e300], "jobs", False, ["12300 jobs", "1e+300 jobs"]),
     ],
 )

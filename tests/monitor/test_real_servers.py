@@ -157,11 +157,8 @@ def test_sixty_series_that_fail_together_are_one_notification(serve, receiver, h
 
 
 def test_a_pair_does_not_flap_when_one_accepts_an_alarm(serve, exporter, server, receiver, tmp_path):
-    pair = []
-    for replica in "01":
-        (config := tmp_path / f"{replica}.toml").write_text(f'labels = {{ replica = "{replica}" }}')
-        flags = "--config", config, "--prometheus", server.url, "--alertmanager", receiver.url, *FLAGS
-        pair.append(serve(*flags, command="monitor", state=tmp_path / replica))
+    flags = "--prometheus", server.url, "--alertmanager", receiver.url, *FLAGS, "--external-label"
+    pair = [serve(*flags, f"replica={replica}", command="monitor", state=tmp_path / replica) for replica in "01"]
 
     def replicas():
         return sorted(alert["labels"]["replica"] for alert in firing(receiver))

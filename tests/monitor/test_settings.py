@@ -5,6 +5,7 @@ import pytest
 from servers import failure
 from stopwise.errors import InputError
 from stopwise.monitor.config import load_config
+from stopwise.monitor.doubts import doubts
 from stopwise.prometheus.queries import Query
 from support import run
 
@@ -27,6 +28,8 @@ def check(source, tmp_path, *arguments):
         (["--query", "a=up", "--every", "1s", "--history", "1y"], "instants"),
         (["--query", "a=up", "--bearer-token-file", "absent"], "cannot be read"),
         (["--query", "a=up", "--graph-url", "prometheus:9090"], "graph_url: is not a whole HTTP address"),
+        (["--query", "a=up", "--alertmanager", "http://127.0.0.1:9/api/v2/alerts"], "ends in /api/v2/alerts"),
+        (["--query", "a=up", "--external-label", "replica"], "replica=0"),
         (["--query", "a=up", "--stopped-after", "seldom"], "--stopped-after"),
         (["--query", "a=up", "--timezone", "Europe/Atlantis"], "Europe/Atlantis"),
         pytest.param(["--query", "a=up", "--accept-after", "soon"], "soon", marks=pytest.mark.slow),
@@ -50,6 +53,8 @@ def test_bad_flags_are_named(source, tmp_path, arguments, message):
         ('prometheus = { url = "http://127.0.0.1:9", timeout = 1e18 }', "timeout"),
         ('prometheus = { url = "http://127.0.0.1:9", key_file = "key.pem" }', "no cert_file"),
         (SERVER + 'external_url = "stopwise.example.org"', "external_url"),
+        (SERVER + 'stoped_after = "5m"', "Did you mean 'stopped_after'"),
+        (SERVER + 'alertmanger = "http://127.0.0.1:9"', "Did you mean 'alertmanager'"),
         (SERVER + "every = 1e18", "every"),
         (SERVER + "offset = 1e18", "offset"),
         (SERVER + 'stopped_after = "seldom"', "stopped_after"),
@@ -64,10 +69,26 @@ def test_bad_settings_in_a_file_are_named(tmp_path, text, message):
         load_config(str(tmp_path / "monitor.toml"), {}, {})
 
 
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ('every = "5m"', "every: it is taken as a query"),
+        ("""a = 'up{job=~"$job"}' """, "variable of Grafana"),
+        ('a = { expr = "up", false_alarm_every = 30 }', "30 observations"),
+        ('a = { expr = "up", labels = { team = "{{ $labels.job }}" } }', "Only annotations"),
+    ],
+)
+def test_what_is_seldom_meant_is_doubted(tmp_path, text, doubt):
+    sound = """sound = 'label_replace(up{job=~"a$"}, "b", "$name", "job", "(?P<name>.*)")'"""
+    (tmp_path / "monitor.toml").write_text(f'{SERVER}state = "state"\n[queries]\n{sound}\n{text}')
+    no_receiver, found = doubts(load_config(str(tmp_path / "monitor.toml"), {}, {}))
+    assert "only on the page" in no_receiver and doubt in found
+
+
 @pytest.mark.slow
 def test_what_only_some_servers_take_is_a_warning(source, tmp_path):
     queries = "--query", "short=rate(errors_total[1m])", "--query", "dialect=rate(errors_total) default 0"
-    result = check(source, tmp_path, *queries, "--stopped-after", "never")
+    result = check(source, tmp_path, *queries, "--stopped-after", "never", "--webhook", source.url)
     short, dialect = result.stderr.splitlines()
     assert result.returncode == 0 and "Use [5m]" in short and "dialect: the query is not understood" in dialect
 

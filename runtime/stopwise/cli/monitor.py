@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     help="Alert when a series is silent this long.  [default: 5m]",
 )
 @click.option("--series-metrics", type=click.IntRange(0), metavar="N", help="Series with a band.  [default: 2000]")
+@click.option("--external-label", metavar="NAME=VALUE", multiple=True, help="Put it on every alert. Repeats.")
 @click.option("--external-url", metavar="URL", help="Where people reach the page, for links in alerts.")
 @click.option("--graph-url", metavar="URL", help="Likewise for Prometheus.  [default: --prometheus]")
 @daemon_flags
@@ -66,14 +67,14 @@ def _check_the_rest(settings: "MonitorConfig") -> None:
     from stopwise.daemon.network.sockets import allowed_clients
     from stopwise.daemon.service import load_groups
     from stopwise.daemon.state.store import check_folder
+    from stopwise.monitor.doubts import doubts
 
     load_groups(settings)
     allowed_clients(settings)
     check_folder(settings.state)
     for name, watched in settings.queries.items():
-        query = settings.query(name)
-        query.check()
-        for doubt in query.doubts:
-            warn(f"{name}: {doubt}")
+        settings.query(name).check()
         print(plain(f"{name}: {watched.expr}, every {watched.every:g} s"))
+    for doubt in doubts(settings):
+        warn(doubt)
     print("The settings are sound, as far as can be told without asking Prometheus.")

@@ -27,19 +27,20 @@ class Describer:
         """`address` is the page's."""
         self.shortest_every = min(watched.every for watched in config.queries.values())
         self._queries = config.queries
+        self._external_labels = config.external_labels
         self._clock = clock
         self._graph_url = config.graph_url or config.prometheus.url  # never that of `url_file`, which is a secret
         self._page_url = (config.external_url or f"http://{address}").rstrip("/")
 
     def alert(self, alarm: Alarm) -> dict[str, Any]:
         watched = self._queries.get(alarm.query)
-        labels = alarm.labels({label_name(name): value for name, value in watched.labels.items()} if watched else {})
+        added = (watched.labels if watched else {}) | self._external_labels
+        labels = alarm.labels({label_name(name): value for name, value in added.items()})
         page = f"{self._page_url}/" + (f"?{urlencode({'key': alarm.key})}" if alarm.key else "")
         annotations = {"summary": self.summary(alarm), "since": _stamp(alarm.since), "page": page}
         if watched:
-            level, expected = self._figures(alarm) or ("", "")
             annotations["expr"] = watched.expr
-            annotations |= {name: filled(text, labels, level, expected) for name, text in watched.annotations.items()}
+            annotations |= filled(watched.annotations, labels, self._figures(alarm))
         now = self._clock.now()
         return {
             "labels": labels,

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from difflib import get_close_matches
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
@@ -104,6 +105,7 @@ class MonitorConfig(Config):
     queries: Annotated[dict[str, Watched], Field(min_length=1)]
     alertmanager: Servers = []
     webhook: Server | None = None
+    external_labels: dict[str, Text] = {}  # on every alert, to tell monitors apart
     external_url: Link | None = None
     graph_url: Link | None = None
     series_metrics: Annotated[int, Field(ge=0, le=100_000)] = 2000
@@ -139,11 +141,14 @@ def load_config(path: str | None, access: dict[str, Any], flags: Mapping[str, An
     given = {name: value for name, value in flags.items() if value is not None and value is not False and value != ()}
     given = {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
     named = _named(given.pop("query", []))
+    external = _pairs(given.pop("external_label", []))
     document |= given
+    if isinstance(document.setdefault("external_labels", {}), dict):
+        document["external_labels"] |= external
     if access:
         own = document.get("prometheus", {})
         document["prometheus"] = (own if isinstance(own, dict) else {"url": own}) | access
-    common = {name: document.pop(name) for name in Watching.model_fields if name in document}
+    common = {name: document.pop(name) for name in list(document) if _is_for_queries(name)}
     validated(Watching, common, path or "monitor")
     if isinstance(queries := document.get("queries", {}), dict):
         tables = {name: own if isinstance(own, dict) else {"expr": own} for name, own in (queries | named).items()}
@@ -160,6 +165,19 @@ def load_config(path: str | None, access: dict[str, Any], flags: Mapping[str, An
         if isinstance(document.setdefault(table, {}), dict):
             document[table].setdefault(field, default)
     return validated(MonitorConfig, document, path or "monitor")
+
+
+def _is_for_queries(name: str) -> bool:
+    """A misspelt setting goes where its likeliest spelling does, so that the error can suggest that."""
+    (likeliest,) = get_close_matches(name, [*Watching.model_fields, *MonitorConfig.model_fields], 1, 0)
+    return likeliest in Watching.model_fields
+
+
+def _pairs(texts: list[str]) -> dict[str, str]:
+    pairs = [text.partition("=") for text in texts]
+    if not all(name and value for name, _, value in pairs):
+        raise InputError("--external-label needs a name and a value. Write it as replica=0.")
+    return {name: value for name, _, value in pairs}
 
 
 def _overlaid(common: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The placeholders of annotations, spelt as in Prometheus's rules: `{{ $labels.host }}`, `{{ $value }}`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from urllib.parse import quote_plus
 
 _PLACEHOLDER = re.compile(r"\{\{(.*?)(?:\}\}|\Z)", re.DOTALL)
@@ -21,13 +21,26 @@ def check_template(text: str) -> str:
     return text
 
 
-def filled(template: str, labels: Mapping[str, str], level: str, expected: str) -> str:
-    """A label that the alert lacks gives nothing. What is filled in is text, and is not looked at again."""
+def filled(templates: Mapping[str, str], labels: Mapping[str, str], figures: Sequence[str] | None) -> dict[str, str]:
+    """`figures` are the level and the expected value. Without them, the templates that name one are left out.
+
+    A label that the alert lacks gives nothing. What is filled in is text, and is not looked at again.
+    """
+    level, expected = figures or ("", "")
 
     def content(placeholder: re.Match[str]) -> str:
-        asked = _CONTENT.fullmatch(placeholder[1])
-        assert asked
+        asked = _asked(placeholder)
         text = labels.get(asked["label"], "") if asked["label"] else level if asked["level"] else expected
         return quote_plus(text) if asked["escaped"] else text
 
-    return _PLACEHOLDER.sub(content, template)
+    return {
+        name: _PLACEHOLDER.sub(content, template)
+        for name, template in templates.items()
+        if figures or all(_asked(placeholder)["label"] for placeholder in _PLACEHOLDER.finditer(template))
+    }
+
+
+def _asked(placeholder: re.Match[str]) -> re.Match[str]:
+    asked = _CONTENT.fullmatch(placeholder[1])
+    assert asked
+    return asked
