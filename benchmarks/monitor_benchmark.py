@@ -35,7 +35,7 @@ HEADER = (
     "peak MB",
     "disk MB",
     "server's CPU, s",
-    "that of the plain query, s",
+    "the plain query's, s",
     "a refit, s",
     "server's CPU for it, s",
     "alarms",
