@@ -10,12 +10,11 @@ import numpy as np
 
 from stopwise.clock import Clock
 from stopwise.polling.source import Failed, Rejected, Samples, TooMuch
-from stopwise.prometheus.access import Access, Endpoint, Response
+from stopwise.prometheus.access import MAX_ANSWER, Access, Endpoint, Response
 from stopwise.prometheus.queries import NOT_ONE_NUMBER
 from stopwise.prometheus.replies import Data, Reply, points_in
 
-# In bytes. A range can be asked for in smaller pages, and an instant cannot.
-MOST_OF_A_RANGE, MOST_OF_AN_INSTANT = 64 << 20, 256 << 20
+MOST_OF_A_RANGE = 64 << 20  # bytes; it can be asked for in smaller pages, which an instant cannot
 _LONGEST_GET = 2000  # characters of parameters; proxies refuse much longer addresses
 _SHOWN = 300  # characters of what the server says
 _NO_ENTRY = HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN
@@ -75,7 +74,7 @@ class Server:
         parameters = {"query": expression} | _EXACT_INSTANTS | ({} if self._accepts_partial else _WHOLE_ANSWERS)
         if first == last:
             path = "/api/v1/query"
-            most = MOST_OF_AN_INSTANT
+            most = MAX_ANSWER
             parameters["time"] = _seconds(first)
         else:
             path = "/api/v1/query_range"
