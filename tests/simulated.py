@@ -80,9 +80,9 @@ class Fleet:
     def key(self, host):
         return f'{self.name}{{host="{host}"}}'
 
-    def fault(self, host, size, seconds=math.inf, ago=0.0):
+    def fault(self, host, size, seconds=math.inf):
         """From now on. With a size of NaN the series has no samples."""
-        start = self._time.now() - ago
+        start = self._time.now()
         self._faults.append([host, size, start, start + seconds])
 
     def mend(self):
