@@ -103,7 +103,7 @@ class Pages:
         points = None if key is None else self._view.bands.of(key)
         if alarm and alarm.ended and points is not None and not (len(points) and points["time"][0] <= alarm.since):
             points = self._view.pictures.get(alarm.number, points)
-        group = self._view.group(query)
+        group = self._view.service.ledger.group(query)
         return _Card(query, key, alarm, points, group is not None and group.is_counter(key or ""))
 
     def _drawn(self, card: _Card, alarms: list[Alarm], learning: bool) -> dict[str, Any]:
@@ -123,7 +123,7 @@ class Pages:
     def _query(self, name: str, learning: int) -> dict[str, Any]:
         view = self._view
         feed = view.feeds.get(name)
-        series = len(view.group(name) or ())
+        series = len(view.service.ledger.group(name) or ())
         progress = progress_of(view.service.ledger.notes, name)
         states = [_polling_state(feed, series, learning) if feed else "being fitted"]
         if feed and progress.short_until is not None:

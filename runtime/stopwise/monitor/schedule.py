@@ -134,7 +134,7 @@ class Schedule:
             file = str(history_path(self._histories, name))
             return Past(prometheus=self._config.prometheus, file=file, until=until, share=share)
 
-        group = next((group for group in self._ledger.groups if group.name == name), None)
+        group = self._ledger.group(name)
         if group is None:
             lead_in = min(_LEAD_IN * watched.every, _LEAD_IN_SHARE * watched.history)
             until = grid.at_or_before(grid.latest(now) / 1000 - lead_in)

@@ -7,7 +7,6 @@ import numpy as np
 
 from stopwise.arrays import Records
 from stopwise.daemon.service import Service
-from stopwise.daemon.state.groups import Group
 from stopwise.monitor.alarms import FAULT, Book
 from stopwise.monitor.alerts import Describer
 from stopwise.monitor.bands import Bands
@@ -48,10 +47,7 @@ class View:
         summary = self.describer.summary(alarm)
         return {"since": alarm.since, "level": alarm.level, "expected": alarm.expected, "summary": summary}
 
-    def group(self, query: str) -> Group | None:
-        return next((group for group in self.service.ledger.groups if group.name == query), None)
-
     def learning(self) -> dict[str, set[str]]:
         """By query, the keys with so little history that their range is still too wide."""
-        groups = filter(None, map(self.group, self.config.queries))
+        groups = filter(None, map(self.service.ledger.group, self.config.queries))
         return {group.name: set(group.engine.index.names(np.flatnonzero(group.engine.young()))) for group in groups}

@@ -58,6 +58,9 @@ class Ledger:
         identity: str | None = self.notes.get(_IDENTITY)
         return identity
 
+    def group(self, name: str) -> Group | None:
+        return next((group for group in self.groups if group.name == name), None)
+
     def clock(self) -> float:
         """Seconds that daemons have run on this folder. Time spent down does not make keys idle."""
         return self.time.monotonic() + self._offset
