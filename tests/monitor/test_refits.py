@@ -43,6 +43,22 @@ def test_refits_come_on_schedule_also_across_a_restart(simulate):
     assert fit_of(simulation, "a")["until"] == MONDAY + 3 * DAY and simulation.decided == []
 
 
+def test_first_fits_go_on_while_the_kernel_compiles(simulate):
+    simulation = simulate(names=("load", "disk", "queue"))
+    compiling = []
+    simulation.time.once = compiling.append
+    simulation.start()
+    simulation.monitor.reload(simulation.monitor.service.config)  # asks for refits, of which none may begin yet
+    simulation.run(0)
+    assert [job.name for _, job in simulation.fits.jobs] == ["load", "disk", "queue"]
+    assert simulation.monitor.unready() == "fitting load, disk, queue"
+    compiling.pop()()
+    assert simulation.run(0).monitor.unready() is None
+    simulation.fleets["queue"].fault("a", 30)
+    assert simulation.run(2 * HOUR).decided == [("a", "high")]
+    assert len(list((simulation.state / "policies").iterdir())) == 3
+
+
 def test_other_settings_bring_a_refit_at_once(simulate):
     simulation = simulate().start().run(0.2 * DAY)
     simulation.flags["direction"] = "up"

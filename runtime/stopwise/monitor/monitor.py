@@ -92,8 +92,7 @@ class Monitor:
         decisions += service.tend()
         if service.failure:
             return decisions
-        if fit := self._schedule.finished():
-            self._adopt(fit)
+        self._take_fits()
         self._schedule.start_due()
         if self._clock.monotonic() - self._tended >= _TENDING:
             self._tended = self._clock.monotonic()
@@ -154,6 +153,16 @@ class Monitor:
     def _query_groups(self) -> list[Group]:
         return [group for group in self._ledger.groups if group.name in self._config.queries]
 
+    def _take_fits(self) -> None:
+        replaced = False
+        while fit := self._schedule.finished():
+            self._adopt(fit)
+            if self.service.failure:
+                return
+            replaced |= fit.policy is not None
+        if replaced:
+            self._policies.sweep()
+
     def _adopt(self, fit: Fit) -> None:
         name = fit.job.name
         if fit.policy is None:
@@ -172,8 +181,6 @@ class Monitor:
         users = [group for group in self._ledger.groups if group.name not in self._schedule.watched]
         self._regroup([group.emptied() for group in users])
         self.service.commit()
-        if not self.service.failure:
-            self._policies.sweep()
         found = {"policy": fit.policy.hash, "series": fitted_count(fit.policy.extras), "notes": fit.outcome.notes}
         log("info", "fitted", query=name, history="short" if fit.outcome.short else "whole", **found)
 

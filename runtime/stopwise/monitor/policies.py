@@ -20,7 +20,6 @@ class Policies:
         """Finds those that the stored state was made with. One for another expression is of no use."""
         self.by_name: dict[str, Policy] = {}
         self._folder = Path(config.state, "policies")
-        self.draft = self._folder / "new.npz"  # where a fit writes
         self._observer = observer
         self._folder.mkdir(exist_ok=True)
         for outline in outlines:
@@ -32,14 +31,18 @@ class Policies:
     def path(self, name: str, digest: str) -> Path:
         return self._folder / f"{name}@{digest}.npz"
 
+    def draft(self, name: str) -> Path:
+        """Where a fit writes."""
+        return self.path(name, "new")
+
     def adopt(self, name: str, policy: Policy) -> None:
-        """The one in `draft`. Raises `OSError`."""
-        os.replace(self.draft, self.path(name, policy.hash))
+        """The one in its `draft`. Raises `OSError`."""
+        os.replace(self.draft(name), self.path(name, policy.hash))
         sync_folder(self._folder)
         self.by_name[name] = policy
 
     def sweep(self) -> None:
-        """Delete the files that are not in use. Call it only when the stored state names these, and no fit runs."""
+        """Delete the files that are not in use. Call it when the stored state names these, and no draft is wanted."""
         used = {self.path(name, policy.hash) for name, policy in self.by_name.items()}
         for path in set(self._folder.iterdir()) - used:
             with suppress(OSError):

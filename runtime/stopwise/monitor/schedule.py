@@ -61,8 +61,10 @@ class Schedule:
         self._due = {name: self._next_after_success(name) for name in self.watched}  # Unix times
         self._running: Job | None = None
         self._finished: Fit | None = None
+        self._waiting: dict[str, Fit] = {}  # finished, until the kernel is compiled
         self._jobs: list[Job] = []  # for the task to take
-        self._compiled = bool(policies.by_name)  # whether the kernel is, or is being
+        self._compile_begun = bool(policies.by_name)
+        self._compiling = False
         self._wake = wake
         self._sweep_histories()
         self._wake_task = self._clock.repeat(self._work)
@@ -75,20 +77,26 @@ class Schedule:
         if self._running:
             return
         now = self._clock.now()
-        due = [(name in self._policies.by_name, when, name) for name, when in self._due.items() if when <= now]
+        due = [name for name, when in self._due.items() if when <= now and name not in self._waiting]
         if not due:
-            self._fitter.stop()
+            if not self._waiting:  # or deeper fits may follow
+                self._fitter.stop()
             return
-        self._running = self._job(min(due, key=lambda each: each[:2])[2])
+        self._running = self._job(min(due, key=lambda name: (name in self._policies.by_name, self._due[name])))
         self._due[self._running.name] = math.inf
         self._jobs.append(self._running)
         self._wake_task()
 
     def finished(self) -> Fit | None:
-        """Answer it with `succeeded` or `failed`."""
+        """Answer it with `succeeded` or `failed`. One with a policy comes only while no other fit runs."""
         if fit := self._finished:
             self._finished = self._running = None
-        return fit
+            if fit.policy is None:
+                return fit
+            self._waiting[fit.job.name] = fit
+        if self._running or self._compiling or not self._waiting:
+            return None
+        return self._waiting.pop(next(iter(self._waiting)))
 
     def succeeded(self, fit: Fit) -> None:
         """Its policy is in place."""
@@ -124,7 +132,7 @@ class Schedule:
 
     def _job(self, name: str) -> Job:
         watched = self.watched[name]
-        job = Job(name=name, watched=watched, output=str(self._policies.draft))
+        job = Job(name=name, watched=watched, output=str(self._policies.draft(name)))
         if name == OTHERS:
             return job
         now = self._clock.now()
@@ -151,10 +159,10 @@ class Schedule:
         """The task, which has a thread to itself."""
         if self._jobs:
             job = self._jobs.pop()
-            if not self._compiled:
+            if not self._compile_begun:
                 self._compile_meanwhile(job)
             fit = self._run(job)
-            if fit.policy:
+            if fit.policy and not self._compiling:
                 warm_up([fit.policy], self._config)  # here, where waiting for the compiler holds up nothing
             self._finished = fit
             self._wake()
@@ -163,15 +171,23 @@ class Schedule:
     def _run(self, job: Job) -> Fit:
         outcome = self._fitter.run(job)
         try:
-            return Fit(job, outcome, None if outcome.failure else Policy.load(self._policies.draft))
+            return Fit(job, outcome, None if outcome.failure else Policy.load(self._policies.draft(job.name)))
         except (StopwiseError, OSError, MemoryError) as error:
             return Fit(job, Outcome(failure=str(error) or type(error).__name__), None)
 
     def _compile_meanwhile(self, job: Job) -> None:
-        """Compiling the kernel takes about as long as a first fit, and a policy without any history will do for it."""
-        self._compiled = True
+        """Compiling the kernel takes about as long as the first fits, and a policy without history will do for it."""
+        self._compile_begun = True
         if bare := self._run(job.model_copy(update={"past": None})).policy:
-            self._clock.once(partial(warm_up, [bare], self._config))
+            self._compiling = True
+            self._clock.once(partial(self._compile, bare))
+
+    def _compile(self, policy: Policy) -> None:
+        try:
+            warm_up([policy], self._config)
+        finally:
+            self._compiling = False
+            self._wake()
 
     def _sweep_histories(self) -> None:
         wanted = {history_path(self._histories, name) for name in self._config.queries}
