@@ -9,6 +9,7 @@ import pytest
 
 from simulated import HOUR
 from stopwise import Policy
+from stopwise.monitor import schedule
 from stopwise_design.cli import jobs
 from stopwise_design.fit.adaptive.refitting import entries_in
 from support import DAY, MONDAY
@@ -54,9 +55,21 @@ def test_first_fits_go_on_while_the_kernel_compiles(simulate):
     assert simulation.monitor.unready() == "fitting load, disk, queue"
     compiling.pop()()
     assert simulation.run(0).monitor.unready() is None
+    assert [simulation.metric("refits_total", query=name, result="failure") for name in simulation.fleets] == [0, 0, 0]
     simulation.fleets["queue"].fault("a", 30)
     assert simulation.run(2 * HOUR).decided == [("a", "high")]
     assert len(list((simulation.state / "policies").iterdir())) == 3
+
+
+def test_while_the_kernel_compiles_no_fit_waits_for_it_and_the_child_stays(simulate, monkeypatch):
+    simulation = simulate(names=("load", "disk"))
+    events = []
+    monkeypatch.setattr(schedule, "warm_up", lambda *_: events.append("waited for the compiler"))
+    simulation.time.once = lambda _: events.append("began to compile")
+    simulation.fits.before = lambda job: events.append(job.name)
+    simulation.fits.stop = lambda: events.append("stopped the child")
+    simulation.start()
+    assert events == ["began to compile", "load", "disk"]
 
 
 def test_other_settings_bring_a_refit_at_once(simulate):
