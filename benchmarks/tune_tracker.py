@@ -16,7 +16,7 @@ from measuring import table
 from monitors import Monitor
 
 from stopwise.arrays import Floats
-from stopwise.engine.scales import block_rows
+from stopwise.tracker.scales import block_rows
 from stopwise_design.model.tuning import TAIL, Tuning
 
 # The search starts here, and a small penalty draws it back. These round values were themselves chosen with all the

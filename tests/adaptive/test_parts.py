@@ -9,8 +9,8 @@ import pytest
 
 from stopwise import Detector, InputError, Policy
 from stopwise.engine.engine import Engine, traced
-from stopwise.engine.pattern import local_time
 from stopwise.policy.adaptive import CALM
+from stopwise.tracker.pattern import local_time
 from stopwise_design import certify, design, load_spec, simulate
 from stopwise_design.certificate.watch import certify_watch
 from stopwise_design.fit.adaptive import medians

@@ -11,9 +11,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from stopwise.arrays import Floats, Records
-from stopwise.engine.pattern import DAY
 from stopwise.policy import adaptive
 from stopwise.settings import NEVER, seconds
+from stopwise.tracker.pattern import DAY
 from stopwise_design.model.adaptive_spec import DAY_NAMES, FIRST_YEAR, LAST_YEAR, Adaptive, Fitted
 from stopwise_design.model.tuning import TUNING, Tuning
 

@@ -14,9 +14,9 @@ Under a fault, a score is beyond the limit on its side, but for lapses into quie
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise.engine.scales import FEWEST_BUDGET_BLOCKS, block_rows
 from stopwise.policy import Encoding
 from stopwise.policy.adaptive import CALM, GREATEST_SCORE, HIGH, LOW, MEANINGS, NEAR_SCORE, STUCK
+from stopwise.tracker.scales import FEWEST_BUDGET_BLOCKS, block_rows
 from stopwise_design.model.adaptive import NOMINAL_INTERVAL
 from stopwise_design.model.adaptive_spec import Adaptive
 from stopwise_design.model.tuning import FIRST_SIZES, GOING_ON, STUCK_SHARE

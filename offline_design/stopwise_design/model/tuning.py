@@ -11,7 +11,7 @@ ByScale = tuple[float, float, float, float]  # spikes, bursts, steps, drift
 
 @dataclass(frozen=True)
 class Tuning:
-    """How a key is followed; `stopwise.engine.scales` has the equations."""
+    """How a key is followed; `stopwise.tracker.scales` has the equations."""
 
     level_rows: ByScale  # the time constants of the levels
     mean_rows: ByScale  # and of the means. A spike is its own mean.

@@ -12,13 +12,16 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Bools, Floats, Ints, Records, grown
 from stopwise.compiling import compiled
-from stopwise.engine import baseline, kernel, learning, pattern, tracker, tracker_state
+from stopwise.engine import baseline, kernel, learning
 from stopwise.engine.decisions import Decisions
 from stopwise.engine.keys import KeyIndex
 from stopwise.engine.values import Alphabet, Values, as_floats
 from stopwise.errors import InputError
 from stopwise.policy import Policy, adaptive, baselines
 from stopwise.policy.table import memory_in
+from stopwise.tracker import pattern
+from stopwise.tracker import state as tracker_state
+from stopwise.tracker import step as tracker
 
 NO_TIMES = np.empty(0)
 _NO_TRACE = np.empty(0, kernel.TRACE)

@@ -7,13 +7,16 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Floats, Ints, Records
 from stopwise.compiling import compiled, inlined
-from stopwise.engine import baseline, learning, readings, tracker, tracker_state
+from stopwise.engine import baseline, learning
 from stopwise.engine.intrinsics import AHEAD, prefetch_row
 from stopwise.engine.values import EPOCH_LIMITS, EPOCH_UNITS, Alphabet, Values, as_floats
 from stopwise.policy import Encoding
 from stopwise.policy.adaptive import Adaptive
 from stopwise.policy.baselines import Baselines
 from stopwise.policy.table import memory_in, mode_in, pack_theta
+from stopwise.tracker import readings
+from stopwise.tracker import state as tracker_state
+from stopwise.tracker import step as tracker
 
 KEY = np.dtype(
     [

@@ -9,11 +9,11 @@ import numpy as np
 import tomli_w
 
 from stopwise.engine.decisions import Decision
-from stopwise.engine.pattern import DAY
-from stopwise.engine.readings import LEAST_INTERVAL
 from stopwise.errors import InputError
 from stopwise.policy import Policy
 from stopwise.policy.adaptive import GREATEST_VALUE
+from stopwise.tracker.pattern import DAY
+from stopwise.tracker.readings import LEAST_INTERVAL
 from stopwise_design.designer import design
 from stopwise_design.fit.adaptive import advice
 from stopwise_design.fit.adaptive.backtest import Backtest, Backtester

@@ -12,8 +12,8 @@ import numpy as np
 
 from stopwise.arrays import Bools, Floats, Ints
 from stopwise.compiling import compiled
-from stopwise.engine.pattern import DAY, DAY_OFF, HOUR, THURSDAY
 from stopwise.policy.adaptive import HOURS, WEEKDAYS, Calendar
+from stopwise.tracker.pattern import DAY, DAY_OFF, HOUR, THURSDAY
 from stopwise_design.fit.adaptive import medians
 
 SLOT_COUNTS = (24, 48, 96, 288)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from stopwise.arrays import Floats, Records
-from stopwise.engine import readings, scales
-from stopwise.engine.pattern import DAY, DAY_OFF
-from stopwise.engine.tracker import GAP_INTERVALS
 from stopwise.policy.adaptive import DRIFT, SPIKE, Calendar
+from stopwise.tracker import readings, scales
+from stopwise.tracker.pattern import DAY, DAY_OFF
+from stopwise.tracker.step import GAP_INTERVALS
 from stopwise_design.fit.adaptive import medians, pattern
 from stopwise_design.fit.adaptive.incidents import in_incidents
 from stopwise_design.fit.adaptive.units import Residuals, clipped_mean, find_units

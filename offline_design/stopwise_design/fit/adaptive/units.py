@@ -6,9 +6,9 @@ import numpy as np
 
 from stopwise.arrays import Bools, Floats, Records
 from stopwise.compiling import compiled
-from stopwise.engine import scales
-from stopwise.engine.tracker_state import MOST_ROWS, TRACKER
 from stopwise.policy.adaptive import DRIFT, SCALES, SPIKE, STEP
+from stopwise.tracker import scales
+from stopwise.tracker.state import MOST_ROWS, TRACKER
 from stopwise_design.fit.adaptive import medians
 
 # A history that changes regime leaves the slowest level behind for most of its blocks, and the next for only a few.

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from stopwise.engine.pattern import DAY
+from stopwise.tracker.pattern import DAY
 from stopwise_design.fit.budget import FEWEST, Budget
 from stopwise_design.model.adaptive import NOMINAL_INTERVAL
 from stopwise_design.model.adaptive_spec import DAY_NAMES

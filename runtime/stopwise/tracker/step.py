@@ -11,9 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stopwise.compiling import compiled, inlined
-from stopwise.engine import holding, pattern, readings, scales
-from stopwise.engine.pattern import Learnt
-from stopwise.engine.scales import Deviations, clipped
 from stopwise.policy.adaptive import (
     BURST,
     CALM,
@@ -26,6 +23,9 @@ from stopwise.policy.adaptive import (
     STUCK_SCORE,
     Adaptive,
 )
+from stopwise.tracker import holding, pattern, readings, scales
+from stopwise.tracker.pattern import Learnt
+from stopwise.tracker.scales import Deviations, clipped
 
 BLIND_ROWS = 4  # of a key without a level, which only show where it is
 RECHECK_ROWS = 12  # until then, a key whose first values turn out to be freaks starts again

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from stopwise.compiling import compiled, inlined
-from stopwise.engine.pattern import DAY
-from stopwise.engine.tracker_state import MOST_ROWS
 from stopwise.policy.adaptive import BURST, DRIFT, SCALES, SPIKE, STEP
+from stopwise.tracker.pattern import DAY
+from stopwise.tracker.state import MOST_ROWS
 
 # A block is a day, within these bounds: it needs enough values to have a peak, and few enough that most blocks of a
 # history hold no incident.

@@ -14,10 +14,10 @@ return from it would be a change in the direction that is.
 from typing import Any
 
 from stopwise.compiling import compiled, inlined
-from stopwise.engine import scales
-from stopwise.engine.scales import clipped
-from stopwise.engine.tracker_state import MOST_ROWS
 from stopwise.policy.adaptive import BURST, CALM, DRIFT, NEAR_SCORE, QUIET_ROWS, SCALES, SPIKE, STEP, STUCK
+from stopwise.tracker import scales
+from stopwise.tracker.scales import clipped
+from stopwise.tracker.state import MOST_ROWS
 
 EXCESS_ROWS = 2.5
 EXCESS_CLIP = 1.8  # in allowances, so that a large fault ends as promptly as a small one

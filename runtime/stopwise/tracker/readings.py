@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from stopwise.compiling import inlined
-from stopwise.engine.scales import TINY, clipped
-from stopwise.engine.tracker_state import MOST_ROWS
+from stopwise.tracker.scales import TINY, clipped
+from stopwise.tracker.state import MOST_ROWS
 
 INTERVAL_GAIN = 0.03  # the most that one step moves the interval, which therefore follows the median
 LEAST_INTERVAL = 1e-3
