@@ -299,4 +299,6 @@ def test_wild_values_and_times_leave_a_key_sound(fleet):
         times = random.choice([np.nan, 0, 1e300, -1e300, MONDAY, MONDAY + 1e-9, 1e12], len(values))
         detector.update_many(key, values, times if random.random() < 0.5 else clock(7)[: len(values)])
         assert np.isfinite(list(detector.status(key).get("baseline", {"none": 0}).values())).all()
-    assert all(np.isfinite(detector._engine.fleet.trackers[name]).all() for name in ("levels", "means", "limits"))
+    assert all(
+        np.isfinite(detector._engine.fleet.trackers["scales"][name]).all() for name in ("levels", "means", "limits")
+    )

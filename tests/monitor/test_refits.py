@@ -197,8 +197,8 @@ def test_a_calm_key_takes_its_first_pattern_with_its_scale_and_without_an_alarm(
 def test_a_calm_key_takes_a_new_trend(simulate):
     simulation = simulate(refit=5 * DAY)
     simulation.fleet.shape, simulation.fleet.born = lambda times: 10 * (times - MONDAY) / DAY, MONDAY - DAY
-    assert state_of_a(simulation.start())["trend"] == 0
-    assert state_of_a(simulation.run(5 * DAY))["trend"] * DAY == pytest.approx(10, rel=0.05)
+    assert state_of_a(simulation.start())["course"]["trend"] == 0
+    assert state_of_a(simulation.run(5 * DAY))["course"]["trend"] * DAY == pytest.approx(10, rel=0.05)
 
 
 def test_a_pattern_keeps_the_size_that_its_key_has_found(simulate):
@@ -207,7 +207,7 @@ def test_a_pattern_keeps_the_size_that_its_key_has_found(simulate):
     simulation.fleet.shape = lambda times: wave(times) * np.interp(times, [MONDAY - DAY, MONDAY + 2 * DAY], [1, 1.4])
 
     def size():
-        return state_of_a(simulation)["swing"] * np.sqrt(fit_of(simulation, "a")["variance"])
+        return state_of_a(simulation)["course"]["swing"] * np.sqrt(fit_of(simulation, "a")["variance"])
 
     simulation.start().run(4 * DAY - HOUR)
     before = size()

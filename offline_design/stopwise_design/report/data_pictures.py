@@ -46,9 +46,9 @@ def _traced(policy: Policy, run: Run) -> _Traced:
     for rows in np.array_split(np.arange(len(series.values)), min(len(series.values), _LOOKS)):
         times = None if series.times is None else series.times[rows]
         traces.append(traced(engine, run.key, series.values[rows], times)[1])
-        lasting += [engine.fleet.trackers["limits"][0, :, BURST:].min(initial=np.inf)] * len(rows)
+        lasting += [engine.fleet.trackers["scales"]["limits"][0, :, BURST:].min(initial=np.inf)] * len(rows)
     skew = float(engine.baselines.fitted["skew"][engine.fleet.baselines["row"][0]].sum())
-    counter = bool(engine.fleet.trackers["counter"].any())
+    counter = bool(engine.fleet.trackers["readings"]["counter"].any())
     return _Traced(run, np.concatenate(traces), skew, counter, np.array(lasting) if engine.adaptive else None)
 
 

@@ -19,9 +19,9 @@ from stopwise.engine.values import Alphabet, Values, as_floats
 from stopwise.errors import InputError
 from stopwise.policy import Policy, adaptive, baselines
 from stopwise.policy.table import memory_in
-from stopwise.tracker import pattern
+from stopwise.records import attributes
+from stopwise.tracker import pattern, scales, upgrading
 from stopwise.tracker import state as tracker_state
-from stopwise.tracker import step as tracker
 
 NO_TIMES = np.empty(0)
 _NO_TRACE = np.empty(0, kernel.TRACE)
@@ -34,6 +34,7 @@ _FLEET_TYPES: list[Any] = [
     np.float32,
     learning.LEARNER,
 ]
+_TRACKERS = kernel.Fleet._fields.index("trackers")
 _ADMITTED = 2048  # keys at a time, which bounds the temporary arrays
 _CHANCES = 1e-9, 1.0  # the range of those in a prior
 _OTHER_PACE = 1.5  # the factor between two intervals at which they are told apart
@@ -168,7 +169,7 @@ class Engine:
             and _within(given.keys["last"], -1, len(self.policy.hypotheses))
             and _within(given.baselines["row"], 0, len(self.baselines.fitted))
             and _within(given.trackers["row"], 0, len(self.adaptive.fitted) if self.adaptive else 0)
-            and _within(given.trackers["lead"], 0, adaptive.SCALES)
+            and _within(given.trackers["scales"]["lead"], 0, adaptive.SCALES)
         ):
             raise ValueError(f"the state of the keys does not fit policy {self.policy.hash}")
         for part, source in zip(self._fleet, given, strict=True):
@@ -206,14 +207,14 @@ class Engine:
         if len(states) and not status["warm_up_left"]:
             status["baseline"] = {name: float(states[0][name]) for name in ("level", "scale", "correlation")}
         if len(trackers):
-            status |= _tracker_status(trackers[0])
+            status |= _tracker_status(attributes(trackers, 0))
         return status
 
     @property
     def warming_up(self) -> int:
         """How many keys cannot alarm yet."""
         fleet = self.fleet
-        blind = fleet.trackers["settled"] < tracker.BLIND_ROWS
+        blind = fleet.trackers["scales"]["settled"] < scales.BLIND_ROWS
         return int(np.count_nonzero(fleet.baselines["learning"]) + np.count_nonzero(blind))
 
     def young(self) -> Bools:
@@ -256,7 +257,7 @@ class Engine:
         self.check_acceptable(level)
         self.reset(slot)
         if self.adaptive:
-            tracker_state.restart_at(self._fleet.trackers[slot, 0], level)
+            tracker_state.restart_at(attributes(self._fleet.trackers[slot], 0), level)
             return
         own = self._fleet.baselines[slot, 0]
         self._fleet.learners[slot, 0]["seen"] = 0
@@ -270,14 +271,14 @@ class Engine:
 @compiled(allocates=False)
 def _mark_young(trackers: Records, young: Bools) -> None:
     for slot in range(len(young)):
-        young[slot] = tracker.is_young(trackers[slot, 0])
+        young[slot] = scales.is_young(trackers[slot, 0].scales, trackers[slot, 0].readings.interval)
 
 
 @compiled(allocates=False)
 def _mark_other_paces(fitted: Records, keys: Records, trackers: Records, other: Bools) -> None:
     for slot in range(len(other)):
-        fit = fitted[trackers[slot, 0]["row"]]
-        usual = trackers[slot, 0]["interval"]
+        fit = fitted[trackers[slot, 0].row]
+        usual = trackers[slot, 0].readings.interval
         last = keys[slot, 0]["interval"]
         faster = np.maximum(usual, last) < fit["interval"] / _OTHER_PACE
         slower = np.minimum(usual, last) > fit["interval"] * _OTHER_PACE
@@ -293,16 +294,16 @@ def _prior(policy: Policy, fixed: baselines.Baselines) -> learning.Prior:
     return learning.Prior(float(np.median(named)) if len(named) else 0.0, below, at, above)
 
 
-def _tracker_status(state: Any) -> dict[str, Any]:
-    status: dict[str, Any] = {"warm_up_left": max(tracker.BLIND_ROWS - int(state["settled"]), 0)}
+def _tracker_status(state: tracker_state.Tracker) -> dict[str, Any]:
+    status: dict[str, Any] = {"warm_up_left": max(scales.BLIND_ROWS - int(state.scales.settled), 0)}
     if not status["warm_up_left"]:
         status["baseline"] = {
             "level": tracker_state.level_of(state),
-            "scale": float(state["noise"]),
+            "scale": float(state.scales.noise),
             "correlation": 0.0,
-            "trend_per_day": float(state["trend"]) * pattern.DAY,
-            "range": float(state["limits"][adaptive.SPIKE]) * float(state["wariness"]),
-            "counter": bool(state["counter"]),
+            "trend_per_day": float(state.course.trend) * pattern.DAY,
+            "range": float(state.scales.limits[adaptive.SPIKE]) * float(state.scales.wariness),
+            "counter": bool(state.readings.counter),
         }
     return status
 
@@ -326,6 +327,11 @@ def unpacked(rows: list[bytes], count: int, widths: list[int]) -> list[NDArray[A
         np.zeros((count, width or 0), kind) if part is None else np.frombuffer(part, kind).reshape(count, width or 0)
         for part, width, kind in zip_longest(rows, widths, _FLEET_TYPES)
     ]
+
+
+def upgraded(rows: list[bytes]) -> list[bytes]:
+    """What `Engine.rows` gave before the tracker's state was in stages, as it gives that now."""
+    return [upgrading.from_flat(part).tobytes() if at == _TRACKERS else part for at, part in enumerate(rows)]
 
 
 def _within(array: NDArray[Any], low: int, end: int) -> bool:

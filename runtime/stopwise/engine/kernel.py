@@ -11,12 +11,11 @@ from stopwise.engine import baseline, learning
 from stopwise.engine.intrinsics import AHEAD, prefetch_row
 from stopwise.engine.values import EPOCH_LIMITS, EPOCH_UNITS, Alphabet, Values, as_floats
 from stopwise.policy import Encoding
-from stopwise.policy.adaptive import Adaptive
+from stopwise.policy.adaptive import CALM, Adaptive
 from stopwise.policy.baselines import Baselines
 from stopwise.policy.table import memory_in, mode_in, pack_theta
-from stopwise.tracker import readings
-from stopwise.tracker import state as tracker_state
 from stopwise.tracker import step as tracker
+from stopwise.tracker.state import TRACKER, Tracker
 
 KEY = np.dtype(
     [
@@ -64,7 +63,7 @@ _MASKS = np.array([0, -1], np.int64)  # looked up, since LLVM turns a computed m
 _LEAP = 2.0  # a calm key's score of this size is a change of its own, whatever led up to it
 _KEY_BYTES = KEY.itemsize
 _ONSET_BYTES = ONSET.itemsize
-_TRACKER_BYTES = tracker_state.TRACKER.itemsize
+_TRACKER_BYTES = TRACKER.itemsize
 GAP_FACTOR = 1.75  # between a jittered step and one missing sample
 
 _pack_theta = inlined(pack_theta)
@@ -107,7 +106,7 @@ class Fleet(NamedTuple):
     history: NDArray[Any]  # floats [slot, lag]
     onsets: NDArray[Any]  # ONSET [slot, 0 or 1]
     baselines: NDArray[Any]  # baseline.STATE [slot, 0 or 1]
-    trackers: NDArray[Any]  # tracker_state.TRACKER [slot, 0 or 1]
+    trackers: NDArray[Any]  # TRACKER [slot, 0 or 1]
     patterns: NDArray[Any]  # float32 [slot, 0 or pattern.LEARNT_SLOTS]
     learners: NDArray[Any]  # learning.LEARNER [slot, 0 or 1]
 
@@ -240,17 +239,16 @@ def _describe_onset(onset: Any, record: Any) -> None:
 
 
 @inlined
-def _describe_stay(state: Any, record: Any) -> None:
+def _describe_stay(state: Tracker, record: Any) -> None:
     """An accepted level, or a stuck one, began when the key came to rest there."""
-    hold = state["hold"]
     if record["accepted"]:
-        rows = hold["stay_rows"] - 1
-        record["level"] = record["expected"] + hold["recent"]
+        rows = state.hold.stay.rows - 1
+        record["level"] = record["expected"] + state.hold.recent
     else:
-        rows = state["run"]
-        record["level"] = 0.0 if state["counter"] else state["last"]
+        rows = state.readings.run
+        record["level"] = 0.0 if state.readings.counter else state.readings.last
     record["began_position"] = record["position"] - rows
-    record["began_time"] = record["time"] - rows * float(state["interval"])
+    record["began_time"] = record["time"] - rows * float(state.readings.interval)
 
 
 @compiled(allocates=False)
@@ -293,7 +291,9 @@ def step(
         before = np.uint32(key["state"])
         accepted = False
         if adaptive is not None:
-            scored = tracker.observe(adaptive, fleet.trackers[slot, 0], fleet.patterns, slot, key, value, time, elapsed)
+            standing = adaptive.meanings[key["last"]] if key["last"] >= 0 else CALM
+            observation = tracker.Observation(value, time, elapsed, key["position"], standing)
+            scored = tracker.observe(adaptive, fleet.trackers[slot, 0], fleet.patterns, slot, observation)
             residual, value, expected, scale, accepted = scored
             if np.isnan(residual):
                 continue
@@ -337,7 +337,7 @@ def step(
             onset = fleet.onsets[slot, 0]
             # Written without branches, since whether the leader has changed is a toss-up in quiet times.
             same = (decision[state] == decision[before]) & (onset["count"] < 2_000_000_000)
-            if adaptive is not None and not fleet.trackers[slot, 0]["standing"] and abs(residual) >= _LEAP:
+            if adaptive is not None and not fleet.trackers[slot, 0].hold.standing and abs(residual) >= _LEAP:
                 same = False
             onset["count"] = onset["count"] * same + 1
             onset["time"] = _either(same, onset["time"], time)
@@ -355,7 +355,7 @@ def step(
             _decide(key, program.normal if accepted else decision[state], record)
             if fleet.onsets.shape[1]:
                 _describe_onset(fleet.onsets[slot, 0], record)
-            if adaptive is not None and (accepted or readings.is_frozen(fleet.trackers[slot, 0])):
+            if adaptive is not None and (accepted or tracker.is_frozen(fleet.trackers[slot, 0])):
                 _describe_stay(fleet.trackers[slot, 0], record)
             state = np.uint32(start[0 if accepted else theta[state]])
         key["state"] = state

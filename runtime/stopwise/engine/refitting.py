@@ -19,6 +19,7 @@ from stopwise.arrays import Bools, Ints, Records
 from stopwise.engine.kernel import Fleet
 from stopwise.policy.adaptive import Adaptive
 
+_UNDER_AN_ALARM = ("scales", "lead"), ("readings", "run"), ("readings", "run_explained")  # what one rests on
 _MOST_SWING = 100.0
 _OUTGROWN = 2.0  # times as many observations as a key has seen
 
@@ -32,16 +33,17 @@ def carry_over(models: tuple[Adaptive | None, Adaptive], old: Fleet, new: Fleet,
     was = None if before is None else before.fitted[states["row"]]
     had_fit = states["row"] > 0 if was is None else was["observations"] > 0
     has_fit = fit["observations"] > 0
-    held = alarmed | (states["standing"] != 0)
+    held = alarmed | (states["hold"]["standing"] != 0)
     same_fit = (
         np.zeros(len(slots), bool) if was is None else (was["until"] == fit["until"]) & (was["level"] == fit["level"])
     )
-    usable = (states["counter"] == fresh["counter"]) & (states["settled"] > 0)
+    usable = (states["readings"]["counter"] == fresh["readings"]["counter"]) & (states["scales"]["settled"] > 0)
     nothing_newer = np.zeros(len(slots), bool) if was is None else had_fit & (fit["until"] <= was["until"])
-    outgrown = usable & (fresh["experience"] > _OUTGROWN * states["experience"]) & (~held | nothing_newer)
+    knows_more = fresh["scales"]["experience"] > _OUTGROWN * states["scales"]["experience"]
+    outgrown = usable & knows_more & (~held | nothing_newer)
     usable &= ~outgrown
-    for name in ("lead", "run", "run_explained"):  # what a standing alarm rests on
-        new.trackers[name][slots[outgrown], 0] = states[name][outgrown]
+    for stage, name in _UNDER_AN_ALARM:
+        new.trackers[stage][name][slots[outgrown], 0] = states[stage][name][outgrown]
 
     # A held key that has never had a fit stays without one, if the policy has a place for such keys.
     stays_unfitted = held & ~had_fit & (model.fitted["observations"][0] == 0)
@@ -49,7 +51,7 @@ def carry_over(models: tuple[Adaptive | None, Adaptive], old: Fleet, new: Fleet,
     renewed = usable & has_fit & ~whole
     _renew(states, fresh, fit, was, had_fit, renewed)
     states["row"] = np.where(stays_unfitted, 0, fresh["row"])
-    states["stale"] = True
+    states["scales"]["stale"] = True
     new.trackers[slots[whole | renewed], 0] = states[whole | renewed]
     if old.patterns.shape[1] == new.patterns.shape[1]:
         # What a key has learnt of its pattern is in the new one, if there is one.
@@ -61,19 +63,20 @@ def _renew(states: Records, fresh: Records, fit: Records, was: Records | None, h
     had_pattern = had_fit & (fit["slots"] > 0) if was is None else was["slots"] > 0
     reshaped = chosen & (had_pattern != (fit["slots"] > 0))
     rescaled = reshaped | (chosen & ~had_fit)
+    scales = states["scales"]
     for name in ("noise", "units"):
-        states[name][rescaled] = fresh[name][rescaled]
-    states["peaks"][rescaled] = 0
-    states["resuming"] |= chosen
+        scales[name][rescaled] = fresh["scales"][name][rescaled]
+    scales["peaks"][rescaled] = 0
+    scales["resuming"] |= chosen
     for name in ("trend", "trending"):
-        states[name][chosen] = fresh[name][chosen]
-    for name in ("experience", "settled", "longest_run"):
-        states[name][chosen] = np.maximum(states[name], fresh[name])[chosen]
+        states["course"][name][chosen] = fresh["course"][name][chosen]
+    for stage, name in (("scales", "experience"), ("scales", "settled"), ("readings", "longest_run")):
+        states[stage][name][chosen] = np.maximum(states[stage][name], fresh[stage][name])[chosen]
     # Every level has followed what the pattern now explains, or the reverse, so the next values must show them anew.
-    states["settled"][reshaped] = 0
+    scales["settled"][reshaped] = 0
     # The pattern keeps the size that the key has found it to have.
     swing = np.ones(len(states))
     if was is not None:
         both = (was["variance"] > 0) & (fit["variance"] > 0)
-        swing[both] = states["swing"][both] * np.sqrt(was["variance"][both] / fit["variance"][both])
-    states["swing"][chosen] = np.minimum(swing, _MOST_SWING)[chosen]
+        swing[both] = states["course"]["swing"][both] * np.sqrt(was["variance"][both] / fit["variance"][both])
+    states["course"]["swing"][chosen] = np.minimum(swing, _MOST_SWING)[chosen]

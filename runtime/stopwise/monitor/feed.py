@@ -67,7 +67,8 @@ class Feed:
             return None
         fleet = group.engine.fleet
         last = fleet.keys["time"][:, 0]
-        usual = fleet.trackers["interval"][:, 0].astype(np.float64)  # single precision would round times to minutes
+        # Single precision would round times to minutes.
+        usual = fleet.trackers["readings"]["interval"][:, 0].astype(np.float64)
         slots = np.flatnonzero((last < self._instants[0]) & (last < self.newest - _OWN_INTERVALS * usual))
         return dict(zip(group.engine.index.names(slots), last[slots].tolist(), strict=True))
 

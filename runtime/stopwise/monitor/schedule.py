@@ -198,5 +198,5 @@ class Schedule:
 
 def _held(group: Group) -> list[str]:
     """A hold also covers a change in the direction that is not watched, and begins a value after its alarm."""
-    holding = np.flatnonzero(group.engine.fleet.trackers["standing"][:, 0])
+    holding = np.flatnonzero(group.engine.fleet.trackers["hold"]["standing"][:, 0])
     return group.engine.index.names(np.union1d(group.alarmed(), holding))

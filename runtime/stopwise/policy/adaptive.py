@@ -4,12 +4,13 @@ The file carries every tuned constant, so that a policy goes on meaning the same
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Floats, Records, pack_names, unpack_names
+from stopwise.arrays import Bools, Floats, Ints, Records, pack_names, unpack_names
+from stopwise.records import F8, I8, Flag, layout
 
 # The time scales at which a key is followed. At each, a recent mean is held against a level that moves more slowly.
 SCALES = 4
@@ -28,67 +29,70 @@ GREATEST_VALUE = 1e30  # a key's state is in single precision
 CALM, HIGH, LOW, STUCK = 0, 1, -1, 2
 MEANINGS = {"normal": CALM, "high": HIGH, "low": LOW, "stuck": STUCK}
 
-# `stopwise_design.model.tuning.Tuning` explains each of these.
-TUNED = [
-    ("level_rows", "<f8", (SCALES,)),
-    ("mean_rows", "<f8", (SCALES,)),
-    ("mean_clips", "<f8", (SCALES,)),
-    ("weights", "<f8", (SCALES,)),
-    ("reach_powers", "<f8", (SCALES,)),
-    ("wary_shares", "<f8", (SCALES,)),
-    ("youth", "<f8"),
-    ("peak_rise", "<f8"),
-    ("peak_clip", "<f8"),
-    ("unit_blocks", "<f8"),
-    ("slow_floor", "<f8"),
-    ("wary_power", "<f8"),
-    ("wary_budgets", "<f8"),
-    ("allowance_rows", "<f8"),
-    ("pattern_gain", "<f8"),
-    ("trend_rows", "<f8"),
-]
-SETTINGS = np.dtype(
-    [
-        *TUNED,
-        ("reach", "<f8"),  # how many units from the level the expected range ends, as the designer chose it
-        ("tail", "<f8"),  # the exponent of the normal hypothesis
-        ("budget", "<f8"),  # observations between false alarms, at `interval`
-        ("interval", "<f8"),
-        ("min_change", "<f8"),
-        ("min_share", "<f8"),  # of the expected value
-        ("accept_seconds", "<f8"),  # a level is accepted once it has stayed for this long and for
-        ("accept_rows", "<f8"),  # this many observations
-        ("direction", "<i8"),  # HIGH, LOW, or 0 for both
-        ("timed", "?"),  # whether the history had times. If not, those of observations are ignored too.
-        ("budget_in_time", "?"),  # whether keys at other intervals get the same duration, not the same count
-        ("stuck", "?"),  # whether to watch for a gauge that sticks
-    ]
-)
-FITTED = np.dtype(
-    [
-        ("observations", "<i8"),  # in the history; 0 for a key that starts from nothing
-        ("since", "<f8"),  # the history's first time, and the level then
-        ("first_level", "<f8"),
-        ("until", "<f8"),  # its last time, and the level then
-        ("level", "<f8"),
-        ("trend", "<f8"),  # for each second
-        ("noise", "<f8"),
-        ("units", "<f8", (SCALES,)),
-        ("step", "<f8"),  # the least change between values; 0 if they never changed
-        ("interval", "<f8"),
-        ("longest_run", "<i8"),  # of repeats
-        ("pattern_first", "<i8"),  # in `profiles`, where each kind of day has `slots` entries
-        ("slots", "<i8"),  # 0 without a pattern
-        ("variance", "<f8"),  # of the pattern over a week
-        ("phase", "<f8"),  # seconds after midnight at which the first slot is centred
-        ("kinds", "<i8", (WEEKDAYS + 1,)),  # of each weekday, and of a named day off
-        ("weekend", "i1", (WEEKDAYS + 1,)),  # likewise, 1 for a day off
-        ("spreads_first", "<i8"),  # in `profiles`, where each hour has an entry; -1 without spreads
-        ("spreads_weekly", "?"),  # whether those are for each weekday and then a day off, or the same for all
-        ("counter", "?"),
-        ("regular", "?"),  # whether most steps in time were `interval`
-    ]
-)
+ByScale = Annotated[Floats, "<f8", SCALES]
+
+
+class Settings:
+    """What holds for every key. `stopwise_design.model.tuning.Tuning` explains the fields before `reach`."""
+
+    level_rows: ByScale
+    mean_rows: ByScale
+    mean_clips: ByScale
+    weights: ByScale
+    reach_powers: ByScale
+    wary_shares: ByScale
+    youth: F8
+    peak_rise: F8
+    peak_clip: F8
+    unit_blocks: F8
+    slow_floor: F8
+    wary_power: F8
+    wary_budgets: F8
+    allowance_rows: F8
+    pattern_gain: F8
+    trend_rows: F8
+    reach: F8  # how many units from the level the expected range ends, as the designer chose it
+    tail: F8  # the exponent of the normal hypothesis
+    budget: F8  # observations between false alarms, at `interval`
+    interval: F8
+    min_change: F8
+    min_share: F8  # of the expected value
+    accept_seconds: F8  # a level is accepted once it has stayed for this long and for
+    accept_rows: F8  # this many observations
+    direction: I8  # HIGH, LOW, or 0 for both
+    timed: Flag  # whether the history had times. If not, those of observations are ignored too.
+    budget_in_time: Flag  # whether keys at other intervals get the same duration, not the same count
+    stuck: Flag  # whether to watch for a gauge that sticks
+
+
+class Fit:
+    """What the history of one series showed."""
+
+    observations: I8  # 0 for a key that starts from nothing
+    since: F8  # the history's first time, and the level then
+    first_level: F8
+    until: F8  # its last time, and the level then
+    level: F8
+    trend: F8  # for each second
+    noise: F8
+    units: ByScale
+    step: F8  # the least change between values; 0 if they never changed
+    interval: F8
+    longest_run: I8  # of repeats
+    pattern_first: I8  # in `profiles`, where each kind of day has `slots` entries
+    slots: I8  # 0 without a pattern
+    variance: F8  # of the pattern over a week
+    phase: F8  # seconds after midnight at which the first slot is centred
+    kinds: Annotated[Ints, "<i8", WEEKDAYS + 1]  # of each weekday, and of a named day off
+    weekend: Annotated[Ints, "i1", WEEKDAYS + 1]  # likewise, 1 for a day off
+    spreads_first: I8  # in `profiles`, where each hour has an entry; -1 without spreads
+    spreads_weekly: Flag  # whether those are for each weekday and then a day off, or the same for all
+    counter: Flag
+    regular: Flag  # whether most steps in time were `interval`
+
+
+SETTINGS = layout(Settings)
+FITTED = layout(Fit)
 
 
 class Calendar(NamedTuple):

@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Floats
-from stopwise.engine.engine import Engine
+from stopwise.engine.engine import Engine, upgraded
 from stopwise.engine.values import Values
 from stopwise.errors import InputError
 from stopwise.wire import packb
 
-FORMAT_VERSION = 3  # 2 adds the parts of the adaptive model to the rows, and 3 those of a key that learns
+# Version 2 adds the parts of the adaptive model to the rows, and 3 those of a key that learns.
+FORMAT_VERSION = 4
+_STAGED_VERSION = 4  # from which on the tracker's state is in stages
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ class Bucket:
                     f"the checkpoint was made with {name} {saved[name]}, and this query has {value}. Go back to "
                     f"{saved[name]}, or use a new checkpointLocation, where every key starts a new test."
                 )
-        self._engine.put(saved["keys"], np.arange(saved["keys"].count(b"\xff")), saved["rows"])
+        rows = saved["rows"] if saved["version"] >= _STAGED_VERSION else upgraded(saved["rows"])
+        self._engine.put(saved["keys"], np.arange(saved["keys"].count(b"\xff")), rows)
         self._held = [np.frombuffer(part, like.dtype) for part, like in zip(saved["held"], self._held, strict=True)]
 
     def state(self) -> bytes | None:

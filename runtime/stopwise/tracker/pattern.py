@@ -6,14 +6,14 @@ Each part is interpolated linearly, within its own kind of day. The fitted part 
 `swing` and `learnt` are the key's own state.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Floats
 from stopwise.compiling import inlined
-from stopwise.policy.adaptive import HOURS, WEEKDAYS, Calendar
+from stopwise.policy.adaptive import HOURS, WEEKDAYS, Calendar, Fit
 
 HOUR = 3600.0
 DAY = HOURS * HOUR
@@ -58,57 +58,57 @@ def hour_at(calendar: Calendar, local: float) -> Hour:
 
 
 @inlined
-def fitted_at(profiles: Floats, fitted: Any, hour: Hour) -> float:
-    slots = fitted["slots"]
+def fitted_at(profiles: Floats, fit: Fit, hour: Hour) -> float:
+    slots = fit.slots
     if slots == 0:
         return 0.0
-    turn = (hour.before + hour.share) * (1 / HOURS) - fitted["phase"] * (1 / DAY)
+    turn = (hour.before + hour.share) * (1 / HOURS) - fit.phase * (1 / DAY)
     place = (turn - np.floor(turn)) * slots
     slot = min(int(place), slots - 1)
-    first = fitted["pattern_first"] + slots * fitted["kinds"][hour.weekday]
+    first = fit.pattern_first + slots * fit.kinds[hour.weekday]
     before = profiles[first + slot]
     after = profiles[first + (slot + 1 if slot < slots - 1 else 0)]
     return float(before + (place - slot) * (after - before))
 
 
 @inlined
-def spread_at(profiles: Floats, fitted: Any, hour: Hour) -> float:
+def spread_at(profiles: Floats, fit: Fit, hour: Hour) -> float:
     """How many times further than usual values stray at this hour."""
-    first = fitted["spreads_first"]
+    first = fit.spreads_first
     if first < 0:
         return 1.0
-    if fitted["spreads_weekly"]:
+    if fit.spreads_weekly:
         first += HOURS * hour.weekday
     before = profiles[first + hour.before]
     return float(before + hour.share * (profiles[first + hour.after] - before))
 
 
 @inlined
-def learnt_at(learnt: Learnt, slot: np.uint32, fitted: Any, hour: Hour) -> float:
+def learnt_at(learnt: Learnt, slot: np.uint32, fit: Fit, hour: Hour) -> float:
     if learnt.shape[1] == 0:
         return 0.0
     before = learnt[slot, hour.before]
     after = learnt[slot, hour.after]
-    if fitted["weekend"][hour.weekday]:
+    if fit.weekend[hour.weekday]:
         before += learnt[slot, HOURS + hour.before]
         after += learnt[slot, HOURS + hour.after]
     return float(before + hour.share * (after - before))
 
 
 @inlined
-def learn(learnt: Learnt, slot: np.uint32, fitted: Any, hour: Hour, change: float) -> None:
+def learn(learnt: Learnt, slot: np.uint32, fit: Fit, hour: Hour, change: float) -> None:
     if learnt.shape[1]:
-        first = HOURS if fitted["weekend"][hour.weekday] else 0
+        first = HOURS if fit.weekend[hour.weekday] else 0
         learnt[slot, first + hour.before] += change * (1 - hour.share)
         learnt[slot, first + hour.after] += change * hour.share
 
 
 @inlined
-def learnt_swing(fitted: Any, swing: float, fitted_pattern: float, change: float) -> float:
+def learnt_swing(fit: Fit, swing: float, fitted_pattern: float, change: float) -> float:
     """A step of least mean squares. `change` is what the value teaches its own hour."""
-    if fitted["variance"] == 0:
+    if fit.variance == 0:
         return swing
-    return float(max(swing + SWING_PACE / HOURS * change * fitted_pattern / fitted["variance"], 0.0))
+    return float(max(swing + SWING_PACE / HOURS * change * fitted_pattern / fit.variance, 0.0))
 
 
 @inlined

@@ -1,15 +1,14 @@
 """What a key's raw values and times show before any level is known: counters, repeats, and the usual interval."""
 
-from typing import Any
-
 import numpy as np
 
 from stopwise.compiling import inlined
-from stopwise.tracker.scales import TINY, clipped
-from stopwise.tracker.state import MOST_ROWS
+from stopwise.records import F4, F8, I1, I2, I4, Flag
+from stopwise.tracker.numbers import MOST_ROWS, TINY, clipped
 
 INTERVAL_GAIN = 0.03  # the most that one step moves the interval, which therefore follows the median
 LEAST_INTERVAL = 1e-3
+GAP_INTERVALS = 12.0  # without a value, after which the fast levels are out of date
 COUNTER_RISES = 24  # with no fall since its first value, after which a key without history is taken for a counter
 RESET_SHARE = 0.5  # a counter that falls starts again from less than this share of its value
 # A key is frozen once a value repeats STUCK_FACTOR times as often as in its longest run, and FEWEST_STUCK times,
@@ -20,32 +19,47 @@ MOST_USUAL_RUN = 30
 STUCK_EXPERIENCE = 200  # observations that must have shown the key's usual runs
 
 
+class Readings:
+    last: F8  # the last value as it came, or NaN
+    step: F4  # the least change between values; 0 until there has been one
+    interval: F4  # the usual step in time
+    run: I4  # repeats of the last value
+    longest_run: I2
+    rises: I1  # in a row, of a key that may turn out to be a counter
+    counter: Flag
+    run_explained: Flag  # by an alarm or an acceptance, so that it does not also count as stuck
+
+
 @inlined
-def note_interval(state: Any, elapsed: float) -> None:
+def note_interval(own: Readings, elapsed: float, experience: int) -> None:
     if elapsed > 0:
-        interval = state["interval"]
-        bound = interval * max(INTERVAL_GAIN, 1 / (state["experience"] + 1))
-        moved = elapsed if state["experience"] <= 1 else interval + clipped(elapsed - interval, bound)
-        state["interval"] = max(moved, LEAST_INTERVAL)
+        bound = own.interval * max(INTERVAL_GAIN, 1 / (experience + 1))
+        moved = elapsed if experience <= 1 else own.interval + clipped(elapsed - own.interval, bound)
+        own.interval = max(moved, LEAST_INTERVAL)
 
 
 @inlined
-def note_change(state: Any, change: float, seconds: float) -> None:
-    """Keep count of repeats, and of the least step: 1 between whole numbers, or for a counter 1 in `seconds`."""
+def note_run(own: Readings, change: float, is_calm: bool) -> None:
     if change == 0:
-        state["run"] = min(state["run"] + 1, MOST_ROWS)
+        own.run = min(own.run + 1, MOST_ROWS)
         return
-    if state["run"] > state["longest_run"] and not state["standing"]:
-        state["longest_run"] = min(state["run"], MOST_USUAL_RUN + 1)
-    state["run"] = 0
-    state["run_explained"] = False
+    if own.run > own.longest_run and is_calm:
+        own.longest_run = min(own.run, MOST_USUAL_RUN + 1)
+    own.run = 0
+    own.run_explained = False
+
+
+@inlined
+def finds_smaller_step(own: Readings, change: float, seconds: float) -> bool:
+    """Keep the least step: 1 between whole numbers, or for a counter 1 in `seconds`."""
     if change == np.floor(change):
-        step = 1 / seconds if state["counter"] else 1.0
+        step = 1 / seconds if own.counter else 1.0
     else:
-        step = TINY if state["counter"] else max(abs(change), TINY)
-    if state["step"] == 0 or step < state["step"] / 2:
-        state["step"] = step
-        state["stale"] = True
+        step = TINY if own.counter else max(abs(change), TINY)
+    smaller = change != 0 and (own.step == 0 or step < own.step / 2)
+    if smaller:
+        own.step = step
+    return smaller
 
 
 @inlined
@@ -54,24 +68,24 @@ def is_reset(value: float, change: float) -> bool:
 
 
 @inlined
-def changes_kind(state: Any, value: float, change: float) -> bool:
+def changes_kind(own: Readings, value: float, change: float) -> bool:
     """Whether a key without history shows itself to be a counter, or not to be one after all."""
     if change < 0:
-        state["rises"] = -1
-        return bool(state["counter"] and not is_reset(value, change))
-    if change > 0 and 0 <= state["rises"] < COUNTER_RISES:
-        state["rises"] += 1
-        return bool(state["rises"] == COUNTER_RISES)
+        own.rises = -1
+        return own.counter and not is_reset(value, change)
+    if change > 0 and 0 <= own.rises < COUNTER_RISES:
+        own.rises += 1
+        return own.rises == COUNTER_RISES
     return False
 
 
 @inlined
-def is_frozen(state: Any) -> bool:
+def is_frozen(own: Readings, experience: int) -> bool:
     """Whether the value has repeated for far longer than is usual for the key."""
-    is_zero = state["counter"] or state["last"] == 0
-    return bool(
-        state["run"] >= max(STUCK_FACTOR * state["longest_run"], FEWEST_STOPPED if is_zero else FEWEST_STUCK)
-        and state["longest_run"] <= MOST_USUAL_RUN
-        and state["experience"] - state["run"] >= STUCK_EXPERIENCE
-        and not state["run_explained"]
+    is_zero = own.counter or own.last == 0
+    return (
+        own.run >= max(STUCK_FACTOR * own.longest_run, FEWEST_STOPPED if is_zero else FEWEST_STUCK)
+        and own.longest_run <= MOST_USUAL_RUN
+        and experience - own.run >= STUCK_EXPERIENCE
+        and not own.run_explained
     )

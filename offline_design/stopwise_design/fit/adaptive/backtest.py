@@ -97,12 +97,13 @@ class Backtester:
         shape = np.where(slots >= FAULTS.index("ramp") * PLACES, (within + 1) / lengths[slots], 1.0)
         times = NO_TIMES if series.times is None else series.times[rows]
         trackers = states.trackers[:, 0]
-        if trackers["counter"][0]:
+        if trackers["readings"]["counter"][0]:
             gains = shape * (1.0 if series.times is None else times - series.times[rows - 1])
             shape = np.cumsum(gains) - (np.cumsum(gains) - gains)[starts]
-        least_change = np.maximum(self._least_change, self._least_share * np.abs(trackers["origin"]))
-        scale = np.maximum(trackers["limits"][:, SPIKE], least_change)
-        scale = np.where(trackers["step"] == 0, np.maximum(scale, 1), scale)  # a constant shows no scale of its own
+        least_change = np.maximum(self._least_change, self._least_share * np.abs(trackers["course"]["origin"]))
+        scale = np.maximum(trackers["scales"]["limits"][:, SPIKE], least_change)
+        constant = trackers["readings"]["step"] == 0  # which shows no scale of its own
+        scale = np.where(constant, np.maximum(scale, 1), scale)
         low, high = _SMALLEST * scale, _LARGEST * scale
         ever = np.zeros(len(firsts), bool)
         values = series.values[rows]

@@ -11,8 +11,8 @@ import numpy as np
 from stopwise.arrays import Floats, Records
 from stopwise.policy.adaptive import DRIFT, SPIKE, Calendar
 from stopwise.tracker import readings, scales
+from stopwise.tracker.numbers import ROUNDING, TINY
 from stopwise.tracker.pattern import DAY, DAY_OFF
-from stopwise.tracker.step import GAP_INTERVALS
 from stopwise_design.fit.adaptive import medians, pattern
 from stopwise_design.fit.adaptive.incidents import in_incidents
 from stopwise_design.fit.adaptive.units import Residuals, clipped_mean, find_units
@@ -59,8 +59,8 @@ def _step(changes: Floats, interval: float, counter: bool) -> float:
         return 0.0
     whole = moves == np.floor(moves)
     if counter:
-        return 1 / interval if whole.all() else scales.TINY
-    return max(float(np.where(whole, 1.0, moves).min()), scales.TINY)
+        return 1 / interval if whole.all() else TINY
+    return max(float(np.where(whole, 1.0, moves).min()), TINY)
 
 
 def _longest_run(changes: Floats) -> int:
@@ -108,13 +108,13 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
     if timed and interval <= DAY:
         if found := pattern.find_pattern(days, rest, interval, weekends):
             rest = rest - found.held_out + _centre(found)
-        least = max(step, scales.ROUNDING * abs(medians.of(rest)))
-        if (by_hour := pattern.find_spreads(days, rest, max(least, scales.TINY))) is not None:
+        least = max(step, ROUNDING * abs(medians.of(rest)))
+        if (by_hour := pattern.find_spreads(days, rest, max(least, TINY))) is not None:
             fields["spreads"] = [_significant(day) for day in by_hour]
             spreads = pattern.spreads_at(days, by_hour)
     level = medians.of(rest)
-    calm = ~in_incidents(rest, spreads, scales.block_rows(interval), max(step, scales.ROUNDING * abs(level)))
-    gaps = np.diff(times[calm], prepend=times[0]) > GAP_INTERVALS * interval
+    calm = ~in_incidents(rest, spreads, scales.block_rows(interval), max(step, ROUNDING * abs(level)))
+    gaps = np.diff(times[calm], prepend=times[0]) > readings.GAP_INTERVALS * interval
     residuals = Residuals(rest[calm] - level, spreads[calm], gaps, interval, step, level)
     return Shape(fields, residuals, found, trend * (fields["until"] - fields["since"]))
 

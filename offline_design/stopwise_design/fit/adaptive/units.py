@@ -8,7 +8,8 @@ from stopwise.arrays import Bools, Floats, Records
 from stopwise.compiling import compiled
 from stopwise.policy.adaptive import DRIFT, SCALES, SPIKE, STEP
 from stopwise.tracker import scales
-from stopwise.tracker.state import MOST_ROWS, TRACKER
+from stopwise.tracker.numbers import MOST_ROWS, ROUNDING, TINY
+from stopwise.tracker.state import TRACKER
 from stopwise_design.fit.adaptive import medians
 
 # A history that changes regime leaves the slowest level behind for most of its blocks, and the next for only a few.
@@ -33,15 +34,16 @@ class Residuals:
 @compiled(allocates=False)
 def _survey(settings: Records, states: Records, values: Floats, spreads: Floats, gaps: Bools, peaks: Floats) -> None:
     """Follow the values as a key does that never alarms, and write each block's peaks."""
-    state = states[0]
+    state = states[0].scales
+    step = states[0].readings.step
     for row in range(len(values)):
         if gaps[row]:
             scales.resume(state, values[row], spreads[row])
-        deviations = scales.deviate(settings[0], state, scales.evened(state, values[row], spreads[row]))
+        deviations = scales.deviate(settings[0], state, scales.evened(state, values[row], spreads[row]), step)
         block = row * len(peaks) // len(values)
         for scale in range(SCALES):
             peaks[block, scale] = max(peaks[block, scale], abs(deviations[scale]))
-        scales.follow(settings[0], state, deviations)
+        scales.follow(settings[0], state, deviations, step)
 
 
 @compiled()
@@ -69,7 +71,7 @@ def find_units(settings: Records, rest: Residuals) -> tuple[Floats, float]:
     """The unit at each scale, and the noise."""
     rows = scales.block_rows(rest.interval)
     noise, spike = np.quantile(np.abs(np.diff(rest.values)), [FIRST_NOISE, FIRST_SPIKE])
-    least = np.maximum(np.array(scales.STEP_FLOORS) * rest.step, max(scales.ROUNDING * abs(rest.level), scales.TINY))
+    least = np.maximum(np.array(scales.STEP_FLOORS) * rest.step, max(ROUNDING * abs(rest.level), TINY))
     units = np.maximum(spike, least)
     bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step)
     start = clipped_mean(rest.values[:rows], bound)
@@ -77,15 +79,16 @@ def find_units(settings: Records, rest: Residuals) -> tuple[Floats, float]:
     # The averages are clipped by the units, so a second pass uses what the first has found.
     for _ in range(2):
         states = np.zeros(1, TRACKER)
-        states["levels"][0, :DRIFT] = states["means"] = start
-        states["levels"][0, DRIFT] = long_run
-        states["units"] = units
-        states["limits"] = np.inf
-        states["noise"] = noise
-        states["step"] = rest.step
-        states["settled"] = states["experience"] = MOST_ROWS
+        states["readings"]["step"] = rest.step
+        own = states["scales"]
+        own["levels"][0, :DRIFT] = own["means"] = start
+        own["levels"][0, DRIFT] = long_run
+        own["units"] = units
+        own["limits"] = np.inf
+        own["noise"] = noise
+        own["settled"] = own["experience"] = MOST_ROWS
         peaks = np.zeros((max(round(len(rest.values) / rows), 1), SCALES))
         _survey(settings, states, rest.values, rest.spreads, rest.after_gap, peaks)
         units = np.exp([_balance(settings, logs) for logs in np.log(np.maximum(peaks, least)).T.copy()])
         units[DRIFT] = min(units[DRIFT], MOST_DRIFT * units[STEP])
-    return units, min(float(states["noise"][0]), units[SPIKE])
+    return units, min(float(own["noise"][0]), units[SPIKE])

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from stopwise.arrays import Bools, Floats, Ints, Records, grown
 from stopwise.compiling import compiled
 from stopwise.daemon.config import Route
+from stopwise.daemon.state.store import FORMAT_VERSION
 from stopwise.engine.decisions import Decisions
 from stopwise.engine.engine import Engine, blank_trace
 from stopwise.engine.keys import KeyIndex
@@ -73,6 +74,7 @@ class Group:
         encoding = self.policy.encoding
         extras = self.policy.extras
         return {
+            "version": FORMAT_VERSION,
             "name": self.name,
             "source": self.source,
             "patterns": self.patterns,
@@ -116,7 +118,7 @@ class Group:
 
     def is_counter(self, key: str) -> bool:
         slot = self.engine.index.find(key)
-        return slot >= 0 and bool(self.engine.fleet.trackers["counter"][slot].any())
+        return slot >= 0 and bool(self.engine.fleet.trackers["readings"]["counter"][slot].any())
 
     def step(self, slots: NDArray[np.int32], numbers: Floats, times: Floats) -> Decisions:
         if self.observer is None:

@@ -21,7 +21,7 @@ from stopwise.daemon.state.notes import Notes
 from stopwise.daemon.state.store import Record, Store, damaged
 from stopwise.daemon.telemetry.logs import log
 from stopwise.engine import kernel
-from stopwise.engine.engine import unpacked
+from stopwise.engine.engine import unpacked, upgraded
 from stopwise.engine.keys import KeyIndex
 from stopwise.errors import InputError
 
@@ -142,11 +142,12 @@ class Ledger:
             slots = np.frombuffer(record["slots"], "<i4")
             heard = np.frombuffer(record["heard"], "<f8")
             target: Any = self.groups[record["group"]] if same else foreign[record["group"]]
-            (target.engine if same else target).put(record["keys"], slots, record["rows"])
+            rows = record["rows"] if "version" in head["groups"][record["group"]] else upgraded(record["rows"])
+            (target.engine if same else target).put(record["keys"], slots, rows)
             target.heard[slots] = heard
         if not same:
             self._move([Origin(old.outline, old.index, kernel.Fleet(*old.parts), old.heard) for old in foreign])
-        # An older version's outlines lack the width of parts that records written from now on will have.
+        # An older version's outlines do not describe the records that are written from now on.
         self._afresh |= head["groups"] != [group.outline() for group in self.groups]
         for group in self.groups:
             group.saved_keys = len(group)
