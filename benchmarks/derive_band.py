@@ -15,7 +15,7 @@ from measuring import table
 from monitors import Monitor, designed
 
 from stopwise.arrays import Floats
-from stopwise.tracker.scales import block_rows
+from stopwise.tracker.blocks import block_rows
 from stopwise_design.model import scores
 from stopwise_design.model.tuning import EXCURSIONS, TAIL
 

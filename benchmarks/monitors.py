@@ -10,6 +10,7 @@ from stopwise import Policy
 from stopwise.arrays import Bools, Floats, Records
 from stopwise.engine.engine import Engine, traced
 from stopwise.policy import adaptive
+from stopwise.series_keys import NO_FAMILIES
 from stopwise_design import design, load_spec
 from stopwise_design.fit.adaptive.series import Shape, entry, find_shape
 from stopwise_design.fit.adaptive.wishes import Wishes
@@ -29,7 +30,7 @@ def _shape(series: Labelled) -> Shape:
 def designed(interval: float, days: float) -> Policy:
     """A policy for keys without history."""
     watch = {"normal": "normal", "false_alarm_every": days * DAY / interval}
-    return design(load_spec({"watch": watch, "adaptive": {"interval": interval}}))
+    return design(load_spec({"watch": watch, "adaptive": {"interval": interval, "noisy": True}}))
 
 
 class Monitor:
@@ -37,10 +38,10 @@ class Monitor:
 
     def __init__(self, series: Labelled, tuning: Tuning = TUNING, fitted: bool = True) -> None:
         self._series, self._tuning = series, tuning
-        self._given = Adaptive(interval=series.interval)
+        self._given = Adaptive(interval=series.interval, noisy=True)
         if fitted:
             fields = entry(_shape(series), settings(self._given, 0, 0, tuning))
-            self._given = Adaptive(interval=series.interval, series=Fitted(**fields))
+            self._given = Adaptive(interval=series.interval, noisy=True, series=Fitted(**fields))
         self._engine: Engine
 
     def set_budget(self, days: float, reach: float | None = None) -> "Monitor":
@@ -49,7 +50,7 @@ class Monitor:
         budget = days * DAY / self._series.interval
         reach = reach or policy.certificate["reach"]
         model = runtime_model(self._given, policy.hypotheses, budget, reach, self._tuning)
-        self._engine = Engine(replace(policy, extras=adaptive.to_arrays(model, [])))
+        self._engine = Engine(replace(policy, extras=adaptive.to_arrays(model, [], NO_FAMILIES)))
         return self
 
     def _times(self, values: Floats) -> Floats:

@@ -103,6 +103,9 @@ class Fleet:
         owners, columns = np.nonzero(there[hosts])
         return Samples([self.key(self.hosts[at]) for at in hosts], owners, instants[columns], values[there])
 
+    def kind(self):
+        return "auto"
+
     def why_empty(self, instant):
         return "the query matches no series."
 

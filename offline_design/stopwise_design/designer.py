@@ -129,7 +129,9 @@ def _from_scores(spec: Spec) -> _Draft:
     model = runtime_model(given, names, watch.false_alarm_every, reach)
     found = {"about": "scores", "threshold": float(scores.RUNGS), "reach": reach, "interval": given.interval}
     problem = scores.score_problem(given, watch.false_alarm_every, reach)
-    return _Draft(problem, scores.ENCODING, table, found, adaptive.to_arrays(model, list(given.keys)))
+    return _Draft(
+        problem, scores.ENCODING, table, found, adaptive.to_arrays(model, list(given.keys), given.ephemeral_labels)
+    )
 
 
 def _from_laws(spec: Spec, gap: float, deadline: float, max_states: int, progress: Callable[[str], None]) -> _Draft:
@@ -204,8 +206,9 @@ def _scores_against(spec: Spec, policy: Policy, designed: Problem) -> Problem:
     """The policy's limits under another spec's tail."""
     assert spec.adaptive
     if not adaptive.is_adaptive(policy.extras) or scores.hypotheses(spec.adaptive) != policy.hypotheses:
-        raise InputError("adaptive: the policy is not an adaptive one with the same direction and stuck. Use its spec.")
-    return scores.score_problem(spec.adaptive, designed.false_alarm_every or 0, policy.certificate["reach"])
+        raise InputError("adaptive: the policy is not an adaptive one that watches for the same faults. Use its spec.")
+    budget = designed.false_alarm_every or 0
+    return scores.score_problem(spec.adaptive, budget, policy.certificate["reach"], policy.encoding.symbols)
 
 
 def _with_memory(table: Table, next_theta: Ints) -> Table:

@@ -98,6 +98,17 @@ class Detector:
         """Take `level` as the key's normal level from now on. Without one, the key learns its baseline anew."""
         self._engine.accept(self._slot(key), level)
 
+    def mark(self, key: str, real: bool | None = True) -> None:
+        """Say whether the key's latest alarm was wanted, which makes it and its family keener or quieter.
+
+        A later mark of the same alarm replaces this one, and None takes it back.
+        """
+        self._engine.mark(self._slot(key), real)
+
+    def unmark(self, key: str) -> None:
+        """Take back all marks of the key and its family."""
+        self._engine.unmark(self._slot(key))
+
     def _slot(self, key: str) -> int:
         if (slot := self._engine.index.find(key)) < 0:
             raise InputError(f"the key {key[:80]!r} has not been seen.")

@@ -1,12 +1,14 @@
-"""A series' labels as a key, `name{label="value",...}`, and back."""
+"""A series' labels as a key, `name{label="value",...}`, and back; and the family of a key."""
 
 import json
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 METRIC = "__name__"
 _PLAIN_LABEL = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _STRING = r'"(?:[^"\\]|\\.)*"'
+PAIR_PATTERN = f"(?:{_PLAIN_LABEL.pattern}|{_STRING})={_STRING}"  # also as Java reads it
 _PAIR = re.compile(rf"({_PLAIN_LABEL.pattern}|{_STRING})=({_STRING})(?:,|$)", re.DOTALL)
 
 Labels = Mapping[str, str]
@@ -45,3 +47,25 @@ def labels_of(key: str, name: str) -> dict[str, str] | None:
     except ValueError:
         return None
     return labels if at == len(inner) else None
+
+
+class Ephemeral(NamedTuple):
+    """The labels whose values come and go. Keys that differ only in them are a family."""
+
+    labels: tuple[str, ...]
+    companions: tuple[str, ...] = ()  # which count only beside one of `labels`
+
+    def family_of(self, key: str) -> str | None:
+        """Its name: the key with a star in place of those labels. None for a key that has none of them."""
+        name, _, inner = key.partition("{")
+        if not any(f"{spelt(label)}=" in inner for label in self.labels):
+            return None
+        labels = labels_of(key, name)
+        if labels is None or labels.keys().isdisjoint(self.labels):
+            return None
+        lasting = {label: value for label, value in labels.items() if label not in self.labels + self.companions}
+        return f"{name}{braced(lasting)[:-1]}{',' if lasting else ''}*}}"
+
+
+PODS = Ephemeral(("pod",), ("instance",))
+NO_FAMILIES = Ephemeral(())

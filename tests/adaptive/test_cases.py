@@ -1,6 +1,7 @@
 """Ordinary kinds of metric, each through `fit`, `design` and `replay` with default flags. Rows count from 1."""
 
 import json
+import re
 
 import pytest
 from click.testing import CliRunner
@@ -20,15 +21,20 @@ def invoke(command, *arguments):
     return result
 
 
+def file_of(case, name):
+    (path,) = (CASES / case).glob(f"{name}.csv*")
+    return path
+
+
 def policy_of(case, folder, *flags):
-    invoke(fit, CASES / case / "history.csv", "-o", folder / "spec.toml", *flags)
+    invoke(fit, file_of(case, "history"), "-o", folder / "spec.toml", *flags)
     invoke(design, folder / "spec.toml", "-o", folder / "policy.npz")
     return folder / "policy.npz"
 
 
 def decisions(case, folder, fit_flags=(), replay_flags=()):
     policy = policy_of(case, folder, *fit_flags)
-    lines = invoke(replay, policy, CASES / case / "live.csv", "--json", *replay_flags).stdout.splitlines()
+    lines = invoke(replay, policy, file_of(case, "live"), "--json", *replay_flags).stdout.splitlines()
     return list(map(json.loads, lines))
 
 
@@ -56,6 +62,24 @@ def test_one_alarm_in_time(tmp_path, case, name, first, last, stands_until):
 )
 def test_no_alarm(tmp_path, case, flags):
     assert decisions(case, tmp_path, flags, flags) == []
+
+
+@pytest.mark.parametrize("case", sorted(path.parent.name for path in CASES.glob("*/expect.json")))
+def test_what_a_case_expects(tmp_path, case):
+    """Its expect.json says what happens in it. Only the keys that `faulty` matches may alarm."""
+    expect = json.loads((CASES / case / "expect.json").read_text())
+    found = decisions(case, tmp_path, expect["fit"])
+    keys = {d["key"] for d in found}
+    assert keys and all(re.search(expect.get("faulty", ""), key) for key in keys)
+    for key in keys:
+        own = [d for d in found if d["key"] == key]
+        alarms = [d for d in own if d["decision"] != "normal"]
+        caught = next(d for d in alarms if d["position"] >= expect["fault_from_row"])
+        assert caught["position"] <= expect["alarm_by_row"] and expect["decision"] in (caught["decision"], "any")
+        assert caught is alarms[0] or not expect["quiet_before"]
+        assert sum("by" not in d for d in alarms) <= expect.get("max_alarms", len(alarms))
+        standing = range(caught["position"], expect.get("stands_to_row", 0) + 1)
+        assert not any(d["decision"] == "normal" and d["position"] in standing for d in own)
 
 
 def test_sparse_keys(tmp_path):

@@ -65,7 +65,7 @@ def test_certifying_against_a_heavier_tail():
     policy = design(spec())
     doubled = certify(policy, spec(excursions=2 * spec().adaptive.excursions))["false_alarm_every"]
     assert doubled == pytest.approx(policy.certificate["false_alarm_every"] / 2, rel=0.06)
-    with pytest.raises(InputError, match="same direction"):
+    with pytest.raises(InputError, match="same faults"):
         certify(policy, spec(direction="up"))
 
 

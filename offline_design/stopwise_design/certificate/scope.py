@@ -1,9 +1,13 @@
 """Where a certificate speaks of something other than the raw values, in words."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
+from stopwise.policy.adaptive import RESTED_SECONDS
 from stopwise.policy.baselines import SPIKE
+from stopwise.tracker.marks import KEENEST
+from stopwise_design.model.tuning import TAIL
 
 _CORRELATED = (
     "The figures cover the innovations, not the raw values: what is new in each value, given the one before. One "
@@ -18,6 +22,15 @@ _LEARNT = (
     "For a key that learns its baseline, the figures hold as far as that estimate is right. It is widened for its "
     "error, but is not itself certified."
 )
+_MARKED = (
+    "The time between false alarms is for keys without marks. Marks that call alarms real lower a key's limits, and "
+    f"may make its false alarms up to {math.exp(-KEENEST * TAIL):.1f} times as frequent. Marks that call them false "
+    "only make them rarer."
+)
+_RESTED = (
+    "The times to a false recovery are for keys at the intervals of this fit. A later key whose values are "
+    f"{RESTED_SECONDS / 3600:g} hours or more apart recovers after two quiet ones."
+)
 _QUANTISED = "The laws describe quantised values after they have been spread evenly over their step."
 
 
@@ -31,5 +44,7 @@ def covers(spec: Mapping[str, Any]) -> list[str]:
         _FILTERED: spec.get("memory", {}).get("kind") in ("ar", "ewma"),
         _LEARNT: learns,
         _QUANTISED: any(key.get("quantum") for key in each),
+        _MARKED: "adaptive" in spec,
+        _RESTED: "adaptive" in spec,
     }
     return [sentence for sentence, needed in applies.items() if needed]

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,7 +11,7 @@ import click
 from stopwise.atomic import atomic_write, check_writable
 from stopwise.errors import InputError
 from stopwise.readers.reading import Options
-from stopwise.terminal.data import reading_flags, remarks_on, summarise
+from stopwise.terminal.data import ephemeral_option, kind_option, reading_flags, remarks_on, summarise
 from stopwise.terminal.output import complain, json_option, plain, print_json
 from stopwise.terminal.remote import Remote, observations, remote_flags
 from stopwise_design.cli import fit_answers, fit_flags
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from stopwise_design.fit.history import Series
 
 _FLAGS_OF = {
-    "adaptive": ("direction", "min_change", "accept_after", "days_off"),
+    "adaptive": ("direction", "min_change", "accept_after", "days_off", "kind", "ephemeral"),
     "fixed": ("shift", "tolerance", "outliers", "spread"),
 }
 _FIXED_BUDGET = "100000"
@@ -58,6 +59,8 @@ _FIXED_BUDGET = "100000"
     multiple=True,
     help="Days that go like a weekend: dates, FROM..TO, or weekdays, with commas between.",
 )
+@kind_option
+@ephemeral_option
 @click.option("--exclude", metavar="FROM..TO", multiple=True, help="A stretch of the history to leave out.")
 @click.option(
     "--model",
@@ -148,8 +151,14 @@ def _history(
     from stopwise_design.fit.history import gather
 
     remarks = remarks_on(data or "")
+    history: dict[str, Series] = {}
+    skipped = 0
     with progress("reading"):
-        history, skipped = gather(observations(data, remote, options, remarks, any_order=True))
+        for source in remote.each() if remote else [None]:
+            found, unusable = gather(observations(data, source, options, remarks, any_order=True))
+            kind = source.kind() if source else "auto"
+            history |= {key: replace(series, kind=kind) for key, series in found.items()}
+            skipped += unusable
     counts = Counter({"not_finite": skipped, **remarks.counts})
     for key, series in history.items():
         ordered = series.in_order()

@@ -77,6 +77,8 @@ def _adaptive_json(found: "AdaptiveFit") -> dict[str, Any]:
             "period": _DAY * (7 if "days" in own else 1) if "pattern" in own else None,
             "trend_per_day": own.get("trend_per_day", 0.0),
             "counter": own.get("counter", False),
+            "beat": own.get("beat"),
+            "family": own.get("family"),
         }
         for key, own in found.entries.items()
     }
@@ -97,6 +99,9 @@ def _traits(own: Mapping[str, Any]) -> str:
         "daily pattern with weekends": kinds == 2,
         "weekly pattern": kinds > 2,
         "restless hours": "spreads" in own,
+        "a regular job": "due" in own.get("beat", {}),
+        "a heartbeat": "beat" in own and "due" not in own["beat"],
+        f"a family, with {own.get('family', {}).get('grace')} values of grace": "family" in own,
         f"trend of {own.get('trend_per_day', 0):+.3g} a day": "trend_per_day" in own and "interval" in own,
         "trend": "trend_per_day" in own and "interval" not in own,
     }

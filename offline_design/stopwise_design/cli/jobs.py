@@ -4,6 +4,7 @@ import hashlib
 import sqlite3
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -20,6 +21,7 @@ from stopwise.prometheus.queries import Query
 from stopwise.prometheus.series import QuerySource
 from stopwise.prometheus.server import Server
 from stopwise_design.cli import fit_flags
+from stopwise_design.fit.adaptive.estimating import in_families
 from stopwise_design.fit.adaptive.refitting import entries_in, refit
 from stopwise_design.fit.adaptive.wishes import Wishes
 from stopwise_design.fit.history import Series
@@ -78,9 +80,11 @@ def _fit(job: Job, past: Past, wishes: Wishes, opener: Opener, clock: Clock) -> 
         history.drop_before(oldest)
         first = oldest if past.share is None else _quick_start(history, pager, oldest, past.until, past.share)
         history.fill(first, past.until)
+        if wishes.kind == "auto":
+            wishes = replace(wishes, kind=source.kind())
         kept = entries_in(Policy.load(job.previous), job.known) if job.previous else {}
         held = set(job.held)
-        found = history.series(first, past.until)
+        found = history.series(in_families(history.keys, wishes.ephemeral_labels), first, past.until)
         series = ((key, Series(values, times)) for key, values, times in found if key not in held)
         refit(series, kept, wishes, watched.every).save(job.output)
     return Outcome(short=first > oldest, notes=list(dict.fromkeys(notes))[:_MOST_NOTES])

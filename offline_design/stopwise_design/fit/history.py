@@ -1,12 +1,14 @@
 """A data file in memory, series by series."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from stopwise.arrays import Floats
+from stopwise.engine.decisions import Decisions
+from stopwise.engine.engine import NO_TIMES, Engine
 from stopwise.engine.kernel import GAP_FACTOR
 from stopwise.engine.values import as_floats
 from stopwise.errors import InputError
@@ -19,6 +21,7 @@ FEWEST = 50  # values in the longest series
 class Series:
     values: Floats
     times: Floats | None
+    kind: str = "auto"  # or "gauge" or "counter", where its source knows
 
     @cached_property
     def interval(self) -> float | None:
@@ -38,13 +41,13 @@ class Series:
         }
 
     def first(self, count: int) -> "Series":
-        return Series(self.values[:count], None if self.times is None else self.times[:count])
+        return replace(self, values=self.values[:count], times=None if self.times is None else self.times[:count])
 
     def in_order(self) -> "Series":
         if self.times is None:
             return self
         order = np.argsort(self.times, kind="stable")
-        return Series(self.values[order], self.times[order])
+        return replace(self, values=self.values[order], times=self.times[order])
 
     def without(self, stretches: Sequence[tuple[float, float]]) -> "Series":
         """Each stretch is a first and a last time."""
@@ -53,7 +56,7 @@ class Series:
         if self.times is None:
             raise InputError("has a series without times, so --exclude has nothing to go by. Set --time-column.")
         kept = np.all([(self.times < first) | (self.times > last) for first, last in stretches], axis=0)
-        return Series(self.values[kept], self.times[kept])
+        return replace(self, values=self.values[kept], times=self.times[kept])
 
 
 def long_enough(history: dict[str, Series]) -> dict[str, Series]:
@@ -94,3 +97,15 @@ def gather(chunks: Iterable[Chunk]) -> tuple[dict[str, Series], int]:
     ):
         history[key] = Series(own[:, 1].copy(), _completed(own[:, 2]))
     return history, len(rows) - len(usable)
+
+
+def stepped(engine: Engine, history: dict[str, Series]) -> Decisions:
+    """Feed series together, in the order of time if all have times. Each one's own rows keep their order."""
+    each = history.values()
+    slots = engine.index.add(list(history)).repeat([len(series.values) for series in each])
+    values = np.concatenate([np.zeros(0), *(series.values for series in each)])
+    stamps = [series.times for series in each if series.times is not None]
+    if len(stamps) < max(len(history), 1):
+        return engine.step(slots, values, NO_TIMES)
+    order = np.argsort(np.concatenate([np.maximum.accumulate(times) for times in stamps]), kind="stable")
+    return engine.step(slots[order], values[order], np.concatenate(stamps)[order])

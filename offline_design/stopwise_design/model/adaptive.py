@@ -41,6 +41,7 @@ def fitted_rows(given: Adaptive) -> tuple[Records, Floats]:
     for row, series in zip(fitted, [given.series, *given.keys.values()], strict=True):
         row["interval"] = given.interval or NOMINAL_INTERVAL
         row["spreads_first"] = -1
+        row["counter"] = given.kind == "counter"
         row["weekend"] = [*(name in given.weekend for name in DAY_NAMES), True]
         if series is not None:
             _fill(row, series, profiles)
@@ -62,6 +63,9 @@ def settings(given: Adaptive, budget: float, reach: float, tuning: Tuning = TUNI
         "timed": given.interval is not None,
         "budget_in_time": given.budget_in == "time",
         "stuck": given.stuck,
+        "noisy": given.noisy,
+        "rests": True,
+        "kind": adaptive.KINDS[given.kind],
     }
     return np.array([tuple(fields[name] for name in adaptive.SETTINGS.names or ())], adaptive.SETTINGS)
 
@@ -79,6 +83,19 @@ def _fill(row: Any, series: Fitted, profiles: list[float]) -> None:
     """Write one series into its row, and its pattern and spreads at the end of `profiles`."""
     for name in ("observations", "since", "until", "level", "noise", "units", "step", "longest_run", "phase"):
         row[name] = getattr(series, name)
+    row["low_units"] = series.low_units or series.units
+    row["roughness"] = series.roughness
+    row["usual_roughness"] = series.usual_roughness
+    row["reset_to"] = series.reset_to
+    if beat := series.beat:
+        row["beat_height"] = beat.height
+        row["beat_window"] = beat.window
+        row["beat_due"] = beat.due
+        row["beat_days"] = sum(1 << DAY_NAMES.index(day) for day in set(beat.days))
+    if family := series.family:
+        row["family"] = True
+        for name in ("newcomers", "grace", "tolerance"):
+            row[name] = getattr(family, name)
     row["counter"] = series.counter
     row["regular"] = series.regular
     row["interval"] = series.interval or row["interval"]

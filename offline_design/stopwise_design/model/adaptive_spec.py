@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, field_validator, model_validator
 
 from stopwise.policy.adaptive import GREATEST_VALUE, HOURS, SCALES, WEEKDAYS
+from stopwise.series_keys import PODS, Ephemeral
 from stopwise.settings import NEVER, Section, seconds, suggestion
 from stopwise_design.model.tuning import EXCURSIONS, TAIL
 
@@ -16,11 +17,30 @@ FIRST_YEAR, LAST_YEAR = 1970, 2100  # of the calendar that a policy carries
 Value = Annotated[float, Field(ge=-10 * GREATEST_VALUE, le=10 * GREATEST_VALUE)]
 Size = Annotated[float, Field(ge=0, le=10 * GREATEST_VALUE)]
 Interval = Annotated[float, Field(ge=1e-3, le=1e10)]
+Units = Annotated[list[Size], Field(min_length=SCALES, max_length=SCALES)]
+Label = Annotated[str, Field(min_length=1, max_length=200)]
 Time = Annotated[float, Field(ge=-1e13, le=1e13)]
 
 
+class Beat(Section):
+    """What comes regularly."""
+
+    height: Annotated[float, Field(gt=0, le=10 * GREATEST_VALUE)]
+    window: Interval
+    due: Annotated[float, Field(ge=0, le=86400)] = 0.0
+    days: list[Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]] = []
+
+
+class Family(Section):
+    """What the members of a family showed beside each other."""
+
+    newcomers: Annotated[int, Field(ge=0, le=10**12)] = 0
+    grace: Annotated[int, Field(ge=1, le=10**9)]
+    tolerance: Size
+
+
 class Fitted(Section):
-    """What the history of one series showed; `stopwise.policy.adaptive.FITTED` explains the fields."""
+    """What the history of one series showed; `stopwise.policy.adaptive.Fit` explains the fields."""
 
     observations: Annotated[int, Field(ge=1, le=10**12)]
     interval: Interval | None = None
@@ -32,7 +52,13 @@ class Fitted(Section):
     level: Value
     trend_per_day: Value = 0.0
     noise: Size
-    units: Annotated[list[Size], Field(min_length=SCALES, max_length=SCALES)]
+    units: Units
+    low_units: Units | None = None  # by default, `units`
+    roughness: Size = 0.0
+    usual_roughness: Size = 0.0
+    reset_to: Size = GREATEST_VALUE
+    beat: Beat | None = None
+    family: Family | None = None
     step: Size = 0.0
     longest_run: Annotated[int, Field(ge=0, le=10**12)] = 0
     phase: Annotated[float, Field(ge=0, le=86400)] = 0.0
@@ -58,6 +84,9 @@ class Adaptive(Section):
     min_change: Size = 0.0
     min_percent: Annotated[float, Field(ge=0, le=1e9)] = 0.0
     stuck: bool = True
+    noisy: bool = False
+    kind: Literal["auto", "gauge", "counter"] = "auto"
+    ephemeral: list[Label] | None = None
     accept_after: str | Annotated[int, Field(ge=1, le=10**9)] | None = None
     timezone: str = "UTC"
     weekend: list[str] = ["sat", "sun"]
@@ -66,6 +95,10 @@ class Adaptive(Section):
     tail: Annotated[float, Field(ge=1, le=20)] = TAIL
     series: Fitted | None = None
     keys: dict[str, Fitted] = {}
+
+    @property
+    def ephemeral_labels(self) -> Ephemeral:
+        return PODS if self.ephemeral is None else Ephemeral(tuple(self.ephemeral))
 
     @field_validator("accept_after")
     @classmethod

@@ -6,6 +6,8 @@ docs/benchmarks.md names the series.
 
 from dataclasses import dataclass
 
+from stopwise.policy.adaptive import OUT_OF_REACH
+
 ByScale = tuple[float, float, float, float]  # spikes, bursts, steps, drift
 
 
@@ -29,6 +31,10 @@ class Tuning:
     allowance_rows: float  # of an alarm, after which half of the slow scales' wander is allowed for
     pattern_gain: float  # the share of an hour's deviation that is learnt in a day
     trend_rows: float  # the trend's time constant
+    side_ratios: ByScale  # the most by which one side's peak is raised toward the other's. Slow scales share theirs.
+    spread_weight: float  # of the limit of `stopwise.tracker.spread`
+    spread_power: float  # by which that limit grows for a key whose roughness comes in bursts
+    worse_factor: float  # by which a fault must grow to be announced again
 
 
 TUNING = Tuning(
@@ -48,6 +54,10 @@ TUNING = Tuning(
     allowance_rows=35.5,
     pattern_gain=0.1,
     trend_rows=20000.0,
+    side_ratios=(3.0, 3.0, OUT_OF_REACH, OUT_OF_REACH),
+    spread_weight=1.1,
+    spread_power=1.5,
+    worse_factor=2.0,
 )
 
 # The normal hypothesis. A quiet key whose limits are r units stops being quiet at most EXCURSIONS * r ** -TAIL times
@@ -59,4 +69,4 @@ GOING_ON = (
     (0.91, 0.00551, 0.00174, 0.000835, 0.000985),  # after a score near the limit
     (0.288, 0.227, 0.134, 0.0639, 0.0724),  # after one beyond it
 )
-STUCK_SHARE = 0.05  # of the false alarms, at most
+STUCK_SHARE, NOISY_SHARE = 0.05, 0.1  # of the false alarms, at most

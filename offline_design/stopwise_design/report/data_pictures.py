@@ -1,5 +1,6 @@
 """What a policy makes of some data: each series with its expected range, the evidence, and the alarms."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from stopwise.engine import baseline
 from stopwise.engine.engine import Engine, traced
 from stopwise.policy import Policy
 from stopwise.policy.adaptive import BURST, STUCK_SCORE
-from stopwise_design.fit.history import Series
+from stopwise_design.fit.history import Series, stepped
 from stopwise_design.model.laws import Law, make_law
 from stopwise_design.report.drawing import Picture, colour, finish, label, legend
 from stopwise_design.report.runs import Run
@@ -41,14 +42,18 @@ class _Traced:
 def _traced(policy: Policy, run: Run) -> _Traced:
     engine = Engine(policy)
     series = run.series
+    if series.times is not None:  # a newcomer starts from what its family was as it came
+        later = [(series.times[0], math.inf)]
+        stepped(engine, {key: own.without(later) for key, own in run.family.items() if own.times is not None})
+    (slot,) = engine.index.add([run.key])
     traces = []
     lasting = []
     for rows in np.array_split(np.arange(len(series.values)), min(len(series.values), _LOOKS)):
         times = None if series.times is None else series.times[rows]
         traces.append(traced(engine, run.key, series.values[rows], times)[1])
-        lasting += [engine.fleet.trackers["scales"]["limits"][0, :, BURST:].min(initial=np.inf)] * len(rows)
-    skew = float(engine.baselines.fitted["skew"][engine.fleet.baselines["row"][0]].sum())
-    counter = bool(engine.fleet.trackers["readings"]["counter"].any())
+        lasting += [engine.fleet.trackers["scales"]["limits"][slot, :, :, BURST:].min(initial=np.inf)] * len(rows)
+    skew = float(engine.baselines.fitted["skew"][engine.fleet.baselines["row"][slot]].sum())
+    counter = bool(engine.fleet.trackers["readings"]["counter"][slot].any())
     return _Traced(run, np.concatenate(traces), skew, counter, np.array(lasting) if engine.adaptive else None)
 
 
@@ -116,7 +121,7 @@ def _expected_range(policy: Policy, own: _Traced) -> tuple[Floats, Floats] | Non
     trace = own.trace
     edges = policy.encoding.edges
     if own.lasting is not None:
-        return trace["expected"] - trace["scale"], trace["expected"] + trace["scale"]
+        return trace["expected"] - trace["below"], trace["expected"] + trace["scale"]
     if np.isfinite(trace["scale"]).any():
         grid = np.sinh(np.linspace(-8, 8, 801))
         low, high = np.interp([-_RANGE, _RANGE], [baseline.symmetric(u, own.skew) for u in grid], grid)

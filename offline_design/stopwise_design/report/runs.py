@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from stopwise.engine.decisions import Decision
-from stopwise.engine.engine import NO_TIMES, Engine
+from stopwise.engine.decisions import WORSE, Decision
+from stopwise.engine.engine import Engine
 from stopwise.policy import Policy
 from stopwise.terminal.output import moment, told_apart
-from stopwise_design.fit.history import Series
+from stopwise_design.fit.history import Series, stepped
 from stopwise_design.report.explanation import Section
 
 LISTED = 2000  # rows of a table
@@ -27,6 +27,8 @@ class Alarm:
     def outcome(self) -> str:
         if self.end is None:
             return "still standing"
+        if self.end.by == WORSE:
+            return "became worse"
         if self.end.by:
             return "accepted as normal"
         return "recovered" if self.end.decision == "normal" else f"became {self.end.decision}"
@@ -38,6 +40,7 @@ class Run:
     series: Series
     changes: list[Decision]
     quiet: str
+    family: dict[str, Series]  # its own series among them
 
     @cached_property
     def alarms(self) -> list[Alarm]:
@@ -59,13 +62,18 @@ class Run:
 
 def run_all_series(engine: Engine, history: dict[str, Series]) -> list[Run]:
     """Those still in alarm come first, and then those with the most alarms."""
-    runs = []
     quiet = engine.policy.hypotheses[engine.policy.quiet]
-    for key, series in history.items():
-        if len(series.values):
-            slots = engine.index.add([key]).repeat(len(series.values))
-            decisions = engine.step(slots, series.values, NO_TIMES if series.times is None else series.times)
-            runs.append(Run(key, series, list(decisions.changes()), quiet))
+    changes: dict[str, list[Decision]] = {key: [] for key, series in history.items() if len(series.values)}
+    families: dict[str, dict[str, Series]] = {}
+    for key in changes:
+        families.setdefault(engine.families.ephemeral.family_of(key) or key, {})[key] = history[key]
+    for members in families.values():
+        for decision in stepped(engine, members).changes():
+            changes[decision.key].append(decision)
+    runs = [
+        Run(key, history[key], own, quiet, families[engine.families.ephemeral.family_of(key) or key])
+        for key, own in changes.items()
+    ]
     return sorted(runs, key=lambda run: (not run.standing, -len(run.alarms)))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 
 from stopwise.policy import Policy
-from stopwise.policy.adaptive import HIGH
+from stopwise.policy.adaptive import GREATEST_SCORE, HIGH
 from stopwise_design.model import scores
 from stopwise_design.report.drawing import Picture, colour, finish, legend, panels
 
@@ -20,9 +20,9 @@ def score_pictures(policy: Policy) -> Iterator[Picture]:
 
 
 def _symbol_names() -> list[str]:
-    edges = [f"{edge:.2f}" for edge in scores.EDGES[:-1]]
+    edges = [f"{edge:.2f}" for edge in scores.EDGES[np.abs(scores.EDGES) < GREATEST_SCORE]]
     inner = [f"{low}\nto {high}" for low, high in pairwise(edges)]
-    return [f"under\n{edges[0]}", *inner, f"from\n{edges[-1]}", "stuck"]
+    return [f"under\n{edges[0]}", *inner, f"from\n{edges[-1]}", "stuck", "noisy", "rested"]
 
 
 def _moves(policy: Policy) -> Picture:
@@ -44,7 +44,7 @@ def _moves(policy: Policy) -> Picture:
     axes.imshow(decided, cmap=shades, vmin=-0.5, vmax=len(policy.hypotheses) - 0.5, aspect="auto", alpha=0.5)
     for (row, symbol), state in np.ndenumerate(successors):
         axes.text(symbol, row, named(int(state)), ha="center", va="center")
-    axes.set_xticks(range(successors.shape[1]), _symbol_names())
+    axes.set_xticks(range(successors.shape[1]), _symbol_names()[: successors.shape[1]])
     axes.set_yticks(range(len(states)), list(map(named, states)))
     axes.set(xlabel="score", ylabel="evidence so far")
     return finish(figure, "Decision regions", "Where each score leads while no alarm stands. Colours raise one.")

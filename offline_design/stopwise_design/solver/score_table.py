@@ -4,7 +4,8 @@ Evidence is weighed by size, as in a CUSUM of `log |score|`: a score on rung r a
 one or a change of sign clears the sum, and 4 raises an alarm. The likelihood ratio of the Markov band would not do:
 under a persistent normal law, staying high is no evidence, so ramps would pass. The band sets the reach instead.
 
-An alarm ends after QUIET_ROWS quiet scores in a row. A score beyond the other limit, or a stuck gauge, replaces it.
+An alarm ends after QUIET_ROWS quiet scores in a row, of which a rested one counts as several. Any other fault replaces
+it.
 """
 
 import math
@@ -15,13 +16,14 @@ import numpy as np
 
 from stopwise.errors import InputError
 from stopwise.policy import Table
-from stopwise.policy.adaptive import CALM, HIGH, LOW, MEANINGS, QUIET_ROWS, STUCK
+from stopwise.policy.adaptive import CALM, HIGH, LOW, MEANINGS, NOISY, QUIET_ROWS, RESTED_ROWS, STUCK
 from stopwise_design.certificate.watch import mode_of, quiet_time
 from stopwise_design.model import scores
 from stopwise_design.model.adaptive_spec import Adaptive
-from stopwise_design.model.scores import NEAR, NEXT_THETA, QUIET, RUNGS, SIDES, SIZES, THETAS
+from stopwise_design.model.scores import NEAR, NEXT_THETA, QUIET, RESTED, RUNGS, SIDES, SIZES, THETAS
 
 NEAR_COST = 2  # in rungs
+_QUIET_WORTH = {CALM: 1, RESTED: RESTED_ROWS}
 _PRECISION = 1e-3  # of the time to a false alarm
 _ROUNDS = 60
 _FAST_BUDGET = 1e6  # observations
@@ -40,11 +42,11 @@ def _after(state: _State, symbol: int, watched: list[int]) -> _State:
     size = int(SIZES[symbol])
     theta = int(NEXT_THETA[state.theta, symbol])
     counts = side in watched and side not in (CALM, state.mode)
-    if counts and (side == STUCK or (state.mode != CALM and size > NEAR)):
+    if counts and (side in (STUCK, NOISY) or (state.mode != CALM and size > NEAR)):
         return _State(side, theta, stops=True)
     if state.mode != CALM:
-        quiet = state.tally + 1 if side == CALM else 0
-        return _State(CALM, theta, stops=True) if quiet == QUIET_ROWS else _State(state.mode, theta, tally=quiet)
+        quiet = state.tally + _QUIET_WORTH[side] if side in _QUIET_WORTH else 0
+        return _State(CALM, theta, stops=True) if quiet >= QUIET_ROWS else _State(state.mode, theta, tally=quiet)
     if not counts:
         return _State(CALM, theta)
     evidence = state.tally if side == state.side else 0

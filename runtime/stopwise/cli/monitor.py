@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stopwise.cli.serve import daemon_flags, prepare_process
+from stopwise.terminal.data import ephemeral_option, kind_option
 from stopwise.terminal.output import plain
 from stopwise.terminal.remote import Duration, duration_or_never, history_option, server_flags, take_access, warn
 
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 @click.option("--min-change", metavar="SIZE", help="Ignore smaller changes: 20 in the series' units, or 10%.")
 @click.option("--accept-after", metavar="TIME", help="Take a level that stays this long for normal.  [default: 1d]")
 @click.option("--days-off", metavar="DAYS", multiple=True, help="Days that go like a weekend.")
+@kind_option
+@ephemeral_option
 @click.option("--timezone", metavar="ZONE", help="Whose clocks daily patterns follow.  [default: UTC]")
 @click.option(
     "--stopped-after",

@@ -8,8 +8,10 @@ from typing import Any, overload
 from stopwise.arrays import Records
 from stopwise.engine.keys import KeyIndex
 from stopwise.policy import Policy
+from stopwise.tracker import step
 
-ACCEPTED = "accept_after"
+ACCEPTED, WORSE = "accept_after", "worse"
+_CAUSES = {step.NOTHING: None, step.ACCEPTED: ACCEPTED, step.WORSE: WORSE}
 _FIELDS = ("key", "decision", "position", "observations", "time", "policy")
 _WATCH_FIELDS = ("began_position", "began_time", "level", "expected")
 
@@ -35,7 +37,8 @@ class Decision:
     began_time: float | None = None
     level: float | None = None
     expected: float | None = None
-    by: str | None = None  # "accept_after" where an alarm ended because its level stayed, and not by a recovery
+    # "accept_after" where an alarm ended because its level stayed; "worse" where one is repeated, having grown a lot.
+    by: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The decision as it appears on the wire and in `--json` output."""
@@ -52,8 +55,8 @@ class Decisions(Sequence[Decision]):
         self._policy = policy
 
     def changes(self) -> "Decisions":
-        """Only those that differ from their key's decision before."""
-        changed = self.records["decision"] != self.records["previous"]
+        """Only those that differ from their key's decision before, or say that its fault is worse."""
+        changed = (self.records["decision"] != self.records["previous"]) | (self.records["event"] == step.WORSE)
         return Decisions(self.records[changed], self._index, self._policy)
 
     def __len__(self) -> int:
@@ -61,16 +64,16 @@ class Decisions(Sequence[Decision]):
 
     def __iter__(self) -> Iterator[Decision]:
         columns = list(self._columns().values())
-        if self.records["accepted"].any():
-            columns.append([ACCEPTED if accepted else None for accepted in self.records["accepted"].tolist()])
+        if self.records["event"].any():
+            columns.append([_CAUSES[event] for event in self.records["event"].tolist()])
         return map(Decision, *columns)
 
     def as_dicts(self) -> list[dict[str, Any]]:
         """Each decision's `as_dict`, made faster."""
         columns = self._columns()
         found = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        for at in self.records["accepted"].nonzero()[0].tolist():
-            found[at]["by"] = ACCEPTED
+        for at in self.records["event"].nonzero()[0].tolist():
+            found[at]["by"] = _CAUSES[self.records["event"][at]]
         return found
 
     def _columns(self) -> dict[str, list[Any]]:

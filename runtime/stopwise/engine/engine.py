@@ -15,13 +15,15 @@ from stopwise.compiling import compiled
 from stopwise.engine import baseline, kernel, learning
 from stopwise.engine.decisions import Decisions
 from stopwise.engine.keys import KeyIndex
+from stopwise.engine.roster import Families
 from stopwise.engine.values import Alphabet, Values, as_floats
 from stopwise.errors import InputError
 from stopwise.policy import Policy, adaptive, baselines
 from stopwise.policy.table import memory_in
 from stopwise.records import attributes
-from stopwise.tracker import pattern, scales, upgrading
+from stopwise.tracker import marks, pattern, scales, upgrading
 from stopwise.tracker import state as tracker_state
+from stopwise.tracker.families import NOBODY
 
 NO_TIMES = np.empty(0)
 _NO_TRACE = np.empty(0, kernel.TRACE)
@@ -65,6 +67,7 @@ class Engine:
         self.adaptive, adaptive_rows = adaptive.from_arrays(policy.extras, len(policy.hypotheses))
         self._fitted_rows = baseline_rows or adaptive_rows
         self.index = KeyIndex()
+        self.families = Families(adaptive.ephemeral_in(policy.extras))
         timed = self.adaptive is not None and self.adaptive.settings["timed"][0]
         widths = [
             1,
@@ -103,7 +106,8 @@ class Engine:
             self._out = out
         batch = kernel.Batch(slots, numbers, times, trace)
         models = self._program, self.baselines, self.adaptive
-        decided = kernel.step(*models, self._fleet, batch, self.tallies, self.seen, out)
+        roster = self.families.roster(self._fleet.trackers)
+        decided = kernel.step(*models, self._fleet, roster, batch, self.tallies, self.seen, out)
         return Decisions(out[:decided].copy(), self.index, self.policy)
 
     def _grow(self) -> None:
@@ -112,6 +116,7 @@ class Engine:
         end = len(self.index)
         for name in kernel.Fleet._fields if end > len(self._fleet.keys) else ():
             self._fleet = self._fleet._replace(**{name: grown(getattr(self._fleet, name), used, end)})
+        self.families.add(self.index, used, end)
         self._admitted = end
 
     def admit(self) -> None:
@@ -138,11 +143,16 @@ class Engine:
         history[:] = encoding.history
         rows = np.zeros(end - first, np.int32)
         if self._fitted_rows:
-            rows[:] = [self._fitted_rows.get(name, 0) for name in self.index.names(np.arange(first, end))]
+            rows[:] = list(map(self._row_of, self.index.names(np.arange(first, end))))
         if states.shape[1]:
             states[:, 0] = baseline.first_states(self.baselines, rows)
         if self.adaptive:
             trackers[:, 0] = tracker_state.first_states(self.adaptive, rows)
+            trackers["kin"]["arriving"][:, 0] = self.families.of(np.arange(first, end)) != NOBODY
+
+    def _row_of(self, key: str) -> int:
+        """That of its own fit, or else of its family's, or else 0."""
+        return self._fitted_rows.get(key) or self._fitted_rows.get(self.families.ephemeral.family_of(key) or key, 0)
 
     @property
     def fleet(self) -> kernel.Fleet:
@@ -170,21 +180,24 @@ class Engine:
             and _within(given.baselines["row"], 0, len(self.baselines.fitted))
             and _within(given.trackers["row"], 0, len(self.adaptive.fitted) if self.adaptive else 0)
             and _within(given.trackers["scales"]["lead"], 0, adaptive.SCALES)
+            and not given.trackers["kin"]["arriving"][self.families.of(slots) == NOBODY].any()
         ):
             raise ValueError(f"the state of the keys does not fit policy {self.policy.hash}")
         for part, source in zip(self._fleet, given, strict=True):
             if source.size:
                 part.view(f"V{part.strides[0]}")[slots] = source.view(f"V{part.strides[0]}")
+        self.families.unlink()
 
     def keep_only(self, keep: Bools) -> None:
         """Forget every key whose slot is not marked. The others' slots move down, in order."""
         self._fleet = kernel.Fleet(*(part[keep] for part in self.fleet))
+        self.families.keep_only(keep)
         self.index = self.index.kept(keep)
         self._admitted = len(self.index)
 
     def knows(self, key: str) -> bool:
         """Whether the key has a state, or a fit of its own."""
-        return key in self._fitted_rows or self.index.find(key) >= 0
+        return self._row_of(key) > 0 or self.index.find(key) >= 0
 
     def status(self, slot: int) -> dict[str, Any]:
         keys, _, _, states, trackers, *_ = (part[slot] for part in self._fleet)
@@ -214,7 +227,7 @@ class Engine:
     def warming_up(self) -> int:
         """How many keys cannot alarm yet."""
         fleet = self.fleet
-        blind = fleet.trackers["scales"]["settled"] < scales.BLIND_ROWS
+        blind = (fleet.trackers["scales"]["settled"] < scales.BLIND_ROWS) | (fleet.trackers["kin"]["grace_left"] > 0)
         return int(np.count_nonzero(fleet.baselines["learning"]) + np.count_nonzero(blind))
 
     def young(self) -> Bools:
@@ -223,6 +236,14 @@ class Engine:
         if self.adaptive is not None:
             _mark_young(self._fleet.trackers, young)
         return young
+
+    def had_newcomers(self, slots: Ints) -> Bools:
+        """Whether the history of each key's family showed any."""
+        assert self.adaptive
+        _, firsts, places = np.unique(self.families.of(slots), return_index=True, return_inverse=True)
+        names = map(self.families.ephemeral.family_of, self.index.names(slots[firsts]))
+        rows = [self._fitted_rows.get(name or "", 0) for name in names]
+        return np.asarray(self.adaptive.fitted["newcomers"][rows][places] > 0)
 
     def other_paces(self) -> Ints:
         """The slots of the keys whose values come at another interval than in their history."""
@@ -246,6 +267,31 @@ class Engine:
         record["observations"] = min(record["observations"], 0)
         record["last"] = -1
 
+    def mark(self, slot: int, real: bool | None) -> Ints:
+        """Say whether the key's latest alarm was wanted, or with None take that back. Returns the slots that change."""
+        own = self._marks(slot)
+        if not (own.alarmed or self._fleet.keys["last"][slot, 0] >= 0):
+            raise InputError(f"the key {self.index.names(np.array([slot]))[0][:80]!r} has had no alarm to mark.")
+        return self._set_marks(slot, "factor", marks.marked(own, real))
+
+    def unmark(self, slot: int) -> Ints:
+        """Take back all marks of the key and its family. Returns the slots that change."""
+        self._marks(slot)
+        self._set_marks(slot, "before", 1.0)
+        return self._set_marks(slot, "factor", 1.0)
+
+    def _marks(self, slot: int) -> marks.Marks:
+        if self.adaptive is None:
+            raise InputError("only a policy of the adaptive model takes marks. Make one with `stopwise fit`.")
+        own: marks.Marks = attributes(self._fleet.trackers[slot], 0).marks
+        return own
+
+    def _set_marks(self, slot: int, field: str, value: float) -> Ints:
+        slots = self.families.with_kin(slot)
+        self._fleet.trackers["marks"][field][slots] = value
+        self._fleet.trackers["scales"]["stale"][slots] = True
+        return slots
+
     def check_acceptable(self, level: float | None) -> None:
         if not len(self.baselines.fitted) and self.adaptive is None:
             raise InputError("only a policy with baselines can accept a new level. Make one with `stopwise fit`.")
@@ -257,7 +303,7 @@ class Engine:
         self.check_acceptable(level)
         self.reset(slot)
         if self.adaptive:
-            tracker_state.restart_at(attributes(self._fleet.trackers[slot], 0), level)
+            tracker_state.restart_at(self._fleet.trackers[slot], math.nan if level is None else float(level))
             return
         own = self._fleet.baselines[slot, 0]
         self._fleet.learners[slot, 0]["seen"] = 0
@@ -295,14 +341,15 @@ def _prior(policy: Policy, fixed: baselines.Baselines) -> learning.Prior:
 
 
 def _tracker_status(state: tracker_state.Tracker) -> dict[str, Any]:
-    status: dict[str, Any] = {"warm_up_left": max(scales.BLIND_ROWS - int(state.scales.settled), 0)}
+    left = max(scales.BLIND_ROWS - int(state.scales.settled), int(state.kin.grace_left), 0)
+    status: dict[str, Any] = {"warm_up_left": left, "mark_factor": round(float(state.marks.factor), 4)}
     if not status["warm_up_left"]:
         status["baseline"] = {
             "level": tracker_state.level_of(state),
             "scale": float(state.scales.noise),
             "correlation": 0.0,
             "trend_per_day": float(state.course.trend) * pattern.DAY,
-            "range": float(state.scales.limits[adaptive.SPIKE]) * float(state.scales.wariness),
+            "range": float(state.scales.limits[:, adaptive.SPIKE].max()) * float(state.scales.wariness),
             "counter": bool(state.readings.counter),
         }
     return status
@@ -310,7 +357,7 @@ def _tracker_status(state: tracker_state.Tracker) -> dict[str, Any]:
 
 def blank_trace(rows: int) -> Records:
     trace = np.zeros(rows, kernel.TRACE)
-    trace[:] = (np.nan, np.nan, np.nan, np.nan, -1)
+    trace[:] = (np.nan, np.nan, np.nan, np.nan, np.nan, -1)
     return trace
 
 

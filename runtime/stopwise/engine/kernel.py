@@ -14,8 +14,10 @@ from stopwise.policy import Encoding
 from stopwise.policy.adaptive import CALM, Adaptive
 from stopwise.policy.baselines import Baselines
 from stopwise.policy.table import memory_in, mode_in, pack_theta
+from stopwise.tracker import families, marks
 from stopwise.tracker import step as tracker
 from stopwise.tracker.state import TRACKER, Tracker
+from stopwise.tracker.worsening import WORSE_ROWS
 
 KEY = np.dtype(
     [
@@ -43,7 +45,7 @@ DECIDED = np.dtype(
         ("slot", "<i4"),
         ("decision", "<i4"),
         ("previous", "<i4"),  # the key's decision before this one, or -1
-        ("accepted", "?"),  # whether an alarm ended because its level stayed
+        ("event", "i1"),  # of `tracker`, if the table did not decide
     ],
     align=True,
 )
@@ -51,7 +53,8 @@ TRACE = np.dtype(
     [
         ("value", "<f8"),  # as watched: for a counter, its rate
         ("expected", "<f8"),
-        ("scale", "<f8"),  # of a fixed baseline; under the adaptive model, half the width of the expected range
+        ("scale", "<f8"),  # of a fixed baseline; under the adaptive model, from `expected` to the top of the range
+        ("below", "<f8"),  # and to its bottom
         ("residual", "<f8"),  # what was binned
         ("state", "<i4"),
     ]
@@ -239,10 +242,14 @@ def _describe_onset(onset: Any, record: Any) -> None:
 
 
 @inlined
-def _describe_stay(state: Tracker, record: Any) -> None:
-    """An accepted level, or a stuck one, began when the key came to rest there."""
-    if record["accepted"]:
-        rows = state.hold.stay.rows - 1
+def _describe_stay(state: Tracker, record: Any, value: float, expected: float) -> None:
+    """An accepted level, a worse or a stuck one, began when the key came to it."""
+    if record["event"] == tracker.WORSE:
+        rows = WORSE_ROWS - 1
+        record["level"] = value
+        record["expected"] = expected
+    elif record["event"] == tracker.ACCEPTED:
+        rows = min(state.hold.stay.rows, record["position"]) - 1
         record["level"] = record["expected"] + state.hold.recent
     else:
         rows = state.readings.run
@@ -257,6 +264,7 @@ def step(
     baselines: Baselines,
     adaptive: Adaptive | None,
     fleet: Fleet,
+    roster: families.Roster,
     batch: Batch,
     tallies: Ints,
     seen: Ints,
@@ -287,14 +295,19 @@ def step(
 
         residual = value
         expected = program.expected
-        scale = np.nan
+        scale = below = np.nan
         before = np.uint32(key["state"])
-        accepted = False
+        event = tracker.NOTHING
         if adaptive is not None:
             standing = adaptive.meanings[key["last"]] if key["last"] >= 0 else CALM
             observation = tracker.Observation(value, time, elapsed, key["position"], standing)
+            if fleet.trackers[slot, 0].kin.arriving:
+                members = families.Members(roster, fleet.trackers, fleet.patterns, fleet.keys)
+                if families.is_warming_up(adaptive, members, slots[row], observation):
+                    tallies[WARMING_UP] += 1
+                    continue
             scored = tracker.observe(adaptive, fleet.trackers[slot, 0], fleet.patterns, slot, observation)
-            residual, value, expected, scale, accepted = scored
+            residual, value, expected, scale, below, event = scored
             if np.isnan(residual):
                 continue
         elif fleet.baselines.shape[1]:
@@ -311,7 +324,7 @@ def step(
                 tallies[WARMING_UP] += 1
                 continue
             expected = own["level"] + offset
-            scale = own["scale"] * spread
+            scale = below = own["scale"] * spread
             residual = baseline.innovation(own, baseline.symmetric((smooth - own["level"]) / scale, fitted["skew"]))
         if fleet.history.shape[1]:
             residual = _residual(program, fleet.history, slot, residual)
@@ -331,6 +344,7 @@ def step(
             traced["value"] = value
             traced["expected"] = expected
             traced["scale"] = scale
+            traced["below"] = below
             traced["residual"] = residual
             traced["state"] = state
         if fleet.onsets.shape[1]:
@@ -345,19 +359,30 @@ def step(
             onset["expected"] = _either(same, onset["expected"], 0.0) + expected
 
         chance = stop[state]
-        if accepted or (chance > 0 and (chance >= 1 or draw(program.seed, key["salt"], key["position"]) < chance)):
+        stops = chance > 0 and (chance >= 1 or draw(program.seed, key["salt"], key["position"]) < chance)
+        if stops and event == tracker.WORSE:
+            event = tracker.NOTHING
+        if stops or event:
             record = out[decided]
             decided += 1
             record["row"] = row
             record["slot"] = slot
             record["time"] = time
-            record["accepted"] = accepted
-            _decide(key, program.normal if accepted else decision[state], record)
+            record["event"] = event
+            if event == tracker.ACCEPTED:
+                _decide(key, program.normal, record)
+                state = np.uint32(start[0])
+            else:
+                _decide(key, key["last"] if event else decision[state], record)
+                state = np.uint32(start[theta[state]])
             if fleet.onsets.shape[1]:
                 _describe_onset(fleet.onsets[slot, 0], record)
-            if adaptive is not None and (accepted or tracker.is_frozen(fleet.trackers[slot, 0])):
-                _describe_stay(fleet.trackers[slot, 0], record)
-            state = np.uint32(start[0 if accepted else theta[state]])
+            if adaptive is not None:
+                tracked = fleet.trackers[slot, 0]
+                if event or tracker.is_frozen(tracked):
+                    _describe_stay(tracked, record, value, expected)
+                if record["decision"] != program.normal and standing == CALM:
+                    marks.note_alarm(tracked.marks)
         key["state"] = state
     tallies[ACCEPTED] += len(values)
     return decided

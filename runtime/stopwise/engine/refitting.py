@@ -6,7 +6,9 @@ key's own. What a fit knows better is the pattern and the trend, and for a young
     in alarm, or with no new fit    keeps everything, since a fit might have taken the fault for normal
     calm, with a new fit            takes its pattern and trend; and its scale, if it had no fit or no pattern before
     calm, gains or loses a pattern  also finds its level anew, from its next values
-    a counter turned gauge, or back  starts from the new fit, as does a key that has lost its fit
+    calm, turned counter or gauge   starts from the new fit, as does a key that has lost its fit
+
+A key always keeps its marks, and its place in its family.
 
 A key that has seen under half as much as its new fit also starts from that, since its own level and scale may be those
 of a few hours of the day. One in alarm does so only if the new history ends no later than its old one, and so cannot
@@ -18,6 +20,7 @@ import numpy as np
 from stopwise.arrays import Bools, Ints, Records
 from stopwise.engine.kernel import Fleet
 from stopwise.policy.adaptive import Adaptive
+from stopwise.tracker.kin import SETTLING_ROWS
 
 _UNDER_AN_ALARM = ("scales", "lead"), ("readings", "run"), ("readings", "run_explained")  # what one rests on
 _MOST_SWING = 100.0
@@ -37,10 +40,12 @@ def carry_over(models: tuple[Adaptive | None, Adaptive], old: Fleet, new: Fleet,
     same_fit = (
         np.zeros(len(slots), bool) if was is None else (was["until"] == fit["until"]) & (was["level"] == fit["level"])
     )
-    usable = (states["readings"]["counter"] == fresh["readings"]["counter"]) & (states["scales"]["settled"] > 0)
+    same_kind = states["readings"]["counter"] == fresh["readings"]["counter"]
+    usable = (same_kind | held) & (states["scales"]["settled"] > 0) & (states["kin"]["grace_left"] == 0)
+    states["course"]["swing"][~same_kind] = 0  # that pattern is of something else
     nothing_newer = np.zeros(len(slots), bool) if was is None else had_fit & (fit["until"] <= was["until"])
     knows_more = fresh["scales"]["experience"] > _OUTGROWN * states["scales"]["experience"]
-    outgrown = usable & knows_more & (~held | nothing_newer)
+    outgrown = usable & same_kind & knows_more & (~held | nothing_newer)
     usable &= ~outgrown
     for stage, name in _UNDER_AN_ALARM:
         new.trackers[stage][name][slots[outgrown], 0] = states[stage][name][outgrown]
@@ -53,10 +58,25 @@ def carry_over(models: tuple[Adaptive | None, Adaptive], old: Fleet, new: Fleet,
     states["row"] = np.where(stays_unfitted, 0, fresh["row"])
     states["scales"]["stale"] = True
     new.trackers[slots[whole | renewed], 0] = states[whole | renewed]
+    _keep_kin(states, fresh, fit, ~(whole | renewed), new.trackers[:, 0], slots)
     if old.patterns.shape[1] == new.patterns.shape[1]:
         # What a key has learnt of its pattern is in the new one, if there is one.
         kept = whole | (renewed & (fit["slots"] == 0))
         new.patterns[slots[kept]] = old.patterns[kept]
+
+
+def _keep_kin(states: Records, fresh: Records, fit: Records, afresh: Bools, trackers: Records, slots: Ints) -> None:
+    """Write the marks and the kin. `afresh` are the keys that start from their new fits."""
+    kin = states["kin"].copy()
+    kin["arriving"] = fresh["kin"]["arriving"] & (kin["rank"] == 0)
+    kin["grace_left"][~kin["arriving"]] = 0
+    kin["shift"][afresh] = 0
+    kin["tolerance"][afresh] = fit["tolerance"][afresh]
+    kin["settling_left"][afresh] = SETTLING_ROWS * fit["family"][afresh]
+    warming_up = kin["grace_left"] > 0
+    trackers["readings"]["last"][slots[warming_up]] = states["readings"]["last"][warming_up]
+    trackers["kin"][slots] = kin
+    trackers["marks"][slots] = states["marks"]
 
 
 def _renew(states: Records, fresh: Records, fit: Records, was: Records | None, had_fit: Bools, chosen: Bools) -> None:
@@ -67,6 +87,11 @@ def _renew(states: Records, fresh: Records, fit: Records, was: Records | None, h
     for name in ("noise", "units"):
         scales[name][rescaled] = fresh["scales"][name][rescaled]
     scales["peaks"][rescaled] = 0
+    respread = rescaled | (chosen & (states["spread"]["unit"] == 0))
+    states["spread"][respread] = fresh["spread"][respread]
+    if was is not None:  # a beat that was not listened for has not been missed
+        unheard = was["beat_height"] == 0
+        states["rhythm"][unheard] = fresh["rhythm"][unheard]
     scales["resuming"] |= chosen
     for name in ("trend", "trending"):
         states["course"][name][chosen] = fresh["course"][name][chosen]

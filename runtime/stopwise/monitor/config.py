@@ -35,6 +35,7 @@ def _as_text(given: object) -> object:
 
 
 Text = Annotated[str, BeforeValidator(_as_text)]
+Names = Annotated[list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)]
 Link = Annotated[str, AfterValidator(_check_link)]
 Template = Annotated[str, AfterValidator(check_template)]
 Server = Annotated[Access, BeforeValidator(lambda given: {"url": given} if isinstance(given, str) else given)]
@@ -42,7 +43,7 @@ Servers = Annotated[list[Server], BeforeValidator(lambda given: given if isinsta
 
 
 class Watching(Section):
-    """What may be said for all queries, or for one. The last seven are `fit`'s flags."""
+    """What may be said for all queries, or for one. Those from `false_alarm_every` on are `fit`'s flags."""
 
     every: Duration = 60.0
     offset: Delay | None = None
@@ -59,6 +60,8 @@ class Watching(Section):
     accept_after: Text | None = None
     days_off: list[str] = []
     timezone: str | None = None
+    kind: Literal["auto", "gauge", "counter"] = "auto"
+    ephemeral: Names = []
 
     @field_validator("annotations")
     @classmethod
@@ -69,7 +72,8 @@ class Watching(Section):
         return annotations
 
 
-FIT_FIELDS = tuple(Watching.model_fields)[-7:]
+_FIELDS = tuple(Watching.model_fields)
+FIT_FIELDS = _FIELDS[_FIELDS.index("false_alarm_every") :]
 
 
 class Watched(Watching):

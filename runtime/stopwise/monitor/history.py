@@ -18,7 +18,7 @@ from stopwise.errors import StopwiseError
 from stopwise.polling.pages import Page, Pager
 
 _LAYOUT = 1
-_BATCH_SAMPLES = 4_000_000  # read at a time
+_BATCH_SAMPLES, _BATCH_SERIES = 4_000_000, 1000  # read at a time
 _SPARE_BYTES = 256 << 20  # left free for the daemon's own state; a smaller history leaves as much as it takes
 _VALUE = np.dtype("<f8")
 _SERIES_BITS = 32
@@ -91,24 +91,27 @@ class History:
     def series_count(self) -> int:
         return len(self._ids)
 
-    def series(self, first: int, last: int) -> Iterator[tuple[str, Floats, Floats]]:
-        """The key, the values and their Unix times, of each series that has any in a stretch."""
+    @property
+    def keys(self) -> list[str]:
+        """In the order in which they are quickest to read."""
+        return sorted(self._ids, key=self._ids.__getitem__)
+
+    def series(self, keys: list[str], first: int, last: int) -> Iterator[tuple[str, Floats, Floats]]:
+        """The key, the values and their Unix times, of each of these series that has any in a stretch."""
         pages = [page for page, _, _ in self._pages(first, last)]
-        keys = {number: key for key, number in self._ids.items()}
-        numbers = sorted(keys)
-        batch = max(_BATCH_SAMPLES // self._pager.grid.count(first, last), 1)
-        for at in range(0, len(numbers), batch):
-            chosen = numbers[at : at + batch]
+        batch = max(min(_BATCH_SAMPLES // self._pager.grid.count(first, last), _BATCH_SERIES), 1)
+        for at in range(0, len(keys), batch):
+            chosen = {self._ids[key]: key for key in keys[at : at + batch]}
+            asked = f"SELECT * FROM pieces WHERE id IN ({','.join(f'?1 + {number}' for number in chosen)})"
             pieces = defaultdict(list)
             for page in pages:
-                bounds = _piece(page, chosen[0]), _piece(page, chosen[-1])
-                for piece, *row in self._database.execute("SELECT * FROM pieces WHERE id BETWEEN ? AND ?", bounds):
+                for piece, *row in self._database.execute(asked, [_piece(page, 0)]):
                     pieces[piece - _piece(page, 0)].append(row)
-            for number in sorted(pieces):
+            for number in filter(pieces.__contains__, chosen):
                 values, instants = self._joined(*zip(*pieces.pop(number), strict=True))
                 usable = np.isfinite(values) & (first <= instants) & (instants <= last)
                 if usable.any():
-                    yield keys[number], values[usable], instants[usable] / 1000
+                    yield chosen[number], values[usable], instants[usable] / 1000
 
     def _pages(self, first: int, last: int) -> list[tuple[int, int, int]]:
         asked = "SELECT * FROM pages WHERE last >= ? AND first <= ? ORDER BY first"

@@ -20,7 +20,7 @@ from stopwise.policy import adaptive, baselines
 from stopwise.policy.problem import StoredProblem
 from stopwise.policy.table import Contents, Encoding, Table
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 4 << 30
 
 Arrays = dict[str, NDArray[Any]]
@@ -63,6 +63,8 @@ def to_arrays(policy: Contents) -> Arrays:
 
 def _version(arrays: Mapping[str, NDArray[Any]]) -> int:
     """The lowest that has all of these arrays, so that a policy keeps its hash and older programs can read it."""
+    if adaptive.is_of_format_4(arrays):
+        return 4
     if any(name == "timing" or name.endswith("_choices") for name in arrays):
         return 3
     return 2 if adaptive.is_adaptive(arrays) else 1

@@ -64,3 +64,6 @@ class Source(Protocol):
 
     def why_empty(self, instant: int) -> str:
         """A sentence for the user, about an instant that has no series."""
+
+    def kind(self) -> str:
+        """What its series are: "gauge", "counter", or "auto" if it cannot tell. Raises as `fetch` does."""

@@ -8,7 +8,7 @@ from typing import Any
 from promql_parser import Call, MatrixSelector, StringLiteral, SubqueryExpr, VectorSelector
 
 from stopwise.errors import InputError
-from stopwise.prometheus import syntax
+from stopwise.prometheus import kinds, syntax
 from stopwise.series_keys import METRIC, Labels, braced, plain_key
 
 NAME = r"[A-Za-z_][A-Za-z0-9_.-]{0,99}"
@@ -97,6 +97,9 @@ class Query:
         ranges = [call.args[0] for call in calls if isinstance(call.args[0], MatrixSelector)]
         windows = [(self._parsed.selector(each.vector_selector), _seconds(each)) for each in ranges]
         return [(selector, window) for selector, window in windows if window < _USUAL_WINDOW]
+
+    def kind(self, types: kinds.Types) -> str:
+        return kinds.kind_of(self._parsed.nodes[0], types) if self._parsed.nodes else kinds.UNKNOWN
 
     @cached_property
     def _implied_metrics(self) -> list[str | None]:

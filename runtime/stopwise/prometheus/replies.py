@@ -22,6 +22,10 @@ class Reply(msgspec.Struct, rename="camel"):
     is_partial: bool = False  # VictoriaMetrics's
 
 
+class Metadata(msgspec.Struct):
+    type: str
+
+
 class Data(msgspec.Struct, rename="camel"):
     result: msgspec.Raw
     result_type: str = ""

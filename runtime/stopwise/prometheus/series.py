@@ -59,6 +59,9 @@ class QuerySource:
                     )
         return "the query matches no series."
 
+    def kind(self) -> str:
+        return self._query.kind(self._server.types_of)
+
     def _named(self, names: list[bytes]) -> list[str]:
         keys = [self._keys.get(name) or self._query.key(labels_in(name)) for name in names]
         self._keys = dict(zip(names, keys, strict=True))

@@ -12,7 +12,7 @@ from stopwise.clock import Clock
 from stopwise.polling.source import Failed, Rejected, Samples, TooMuch
 from stopwise.prometheus.access import MAX_ANSWER, Access, Endpoint, Response
 from stopwise.prometheus.queries import NOT_ONE_NUMBER
-from stopwise.prometheus.replies import Data, Reply, points_in
+from stopwise.prometheus.replies import Data, Metadata, Reply, points_in
 
 MOST_OF_A_RANGE = 64 << 20  # bytes; it can be asked for in smaller pages, which an instant cannot
 _LONGEST_GET = 2000  # characters of parameters; proxies refuse much longer addresses
@@ -69,6 +69,15 @@ class Server:
         instants = first + step * steps.astype(np.int64)
         samples = Samples(keys, points.owners, instants, points.values, tuple(warnings))
         return samples.only((first <= instants) & (instants <= last))
+
+    def types_of(self, metric: str) -> set[str]:
+        """Those in its targets' metadata. None where the server keeps no such thing, or does not show it."""
+        try:
+            response = self.endpoint.request(f"/api/v1/metadata?{urlencode({'metric': metric})}")
+            described = msgspec.json.decode(self._reply(response).data, type=dict[str, list[Metadata]])
+        except (Rejected, Failed, ValueError):
+            return set()
+        return {each.type for each in described.get(metric, ())}
 
     def _request(self, expression: str, first: int, last: int, step: int) -> Response:
         parameters = {"query": expression} | _EXACT_INSTANTS | ({} if self._accepts_partial else _WHOLE_ANSWERS)

@@ -16,13 +16,25 @@ _SKIPPED = {
     "outside_alphabet": "values outside the policy's alphabet were skipped",
     "unreadable_rows": "unreadable rows were skipped",
     "keyless_rows": "rows without a key were skipped",
-    "warming_up": "observations went into the warm-up of keys that had no baseline",
+    "warming_up": "observations went into the warm-up of new keys",
     "out_of_order": "rows came before the one above them in time, and were sorted",
     "excluded": "values in the excluded stretches were left out",
     "gaps": "gaps in time were stepped over",
     "repeated_times": "repeated times were taken in file order",
     "steps_back": "steps back in time were taken in file order. If series share a key, give --key-column",
 }
+
+kind_option = click.option(
+    "--kind",
+    type=click.Choice(["auto", "gauge", "counter"]),
+    help="What the series are. A counter is watched as its rate.  [default: auto]",
+)
+ephemeral_option = click.option(
+    "--ephemeral",
+    metavar="LABEL",
+    multiple=True,
+    help="A label whose values come and go, or none. Repeats.  [default: pod, and instance beside it]",
+)
 
 
 def _checked(

@@ -64,11 +64,12 @@ def describe_decision(decision: Mapping[str, Any]) -> str:
     if "began_position" not in decision:
         cause = f"by {plain(decision['by'])}" if "by" in decision else f"after {decision['observations']} observations"
         return f"{line}, {cause}"
+    line += ", and much worse" if decision.get("by") == "worse" else ""
     began = decision["began_time"]
     line += f", since position {decision['began_position']}" if began is None else f", since {moment(began)}"
     known = {name: decision[name] for name in ("level", "expected") if decision[name] is not None}
     shown = dict(zip(known, told_apart(*known.values()), strict=True))
-    if "by" in decision:
+    if decision.get("by") == "accept_after":
         return f"{line}: level {shown.get('level')} accepted as normal, in place of {shown.get('expected')}"
     levels = ", ".join(f"{name} {text}" for name, text in shown.items())
     return f"{line}: {levels}" if levels else line

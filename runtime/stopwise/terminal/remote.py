@@ -103,6 +103,14 @@ class Remote:
 
         return Pager(QuerySource(self.server, query), self.grid, self.clock, warn)
 
+    def each(self) -> list["Remote"]:
+        """One for each query."""
+        return [replace(self, queries=[query]) for query in self.queries]
+
+    def kind(self) -> str:
+        """What the series of its first query are."""
+        return self.pager(self.queries[0]).source.kind()
+
     def chunks(self) -> Iterator[Chunk]:
         """The history of one query after another."""
         for query in self.queries:

@@ -5,19 +5,41 @@ The score is then the distance from the level that the key left, over how far it
     score = excess / (allowance + (slowest limit - allowance) * rows / (rows + allowance_rows))
 
 The divisor never outgrows the fault itself, so a fault must shrink to end. The table ends the alarm when the score
-stays small. A level that stays put for long enough is accepted instead.
+stays small. A level that stays put for long enough is accepted instead. An erratic key stays in alarm, and is noisy
+unless its values lie mostly on one side.
 
 A change in the direction that is not watched is held too, silently. Otherwise the levels would follow it, and the
 return from it would be a change in the direction that is.
 """
 
+import numpy as np
+
 from stopwise.compiling import compiled, inlined
-from stopwise.policy.adaptive import BURST, CALM, DRIFT, NEAR_SCORE, QUIET_ROWS, SCALES, SPIKE, STEP, STUCK, Settings
+from stopwise.policy.adaptive import (
+    BURST,
+    CALM,
+    DRIFT,
+    NEAR_SCORE,
+    NOISY,
+    NOISY_SCORE,
+    QUIET_ROWS,
+    RESTED_ROWS,
+    RESTED_SECONDS,
+    SCALES,
+    SIDES,
+    SPIKE,
+    STEP,
+    STUCK,
+    STUCK_SCORE,
+    Settings,
+)
 from stopwise.records import F4, I1, I4, Flag
 from stopwise.tracker.course import Course
 from stopwise.tracker.numbers import MOST_RATIO, MOST_ROWS, TINY, clipped
 from stopwise.tracker.readings import Readings
-from stopwise.tracker.scales import NOISE_ROWS, Scales, settle, usual_noise
+from stopwise.tracker.scales import NOISE_ROWS, Scales, settle, side_of, usual_noise
+from stopwise.tracker.spread import Spread, calm_down, is_one_sided
+from stopwise.tracker.spread import accept as accept_spread
 
 EXCESS_ROWS = 2.5
 EXCESS_CLIP = 1.8  # in allowances, so that a large fault ends as promptly as a small one
@@ -26,6 +48,11 @@ PEAK_ROWS = 10  # of an alarm, which count toward the unit of spikes
 MOST_WARY_GROWTH = 4.0  # from one alarm, so that one vast spike does not blind a key
 GROWTH, GROWTH_MARGIN = 1.1, 0.25  # a fault that grows by this factor, and so many allowances, has not stayed put
 FROZEN_RUN = 3  # repeats before an alarm which show that the value froze, and did not jump
+THAWING_MOVES = 3  # of a stuck gauge, which show that it has not merely jumped
+STEADY_SHIFT = 2.5  # times the unrest, from which on a fault is one of the level, whatever its scatter
+SHIFT_ROWS = 6  # that it takes to show that
+TURNED = 1.3  # allowances, which `excess` passes after about three values on the other side
+DECISIVE_SCORE = 2.0  # large enough to raise an alarm by itself
 SWING_DOUBT = 0.1  # in squared allowances; a stay in which the pattern hardly moved says little of its size
 
 
@@ -55,25 +82,42 @@ class Hold:
     unrest: F4  # the mean distance of values from `recent`
     peak: F4  # the greatest score at the scale of spikes
     rows: I4
+    moves: I1  # of a stuck gauge, since it was last frozen
+    inherited: I1  # the alarm whose stay a newcomer has from its family, or CALM
     stay: Stay
+
+
+@inlined
+def has_side(standing: int) -> bool:
+    return abs(standing) == 1
+
+
+@inlined
+def rests(interval: float) -> bool:
+    """Whether a key's values are so far apart that each quiet one counts as several."""
+    return interval >= RESTED_SECONDS
 
 
 @compiled(allocates=False)
 def begin(own: Hold, scales: Scales, readings: Readings, standing: int, spread: float) -> None:
     """An alarm has been raised. One that follows another keeps its anchor."""
-    limits = scales.limits
+    limits = scales.limits[side_of(standing)]
     lead = scales.lead
-    if not own.standing:
+    is_new = not own.standing
+    if is_new:
         own.anchor = scales.levels[lead]
         own.allowance = limits[lead] if lead != SPIKE else min(limits[SPIKE], limits[BURST])
         own.peak = max(own.peak, 1)
         own.spread = spread
-        own.rows = 0
     # One value beyond its limit says little of the mean, which is left to the next ones.
-    own.excess = 0 if lead == SPIKE or standing == STUCK else standing * own.allowance
-    own.unrest = 0
+    own.excess = 0 if lead == SPIKE or not has_side(standing) else standing * own.allowance
     own.silent = False
-    _begin_stay(own.stay, 0.0)
+    own.moves = 0
+    if standing != NOISY or is_new:
+        own.rows = 0
+    if standing != own.inherited:
+        _begin_stay(own.stay, 0.0)
+    own.inherited = CALM
     if standing != STUCK and (readings.run < FROZEN_RUN or readings.last == 0):
         readings.run_explained = True
     own.standing = standing
@@ -87,10 +131,11 @@ def begin_silently(own: Hold, scales: Scales, readings: Readings, side: int, spr
 
 
 @compiled(allocates=False)
-def count_quiet(settings: Settings, own: Hold, scales: Scales, score: float) -> None:
+def count_quiet(settings: Settings, own: Hold, scales: Scales, score: float, interval: float) -> None:
     """End a silent hold as the table ends an alarm."""
-    own.quiet_rows = own.quiet_rows + 1 if abs(score) < NEAR_SCORE else 0
-    if own.quiet_rows == QUIET_ROWS:
+    rows = RESTED_ROWS if settings.rests and rests(interval) else 1
+    own.quiet_rows = own.quiet_rows + rows if abs(score) < NEAR_SCORE else 0
+    if own.quiet_rows >= QUIET_ROWS:
         own.peak = 1  # it was no alarm, so it is no reason to be wary
         recover(settings, own, scales)
 
@@ -104,27 +149,68 @@ def _begin_stay(stay: Stay, start: float) -> None:
 
 @inlined
 def _allowance(settings: Settings, own: Hold, scales: Scales) -> float:
-    growth = max(max(scales.limits[STEP], scales.limits[DRIFT]) - own.allowance, 0.0)
+    limits = scales.limits[side_of(own.standing)]
+    growth = max(max(limits[STEP], limits[DRIFT]) - own.allowance, 0.0)
     grown = own.allowance + growth * own.rows / (own.rows + settings.allowance_rows)
     return float(min(grown, max(own.allowance, own.standing * own.stay.start)))
 
 
-@compiled(allocates=False)
-def score(settings: Settings, own: Hold, scales: Scales, run: int, value: float, spread: float, least: float) -> float:
-    """`run` is that of the readings. Changes under `least` do not count."""
-    side = own.standing
+@inlined
+def follow(own: Hold, value: float) -> None:
     own.rows = min(own.rows + 1, MOST_ROWS)
-    if side == STUCK:
-        return 0.0
+    distance = value - own.anchor
+    own.recent += (distance - own.recent) / min(own.rows, RECENT_ROWS)
+    own.unrest += (abs(distance - own.recent) - own.unrest) / min(own.rows, NOISE_ROWS)
+
+
+@inlined
+def stuck_score(own: Hold, run: int, is_frozen: bool) -> float:
+    """`run` is that of the readings."""
+    own.moves = 0 if is_frozen else min(own.moves + (run == 0), THAWING_MOVES)
+    return STUCK_SCORE if run > 0 and own.moves < THAWING_MOVES else 0.0
+
+
+@inlined
+def has_shifted(own: Hold) -> bool:
+    return own.rows >= SHIFT_ROWS and abs(own.recent) > max(own.allowance, STEADY_SHIFT * own.unrest)
+
+
+@inlined
+def noisy_score(own: Hold, spread: Spread) -> float:
+    if own.rows >= RECENT_ROWS and has_shifted(own):
+        return DECISIVE_SCORE if own.recent > 0 else -DECISIVE_SCORE
+    return NOISY_SCORE if spread.erratic else 0.0
+
+
+@inlined
+def with_spread(settings: Settings, own: Hold, spread: Spread, value: float, score: float, interval: float) -> float:
+    """The score of a key that is high or low, once its scatter is taken into account."""
+    if own.silent or has_shifted(own):
+        calm_down(spread)
+    # Early in an alarm, one value on the other side more likely shows a wide spread than a second fault.
+    is_early = own.rows < RECENT_ROWS and spread.limit < np.inf and not (own.silent or rests(interval))
+    is_one_stray = is_early and own.standing * score < 0 and own.standing * own.excess > -TURNED * own.allowance
+    if not (spread.erratic or is_one_stray):
+        return score
+    strays_back = own.standing * (value - own.anchor) < -spread.rough / 2
+    if settings.noisy and spread.erratic and strays_back and not is_one_sided(spread):
+        return NOISY_SCORE
+    return own.standing * max(own.standing * score, 1.0)
+
+
+@inlined
+def score(settings: Settings, own: Hold, scales: Scales, run: int, value: float, spread: float, least: float) -> float:
+    """Of a key that is high or low. `run` is that of the readings. Changes under `least` do not count."""
+    side = own.standing
     # Hours in which values stray widely must not make a standing fault look small.
     own.spread = min(own.spread, spread)
     distance = (value - own.anchor) / own.spread
     allowance = max(_allowance(settings, own, scales), least / own.spread)
     own.excess += (clipped(distance, EXCESS_CLIP * allowance) - own.excess) / EXCESS_ROWS
-    spike_limit = scales.limits[SPIKE] * scales.wariness
+    spike_limit = scales.limits[side_of(distance), SPIKE] * scales.wariness
     own.peak = min(max(own.peak, side * distance / spike_limit), MOST_RATIO)
     if own.rows < PEAK_ROWS:
-        scales.peaks[SPIKE] = max(scales.peaks[SPIKE], side * distance)
+        scales.peaks[side_of(side), SPIKE] = max(scales.peaks[side_of(side), SPIKE], side * distance)
     single = (value - own.anchor) / (spread * spike_limit + allowance)
     if run >= own.rows:
         return float(side)  # nothing has changed since the alarm, so nothing has recovered
@@ -133,15 +219,13 @@ def score(settings: Settings, own: Hold, scales: Scales, run: int, value: float,
     return float(side * max(side * own.excess / allowance, side * single, 0.0))
 
 
-@compiled(allocates=False)
+@inlined
 def has_stayed(settings: Settings, own: Hold, value: float, pattern: float, elapsed: float) -> bool:
     """Take a value into the stay, and say whether its level is now to be accepted."""
     stay = own.stay
     side = own.standing
     distance = value - own.anchor
-    own.recent += (distance - own.recent) / min(own.rows, RECENT_ROWS)
-    own.unrest += (abs(distance - own.recent) - own.unrest) / min(own.rows, NOISE_ROWS)
-    if side != STUCK and side * own.recent > GROWTH * side * stay.start + GROWTH_MARGIN * own.allowance:
+    if has_side(side) and side * own.recent > GROWTH * side * stay.start + GROWTH_MARGIN * own.allowance:
         _begin_stay(stay, own.recent)
     stay.seconds += elapsed
     stay.rows = min(stay.rows + 1, MOST_ROWS)
@@ -157,7 +241,7 @@ def has_stayed(settings: Settings, own: Hold, value: float, pattern: float, elap
 
 
 @compiled(allocates=False)
-def accept(own: Hold, scales: Scales, readings: Readings, course: Course, pattern: float) -> None:
+def accept(own: Hold, scales: Scales, spread: Spread, readings: Readings, course: Course, pattern: float) -> None:
     """Make the level of the stay the normal one. Traffic that doubles has twice the pattern and more noise too."""
     stay = own.stay
     swing = max(stay.covariance / (stay.pattern_variance + SWING_DOUBT), -course.swing)
@@ -168,8 +252,10 @@ def accept(own: Hold, scales: Scales, readings: Readings, course: Course, patter
     noisier = max(own.unrest / (usual_noise(scales, readings.step) + TINY), 1.0)
     scales.noise = max(scales.noise, own.unrest)
     for scale in range(SCALES):
-        scales.units[scale] = min(scales.units[scale] * noisier, MOST_RATIO * own.allowance)
+        for side in range(SIDES):
+            scales.units[side, scale] = min(scales.units[side, scale] * noisier, MOST_RATIO * own.allowance)
         scales.levels[scale] = 0
+    accept_spread(spread, noisier)
     scales.resuming = scales.stale = True
     readings.run_explained = True
     end(own)

@@ -10,7 +10,10 @@ INTERVAL_GAIN = 0.03  # the most that one step moves the interval, which therefo
 LEAST_INTERVAL = 1e-3
 GAP_INTERVALS = 12.0  # without a value, after which the fast levels are out of date
 COUNTER_RISES = 24  # with no fall since its first value, after which a key without history is taken for a counter
-RESET_SHARE = 0.5  # a counter that falls starts again from less than this share of its value
+RESET_SHARE = 0.5  # a counter that falls starts again from less than this share of its value,
+# and from about zero: what it gains in so many values, or this share, or a margin above where it has started before.
+RESET_RISES, ABOUT_ZERO, RESET_MARGIN = 20.0, 0.002, 1.5
+TELLING_FALL = 0.2  # the share of its value by which a fall, being no reset, shows that a fitted counter is a gauge
 # A key is frozen once a value repeats STUCK_FACTOR times as often as in its longest run, and FEWEST_STUCK times,
 # or FEWEST_STOPPED for a zero. One whose runs are longer than MOST_USUAL_RUN rests by nature.
 STUCK_FACTOR = 3
@@ -63,28 +66,29 @@ def finds_smaller_step(own: Readings, change: float, seconds: float) -> bool:
 
 
 @inlined
-def is_reset(value: float, change: float) -> bool:
-    return 0 <= value < RESET_SHARE * (value - change)
+def is_reset(value: float, before: float, usual_rise: float, reset_to: float) -> bool:
+    """Of a key that is only guessed to be a counter."""
+    about_zero = max(RESET_RISES * usual_rise, ABOUT_ZERO * before, RESET_MARGIN * reset_to)
+    return 0 <= value < RESET_SHARE * before and value <= about_zero
 
 
 @inlined
-def changes_kind(own: Readings, value: float, change: float) -> bool:
-    """Whether a key without history shows itself to be a counter, or not to be one after all."""
+def only_rises(own: Readings, change: float) -> bool:
+    """Whether this change shows a key without history to be a counter."""
     if change < 0:
         own.rises = -1
-        return own.counter and not is_reset(value, change)
-    if change > 0 and 0 <= own.rises < COUNTER_RISES:
+    elif change > 0 and 0 <= own.rises < COUNTER_RISES:
         own.rises += 1
         return own.rises == COUNTER_RISES
     return False
 
 
 @inlined
-def is_frozen(own: Readings, experience: int) -> bool:
-    """Whether the value has repeated for far longer than is usual for the key."""
+def is_frozen(own: Readings, experience: int, patience: float) -> bool:
+    """Whether the value has repeated for far longer than is usual for the key, times `patience`."""
     is_zero = own.counter or own.last == 0
     return (
-        own.run >= max(STUCK_FACTOR * own.longest_run, FEWEST_STOPPED if is_zero else FEWEST_STUCK)
+        own.run >= patience * max(STUCK_FACTOR * own.longest_run, FEWEST_STOPPED if is_zero else FEWEST_STUCK)
         and own.longest_run <= MOST_USUAL_RUN
         and experience - own.run >= STUCK_EXPERIENCE
         and not own.run_explained

@@ -3,10 +3,12 @@
 With y the value less its course, each scale k has a mean and a slower level, both clipped moving averages:
 
     deviation[k] = mean[k] - level[k]         the mean of SPIKE is y itself
-    unit[k]      = a robust mean, over blocks of about a day, of the greatest |deviation[k]| in each
-    limit[k]     = weight[k] * unit[k] * reach ** power[k], and wider while the key is young
+    unit[side,k] = a robust mean, over blocks, of the greatest deviation[k] on that side in each
+    limit        = weight[k] * unit * reach ** power[k], and wider while the key is young
 
-A key's score is `deviation / limit` at the scale where that is furthest from 0.
+One side's peak stands for the other's too, up to `side_ratios` times that one's own. So symmetric noise is measured
+twice as well, and rare highs do not hide a fall. A key's score is `deviation / limit` at the scale where that is
+furthest from 0.
 """
 
 from typing import Annotated
@@ -15,23 +17,24 @@ import numpy as np
 
 from stopwise.arrays import Floats
 from stopwise.compiling import compiled, inlined
-from stopwise.policy.adaptive import BURST, DRIFT, SCALES, SPIKE, STEP, Settings
+from stopwise.policy.adaptive import BURST, DOWN, DRIFT, SCALES, SIDES, SPIKE, STEP, UP, Settings
 from stopwise.records import F4, I1, I2, I4, Flag
+from stopwise.tracker.blocks import MOST_BLOCK_ROWS, block_rows, budget_rows, learnt_unit
 from stopwise.tracker.course import Course
+from stopwise.tracker.marks import Marks, slow_factor
 from stopwise.tracker.numbers import MOST_ROWS, ROUNDING, TINY, clipped
-from stopwise.tracker.pattern import DAY
 from stopwise.tracker.readings import Readings
 
-# A block is a day, within these bounds: it needs enough values to have a peak, and few enough that most blocks of a
-# history hold no incident.
-FEWEST_BLOCK_ROWS, MOST_BLOCK_ROWS = 24, 576
-FEWEST_BUDGET_BLOCKS = 3.0  # the tail law describes rare scores only, so a smaller budget is raised to this
 # A key's first values are often those of a process that is starting. So in its first blocks, a unit may not stay
-# more than so many times above a whole block's peak.
+# more than so many times above a whole block's peak, and the sides share their peaks.
 STARTING_BLOCKS, STARTING_EXCESS = 3, 3.0
 BLIND_ROWS = 4  # of a key without a level, which only show where it is
 NOISE_ROWS = 200.0
 WANDER_BLOCKS = 0.5  # until then, a key may turn out to wander as far as its spikes go
+# Once a key has ACQUAINTED_ROWS values, youth no longer hides a burst of this share of its level, if that is also
+# PLAIN_MARGIN times the limit that its units give.
+ACQUAINTED_ROWS, PLAIN_SHARE, PLAIN_MARGIN = 48, 0.4, 1.2
+YOUNG_GROWTH = 1.05  # of a unit with each value, from then on
 NOISE_CLIP = 4.0
 LEAST_NOISE = 0.03  # in units of SPIKE; a series that is mostly constant must still move its means
 # The least unit at each scale, in steps between values: one stray count is no alarm, and steady ones are.
@@ -42,15 +45,16 @@ TRENDING_BLOCKS = 3.0
 TREND_FLOORS = (0.0, 0.1, 0.3, 1.0)
 
 ByScale = Annotated[Floats, "<f4", SCALES]
+BySideAndScale = Annotated[Floats, "<f4", SIDES, SCALES]
 Deviations = tuple[float, float, float, float]
 
 
 class Scales:
     levels: ByScale
     means: ByScale
-    units: ByScale  # the usual greatest deviation in a block
-    peaks: ByScale  # the greatest in this block
-    limits: ByScale  # the deviation whose score is 1
+    units: BySideAndScale  # the usual greatest deviation in a block
+    peaks: BySideAndScale  # the greatest in this block
+    limits: BySideAndScale  # the deviation whose score is 1
     noise: F4  # the usual distance of a value from the fastest level
     wariness: F4  # widens the fast limits after an alarm
     experience: I4  # observations on which the units rest
@@ -62,20 +66,23 @@ class Scales:
 
 
 @inlined
-def block_rows(interval: float) -> int:
-    return int(min(max(DAY / interval, FEWEST_BLOCK_ROWS), MOST_BLOCK_ROWS) + 0.5)
+def side_of(deviation: float) -> int:
+    return int(deviation < 0)
 
 
 @inlined
-def budget_rows(settings: Settings, interval: float) -> float:
-    """The observations between false alarms, for a key at this interval."""
-    rows = settings.budget * (settings.interval / interval if settings.budget_in_time else 1.0)
-    return max(rows, FEWEST_BUDGET_BLOCKS * block_rows(interval))
+def wider_unit(own: Scales, scale: int) -> float:
+    return float(max(own.units[UP, scale], own.units[DOWN, scale]))
 
 
 @inlined
 def is_young(own: Scales, interval: float) -> bool:
     return own.experience < MOST_BLOCK_ROWS and own.experience < block_rows(interval)
+
+
+@inlined
+def is_starting(own: Scales, interval: float) -> bool:
+    return own.experience <= STARTING_BLOCKS * block_rows(interval)
 
 
 @inlined
@@ -86,7 +93,7 @@ def _gain(own: Scales, rows: float) -> float:
 
 @inlined
 def usual_noise(own: Scales, step: float) -> float:
-    return float(max(own.noise, LEAST_NOISE * own.units[SPIKE], step))
+    return float(max(own.noise, LEAST_NOISE * wider_unit(own, SPIKE), step))
 
 
 @inlined
@@ -115,43 +122,51 @@ def deviate(settings: Settings, own: Scales, value: float, step: float) -> Devia
 
 
 @inlined
-def _leading_score(settings: Settings, own: Scales, deviations: Deviations, least_change: float) -> float:
+def note_peaks(own: Scales, deviations: Deviations) -> None:
+    for scale in range(SCALES):
+        own.peaks[UP, scale] = max(own.peaks[UP, scale], deviations[scale])
+        own.peaks[DOWN, scale] = max(own.peaks[DOWN, scale], -deviations[scale])
+
+
+@inlined
+def score(settings: Settings, own: Scales, deviations: Deviations, least_change: float) -> float:
     """Deviations under `least_change` do not count."""
     best = 0.0
+    lead = own.lead
     for scale in range(SCALES):
-        limit = own.limits[scale] * (1 + settings.wary_shares[scale] * (own.wariness - 1))
-        score = deviations[scale] / limit
-        if abs(score) > abs(best) and abs(deviations[scale]) >= least_change:
-            best = score
-            own.lead = scale
+        deviation = deviations[scale]
+        limit = own.limits[side_of(deviation), scale] * (1 + settings.wary_shares[scale] * (own.wariness - 1))
+        ratio = deviation / limit if abs(deviation) >= least_change else 0.0
+        leads = abs(ratio) > abs(best)
+        best = ratio if leads else best
+        lead = scale if leads else lead
+    own.lead = lead
     return best
 
 
 @inlined
-def score(settings: Settings, own: Scales, readings: Readings, course: Course, value: float, least: float) -> float:
-    """Score a value of a calm key, and learn from it unless it is out of range. Changes under `least` do not count."""
-    blind = own.settled < BLIND_ROWS
-    young = is_young(own, readings.interval)
-    if blind and young:
-        own.noise = max(own.noise, abs(value - own.means[BURST]))
-    deviations = deviate(settings, own, value, readings.step)
-    for scale in range(SCALES):
-        own.peaks[scale] = max(own.peaks[scale], abs(deviations[scale]))
-    leading = 0.0 if blind else _leading_score(settings, own, deviations, least)
-    if abs(leading) >= 1:
-        return leading
-    if young:
-        # Before a block is full, the unit is the greatest deviation so far.
-        for scale in range(SCALES):
-            own.units[scale] = max(own.units[scale], abs(deviations[scale]))
-        own.stale = True
+def learn(settings: Settings, own: Scales, readings: Readings, deviations: Deviations) -> None:
+    """From a value that is in range."""
+    if is_young(own, readings.interval):
+        _guess_units(own, deviations, readings.step)
     follow(settings, own, deviations, readings.step)
     own.block_left -= 1
-    if own.block_left == 0:
-        _end_block(settings, own, readings, course)
     if own.wariness > 1:
         own.wariness += (1 - own.wariness) / (settings.wary_budgets * budget_rows(settings, readings.interval))
-    return leading
+
+
+@compiled(allocates=False)
+def _guess_units(own: Scales, deviations: Deviations, step: float) -> None:
+    """Before a block is full, a unit is the greatest deviation so far. A fault must not outrun it, though."""
+    for scale in range(SCALES):
+        unit = wider_unit(own, scale)
+        if own.experience < ACQUAINTED_ROWS:
+            unit = max(unit, abs(deviations[scale]))
+        else:
+            peak = max(own.peaks[UP, scale], own.peaks[DOWN, scale])
+            unit = max(unit, min(peak, YOUNG_GROWTH * max(unit, STEP_FLOORS[scale] * step)))
+        own.units[UP, scale] = own.units[DOWN, scale] = unit
+    own.stale = True
 
 
 @inlined
@@ -161,8 +176,9 @@ def follow(settings: Settings, own: Scales, deviations: Deviations, step: float)
     rows = settings.level_rows
     distance = min(abs(deviations[SPIKE]), NOISE_CLIP * usual_noise(own, step))
     own.noise += (distance - own.noise) / min(NOISE_ROWS, own.experience + 1.0)
-    spike = clipped(deviations[SPIKE], settings.mean_clips[SPIKE] * own.units[SPIKE])
-    drift = clipped(deviations[DRIFT], own.limits[DRIFT])
+    # By the narrower unit, or one side's spikes would drag the level so far that the other side's range must widen.
+    spike = clipped(deviations[SPIKE], settings.mean_clips[SPIKE] * min(own.units[UP, SPIKE], own.units[DOWN, SPIKE]))
+    drift = clipped(deviations[DRIFT], own.limits[side_of(deviations[DRIFT]), DRIFT])
     levels[SPIKE] += spike * _gain(own, rows[SPIKE])
     levels[BURST] += deviations[BURST] * _gain(own, rows[BURST])
     levels[STEP] += deviations[STEP] * _gain(own, rows[STEP])
@@ -184,9 +200,9 @@ def resume(own: Scales, value: float, spread: float) -> None:
     The value counts for much where the key wanders far against its noise, and for little where it does not.
     """
     long_run = own.levels[DRIFT]
-    wander = float(own.units[DRIFT]) + TINY
-    trust = 1 / (1 + (own.units[SPIKE] / (2 * wander)) ** 2)
-    level = long_run + trust * clipped((value - long_run) / spread, own.limits[DRIFT])
+    wander = wider_unit(own, DRIFT) + TINY
+    trust = 1 / (1 + (wider_unit(own, SPIKE) / (2 * wander)) ** 2)
+    level = long_run + trust * clipped((value - long_run) / spread, own.limits[side_of(value - long_run), DRIFT])
     for scale in range(DRIFT):
         settle(own, scale, level)
     own.means[DRIFT] = level
@@ -195,8 +211,9 @@ def resume(own: Scales, value: float, spread: float) -> None:
 
 @compiled(allocates=False)
 def forget(own: Scales) -> None:
-    for scale in range(SCALES):
-        own.units[scale] = own.peaks[scale] = 0
+    for side in range(SIDES):
+        for scale in range(SCALES):
+            own.units[side, scale] = own.peaks[side, scale] = 0
     own.experience = own.settled = 0
     own.noise = 0
 
@@ -207,10 +224,9 @@ def _least_unit(readings: Readings, course: Course, scale: int) -> float:
 
 
 @inlined
-def pull(settings: Settings, log_ratio: float) -> float:
-    """How a block's peak draws the logarithm of a unit. It is clipped, so that an incident counts for little."""
-    bounded = clipped(log_ratio, settings.peak_clip)
-    return bounded * settings.peak_rise if bounded > 0 else bounded
+def shared_peak(settings: Settings, scale: int, own: float, other: float, noise: float) -> float:
+    """What a block shows of one side, from its peaks on that side and on the other."""
+    return float(min(max(own, other), settings.side_ratios[scale] * max(own, noise)))
 
 
 @inlined
@@ -220,19 +236,27 @@ def _trend_floor(course: Course, interval: float, scale: int) -> float:
     return TREND_FLOORS[scale] * abs(course.trend) * interval * block_rows(interval)
 
 
+@inlined
+def block_gain(settings: Settings, own: Scales, interval: float) -> float:
+    return 1 / min(own.experience / block_rows(interval) + 1, settings.unit_blocks)
+
+
 @compiled(allocates=False)
-def _end_block(settings: Settings, own: Scales, readings: Readings, course: Course) -> None:
+def end_block(settings: Settings, own: Scales, readings: Readings, course: Course) -> None:
     """Learn the units and the trend from the block that is over, and begin the next."""
     rows = block_rows(readings.interval)
-    gain = 1 / min(own.experience / rows + 1, settings.unit_blocks)
+    gain = block_gain(settings, own, readings.interval)
     for scale in range(SCALES):
         least = _least_unit(readings, course, scale)
-        unit = max(own.units[scale], least)
-        peak = max(own.peaks[scale], least)
-        if own.experience <= STARTING_BLOCKS * rows:
-            unit = min(unit, STARTING_EXCESS * peak)
-        own.units[scale] = unit * np.exp(gain * pull(settings, np.log(peak / unit)))
-        own.peaks[scale] = 0
+        peaks = max(own.peaks[UP, scale], least), max(own.peaks[DOWN, scale], least)
+        for side in range(SIDES):
+            unit = max(own.units[side, scale], least)
+            peak = shared_peak(settings, scale, peaks[side], peaks[1 - side], own.noise)
+            if is_starting(own, readings.interval):
+                peak = max(peaks)
+                unit = min(unit, STARTING_EXCESS * peak)
+            own.units[side, scale] = learnt_unit(settings, unit, peak, gain)
+            own.peaks[side, scale] = 0
     _learn_trend(settings, own, course, readings.interval)
     _move_origin(own, course, own.levels[DRIFT])
     own.block_left = rows
@@ -244,7 +268,7 @@ def _learn_trend(settings: Settings, own: Scales, course: Course, interval: floa
     """A level that trails the next faster one shows a trend, of that distance in the time by which it lags."""
     rows = block_rows(interval)
     lag = settings.level_rows[STEP] * interval
-    bound = max(own.units[STEP], _trend_floor(course, interval, STEP))
+    bound = max(wider_unit(own, STEP), _trend_floor(course, interval, STEP))
     slope = clipped(own.means[STEP] - own.levels[STEP], bound) / lag
     quick = max(TRENDING_BLOCKS * rows, 2 * settings.level_rows[STEP])  # any quicker, and it would overshoot
     course.trend += slope * rows / (quick if course.trending else settings.trend_rows)
@@ -259,26 +283,27 @@ def _move_origin(own: Scales, course: Course, offset: float) -> None:
 
 
 @inlined
-def _budget_blocks(settings: Settings, interval: float) -> float:
-    return budget_rows(settings, interval) / block_rows(interval)
+def youth(settings: Settings, own: Scales, interval: float) -> float:
+    return float((1 + block_rows(interval) / max(own.experience, 1)) ** settings.youth)
 
 
 @compiled(allocates=False)
-def set_limits(settings: Settings, own: Scales, readings: Readings, course: Course) -> None:
+def set_limits(settings: Settings, own: Scales, readings: Readings, course: Course, marks: Marks, reach: float) -> None:
     interval = readings.interval
-    units = own.units
-    # The designer chose the reach for one interval. By the tail law, this gives other keys their budgets too.
-    pace = _budget_blocks(settings, interval) / _budget_blocks(settings, settings.interval)
-    reach = settings.reach * pace ** (1 / settings.tail)
-    blocks = max(own.experience, 1) / block_rows(interval)
-    youth = (1 + 1 / blocks) ** settings.youth
-    unknown_wander = units[SPIKE] * min(1.0, (WANDER_BLOCKS / blocks) ** 2)
+    young = youth(settings, own, interval)
+    wander_share = min(1.0, (WANDER_BLOCKS * block_rows(interval) / max(own.experience, 1)) ** 2)
+    plain = PLAIN_SHARE * abs(course.origin + own.levels[DRIFT])
     for scale in range(SCALES):
         least = max(_least_unit(readings, course, scale), _trend_floor(course, interval, scale))
-        unit = max(units[scale], least, unknown_wander)
-        if scale >= STEP:
-            unit = max(unit, settings.slow_floor * units[BURST])
-        own.limits[scale] = unit * settings.weights[scale] * youth * reach ** settings.reach_powers[scale]
+        marked = marks.factor if scale <= BURST else slow_factor(marks)
+        factor = settings.weights[scale] * reach ** settings.reach_powers[scale] * marked
+        for side in range(SIDES):
+            units = own.units[side]
+            unit = max(units[scale], least, settings.slow_floor * units[BURST] * (scale >= STEP))
+            limit = max(unit, wander_share * units[SPIKE]) * factor * young
+            if scale == BURST and own.experience >= ACQUAINTED_ROWS and is_young(own, interval):
+                limit = min(limit, max(PLAIN_MARGIN * unit * factor, plain))
+            own.limits[side, scale] = limit
     if own.block_left == 0:
         own.block_left = block_rows(interval)
     own.stale = False

@@ -7,13 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stopwise.arrays import Records
-from stopwise.policy.adaptive import CALM, DRIFT, Adaptive
+from stopwise.compiling import compiled
+from stopwise.policy.adaptive import CALM, DOWN, DRIFT, SCALES, UP, Adaptive
 from stopwise.records import I4, layout
+from stopwise.tracker import rhythm, scales, spread
 from stopwise.tracker.course import Course
 from stopwise.tracker.holding import Hold
+from stopwise.tracker.kin import Kin
+from stopwise.tracker.marks import Marks
 from stopwise.tracker.numbers import MOST_ROWS
 from stopwise.tracker.readings import Readings
+from stopwise.tracker.rhythm import Rhythm
 from stopwise.tracker.scales import Scales
+from stopwise.tracker.spread import Spread
+from stopwise.tracker.worsening import Worsening
 
 
 class Tracker:
@@ -21,19 +28,31 @@ class Tracker:
     readings: Readings
     course: Course
     scales: Scales
+    spread: Spread
+    marks: Marks
+    kin: Kin
+    rhythm: Rhythm
     hold: Hold
+    worsening: Worsening
 
 
 TRACKER = layout(Tracker)
 
 
+def blank_states(count: int) -> Records:
+    states = np.zeros(count, TRACKER)
+    states["readings"]["last"] = states["rhythm"]["floor"] = np.nan
+    states["course"]["swing"] = states["scales"]["wariness"] = 1
+    states["marks"]["factor"] = states["marks"]["before"] = 1
+    return states
+
+
 def first_states(model: Adaptive, rows: NDArray[np.int32]) -> Records:
     """The states of keys that have not been heard yet, from their rows of `fitted`."""
     fitted = model.fitted[rows]
-    states = np.zeros(len(rows), TRACKER)
+    states = blank_states(len(rows))
     states["row"] = rows
     readings = states["readings"]
-    readings["last"] = np.nan
     for name in ("step", "interval", "counter"):
         readings[name] = fitted[name]
     readings["longest_run"] = np.minimum(fitted["longest_run"], np.iinfo(np.int16).max)
@@ -41,13 +60,14 @@ def first_states(model: Adaptive, rows: NDArray[np.int32]) -> Records:
     course["origin"] = fitted["level"]
     course["trend"] = fitted["trend"]
     course["trending"] = fitted["trend"] != 0
-    course["swing"] = 1
-    scales = states["scales"]
-    scales["noise"] = fitted["noise"]
-    scales["units"] = fitted["units"]
-    scales["wariness"] = 1
-    scales["experience"] = scales["settled"] = np.minimum(fitted["observations"], MOST_ROWS)
-    scales["resuming"] = scales["stale"] = True
+    own = states["scales"]
+    own["noise"] = fitted["noise"]
+    own["units"][:, UP] = fitted["units"]
+    own["units"][:, DOWN] = fitted["low_units"]
+    own["experience"] = own["settled"] = np.minimum(fitted["observations"], MOST_ROWS)
+    own["resuming"] = own["stale"] = True
+    states["spread"]["unit"] = fitted["roughness"]
+    states["spread"]["rough"] = states["spread"]["usual"] = fitted["usual_roughness"]
     return states
 
 
@@ -56,14 +76,22 @@ def level_of(state: Tracker) -> float:
     return float(state.course.origin) + float(state.scales.levels[DRIFT])
 
 
-def restart_at(state: Tracker, level: float | None) -> None:
-    """End any alarm, and go on from `level`, or from the level that the next values show."""
-    for part in (state.scales.levels, state.scales.means, state.scales.peaks):
-        part[:] = 0
+@compiled(allocates=False)
+def restart_at(states: Records, level: float) -> None:
+    """End any alarm, and go on from `level`, or if that is NaN from what the next values show. `states` has one."""
+    state: Tracker = states[0]
+    for scale in range(SCALES):
+        scales.settle(state.scales, scale, 0.0)
+        state.scales.peaks[UP, scale] = state.scales.peaks[DOWN, scale] = 0
+    state.scales.stale = True
     state.hold.standing = CALM
     state.hold.silent = False
+    state.kin.settling_left = 0
+    state.kin.shift = 0
+    spread.accept(state.spread, 1.0)
+    rhythm.waive(state.rhythm)
     state.readings.run_explained = True
-    if level is None:
+    if np.isnan(level):
         state.scales.settled = 0
     else:
         state.course.origin = level

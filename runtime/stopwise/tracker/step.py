@@ -1,7 +1,8 @@
 """The adaptive model's step: from a key's value to the score that the table sees.
 
     value --readings--> a gauge's value or a counter's rate --less course and pattern--> y
-    y --scales, or holding while an alarm stands--> score
+    y --scales and spread, or holding while an alarm stands--> score
+    score --unless a rhythm has stopped, or the value is frozen--> the table
 
 A score of 1 or -1 lies on the edge of the expected range. docs/adaptive.md describes the whole.
 """
@@ -14,28 +15,52 @@ from stopwise.compiling import compiled, inlined
 from stopwise.policy.adaptive import (
     BURST,
     CALM,
+    DOWN,
     DRIFT,
     GREATEST_SCORE,
     GREATEST_VALUE,
     HIGH,
+    LOW,
+    NEAR_SCORE,
+    NOISY,
+    NOISY_SCORE,
+    OUT_OF_REACH,
+    RESTED_SCORE,
     SCALES,
     SPIKE,
+    STEP,
+    STUCK,
     STUCK_SCORE,
+    UP,
     Adaptive,
     Fit,
     Settings,
 )
-from stopwise.tracker import course, holding, pattern, readings, scales
-from stopwise.tracker.numbers import clipped
+from stopwise.tracker import (
+    blocks,
+    course,
+    holding,
+    kin,
+    kinds,
+    marks,
+    pattern,
+    readings,
+    rhythm,
+    scales,
+    spread,
+    worsening,
+)
+from stopwise.tracker.holding import DECISIVE_SCORE
+from stopwise.tracker.numbers import TINY, clipped
 from stopwise.tracker.pattern import Learnt
 from stopwise.tracker.readings import GAP_INTERVALS
 from stopwise.tracker.state import Tracker
 
-RECHECK_ROWS = 12  # until then, a key whose first values turn out to be freaks starts again
-FREAK = 300.0  # times the next change
 LATEST_TIME = 1e13
-STOPPED_SCORE = 2.0  # large enough to raise an alarm by itself
 NOTABLE = 0.5  # from this score on, the expected value that is reported is that of the leading scale
+
+# What a value can decide without the table.
+NOTHING, ACCEPTED, WORSE = range(3)
 
 
 class Observation(NamedTuple):
@@ -46,28 +71,48 @@ class Observation(NamedTuple):
     decided: int  # what the key's standing decision means
 
 
+class Point(NamedTuple):
+    """A value against its key's course and pattern."""
+
+    rest: float  # what those leave
+    base: float  # what they expect
+    pattern: float  # the fitted part, before its swing
+    stray: float  # how many times further than usual values stray at this hour
+    elapsed: float
+
+
+class Verdict(NamedTuple):
+    score: float
+    expected: float
+    event: int
+
+
 class Scored(NamedTuple):
     score: float  # NaN where a counter's value gives no rate
     value: float  # as watched: for a counter, its rate
     expected: float
-    width: float  # from the expected value to the edge of the range for single values
-    accepted: bool  # whether this value made the level of a standing alarm the normal one
+    above: float  # from the expected value to each edge of the range for single values
+    below: float
+    event: int
 
 
 @inlined
 def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, observation: Observation) -> Scored:
     settings: Settings = model.settings[0]
     fit: Fit = model.fitted[state.row]
-    time, elapsed = _advance(settings, fit, state, observation)
-    hour = pattern.hour_at(model.calendar, pattern.local_time(model.calendar, time))
-    spread = pattern.spread_at(model.profiles, fit, hour)
+    time, elapsed = timing(settings, fit, state, observation)
+    _advance(fit, state, time, elapsed)
+    local = pattern.local_time(model.calendar, time)
+    hour = pattern.hour_at(model.calendar, local)
+    stray = pattern.spread_at(model.profiles, fit, hour)
     if observation.decided != (CALM if state.hold.silent else state.hold.standing):
-        _follow_decision(settings, state, observation.decided, spread)
+        _follow_decision(settings, state, observation.decided, stray)
 
-    value = _watched(settings, fit, state, clipped(observation.value, GREATEST_VALUE), elapsed)
+    was_counter = state.readings.counter
+    value = kinds.watched(settings, fit, state, clipped(observation.value, GREATEST_VALUE), elapsed)
     if np.isnan(value):
-        return Scored(np.nan, value, np.nan, np.nan, False)
-    if state.scales.experience == 0:
+        return Scored(np.nan, value, np.nan, np.nan, np.nan, NOTHING)
+    if state.scales.experience == 0 or state.readings.counter != was_counter:
         pattern.forget(learnt, slot)
     elif state.scales.block_left == 1:
         pattern.centre(learnt, slot)
@@ -76,112 +121,76 @@ def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, ob
     if state.scales.settled == 0:
         _start(state, value - offset)
     if state.scales.stale:
-        scales.set_limits(settings, state.scales, state.readings, state.course)
+        _set_limits(settings, state)
+    if state.kin.settling_left:
+        _settle(state, value - offset)
     base = state.course.origin + offset
-    rest = clipped(value - base, GREATEST_VALUE)
-    width = state.scales.limits[SPIKE] * state.scales.wariness * spread
+    point = Point(clipped(value - base, GREATEST_VALUE), base, fitted_pattern, stray, elapsed)
+    widening = state.scales.wariness * stray
+    above = state.scales.limits[UP, SPIKE] * widening
+    below = state.scales.limits[DOWN, SPIKE] * widening
     long_run = base + state.scales.levels[DRIFT]
 
-    accepted = False
     if state.hold.standing:
-        expected = base + state.hold.anchor
-        least = _least_change(settings, expected)
-        score = holding.score(settings, state.hold, state.scales, state.readings.run, rest, spread, least)
-        seconds = min(max(elapsed, 0.0), GAP_INTERVALS * state.readings.interval)
-        if holding.has_stayed(settings, state.hold, rest, fitted_pattern, seconds):
-            accepted = not state.hold.silent
-            holding.accept(state.hold, state.scales, state.readings, state.course, fitted_pattern)
-        elif state.hold.silent:
-            holding.count_quiet(settings, state.hold, state.scales, score)
+        score, expected, event = _held(settings, state, point)
     else:
-        if state.scales.resuming:
-            scales.resume(state.scales, rest, spread)
-        evened = scales.evened(state.scales, rest, spread)
-        expected = base + state.scales.levels[SPIKE]
-        change = _pattern_change(settings, state, evened)
-        least = _least_change(settings, base + state.scales.levels[BURST]) / spread
-        score = scales.score(settings, state.scales, state.readings, state.course, evened, least)
-        if abs(score) >= NOTABLE:
-            expected = state.course.origin + offset + state.scales.levels[state.scales.lead]
-        if abs(score) < 1:
-            pattern.learn(learnt, slot, fit, hour, change)
-            state.course.swing = pattern.learnt_swing(fit, state.course.swing, fitted_pattern, change)
-        else:
-            state.hold.peak = min(abs(score), GREATEST_SCORE)
-            if settings.direction * score < 0:
-                holding.begin_silently(state.hold, state.scales, state.readings, -settings.direction, spread)
+        score, expected, lesson = _calm(settings, state, point)
+        event = NOTHING
+        pattern.learn(learnt, slot, fit, hour, lesson)
+        state.course.swing = pattern.learnt_swing(fit, state.course.swing, fitted_pattern, lesson)
 
-    score = clipped(score, GREATEST_SCORE) if settings.direction * score >= 0 else 0.0
+    if fit.beat_height > 0 and state.readings.counter == fit.counter:
+        rhythm.listen(state.rhythm, fit, value, elapsed, state.readings.interval)
+        state.rhythm.overdue |= rhythm.is_late(state.rhythm, fit, model.calendar, local, marks.patience(state.marks))
+        if _misses_beat(settings, fit, state, score):
+            score = -DECISIVE_SCORE
+            expected = state.rhythm.floor + fit.beat_height / rhythm.HEIGHT_SHARE
     if is_frozen(state):
         score = _frozen_score(settings, state, value, long_run, score)
-    return Scored(score, value, expected, width, accepted)
+    if state.hold.standing and abs(score) < NEAR_SCORE and settings.rests and holding.rests(state.readings.interval):
+        score = score if state.hold.silent else RESTED_SCORE
+    return Scored(score, value, expected, above, below, event)
 
 
 @inlined
 def is_frozen(state: Tracker) -> bool:
-    return readings.is_frozen(state.readings, state.scales.experience)
+    return readings.is_frozen(state.readings, state.scales.experience, marks.patience(state.marks))
 
 
 @inlined
-def _advance(settings: Settings, fit: Fit, state: Tracker, observation: Observation) -> tuple[float, float]:
-    """Move the level along its trend. Returns the time and that since the last value, as the model takes them."""
-    interval = state.readings.interval
+def timing(settings: Settings, fit: Fit, state: Tracker, observation: Observation) -> tuple[float, float]:
+    """The time and that since the last value, as the model takes them."""
     time = observation.time
     elapsed = observation.elapsed
     if not (settings.timed and abs(time) < LATEST_TIME):
-        time = fit.until + observation.position * interval
+        time = fit.until + observation.position * state.readings.interval
     if not (settings.timed and abs(elapsed) < LATEST_TIME):
-        elapsed = interval
+        elapsed = state.readings.interval
+    return clipped(time, LATEST_TIME), elapsed
+
+
+@inlined
+def _advance(fit: Fit, state: Tracker, time: float, elapsed: float) -> None:
+    """Move the level along its trend."""
     if np.isnan(state.readings.last):
         course.place(state.course, fit, time)
     else:
         state.course.origin += state.course.trend * elapsed
-    state.scales.resuming |= abs(elapsed) > GAP_INTERVALS * interval
-    return clipped(time, LATEST_TIME), elapsed
+    state.scales.resuming |= abs(elapsed) > GAP_INTERVALS * state.readings.interval
 
 
 @compiled(allocates=False)
-def _follow_decision(settings: Settings, state: Tracker, decided: int, spread: float) -> None:
+def _follow_decision(settings: Settings, state: Tracker, decided: int, stray: float) -> None:
     """The table's last decision, or a user's request, has begun or ended an alarm."""
     if state.scales.stale:
-        scales.set_limits(settings, state.scales, state.readings, state.course)
+        _set_limits(settings, state)
     if decided == CALM:
         holding.recover(settings, state.hold, state.scales)
+        if state.spread.erratic:  # as after a request
+            spread.calm_down(state.spread)
     else:
-        holding.begin(state.hold, state.scales, state.readings, decided, spread)
-
-
-@inlined
-def _watched(settings: Settings, fit: Fit, state: Tracker, value: float, elapsed: float) -> float:
-    """A gauge's value, or a counter's rate a second, or without times its rise.
-
-    That is NaN at its first value and at a reset.
-    """
-    own = state.readings
-    is_calm = not state.hold.standing
-    change = value - own.last
-    own.last = value
-    if np.isnan(change):
-        return np.nan if own.counter else value
-    readings.note_interval(own, elapsed, state.scales.experience)
-    if fit.observations == 0 and readings.changes_kind(own, value, change):
-        own.counter = not own.counter
-        _forget(state)
-    readings.note_run(own, change, is_calm)
-    state.scales.stale |= readings.finds_smaller_step(own, change, own.interval if settings.timed else 1.0)
-    if own.counter:
-        has_rate = elapsed > 0 and not readings.is_reset(value, change)
-        return clipped(change / elapsed if settings.timed else change, GREATEST_VALUE) if has_rate else np.nan
-    if state.scales.experience < RECHECK_ROWS and 0 < FREAK * abs(change) < state.scales.noise and is_calm:
-        _forget(state)
-    return value
-
-
-@compiled(allocates=False)
-def _forget(state: Tracker) -> None:
-    scales.forget(state.scales)
-    state.readings.step = 0
-    state.course.trend = 0
+        holding.begin(state.hold, state.scales, state.readings, decided, stray)
+        worsening.begin(state.worsening)
 
 
 @compiled(allocates=False)
@@ -193,13 +202,153 @@ def _start(state: Tracker, value: float) -> None:
     state.scales.resuming = False
 
 
+@compiled(allocates=False)
+def _set_limits(settings: Settings, state: Tracker) -> None:
+    interval = state.readings.interval
+    reach = blocks.reach_at(settings, interval)
+    widening = scales.youth(settings, state.scales, interval) * marks.slow_factor(state.marks)
+    if scales.is_starting(state.scales, interval):
+        widening = OUT_OF_REACH  # it has not seen the restless hours of a day yet
+    scales.set_limits(settings, state.scales, state.readings, state.course, state.marks, reach)
+    spread.set_limit(settings, state.spread, rough_clip(state), reach, widening)
+
+
+@compiled(allocates=False)
+def _settle(state: Tracker, value: float) -> None:
+    if state.hold.standing:
+        state.kin.settling_left = 0
+        return
+    kin.settle(state.kin, state.scales, state.course, value - state.course.origin)
+    if not state.kin.settling_left:
+        state.hold.inherited = CALM
+
+
 @inlined
-def _pattern_change(settings: Settings, state: Tracker, value: float) -> float:
+def rough_clip(state: Tracker) -> float:
+    """The most that one distance between values counts for."""
+    return max(spread.CLIP * scales.usual_noise(state.scales, 0.0), state.readings.step, TINY)
+
+
+@inlined
+def _follow_spread(state: Tracker, value: float, least_change: float) -> None:
+    clip = rough_clip(state)
+    spread.measure(state.spread, value - state.scales.means[SPIKE], clip)
+    spread.note_side(state.spread, value - state.scales.levels[BURST], clip)
+    spread.judge(state.spread, clip, state.hold.standing != CALM, least_change)
+
+
+@inlined
+def _calm(settings: Settings, state: Tracker, point: Point) -> tuple[float, float, float]:
+    """Score a value, and learn from it if it is in range. Also returns what was expected, and its hour's lesson."""
+    own = state.scales
+    if own.resuming:
+        scales.resume(own, point.rest, point.stray)
+    value = scales.evened(own, point.rest, point.stray)
+    least = _least_change(settings, point.base + own.levels[BURST]) / point.stray
+    lesson = _lesson(settings, state, value)
+    blind = own.settled < scales.BLIND_ROWS
+    if blind and scales.is_young(own, state.readings.interval):
+        own.noise = max(own.noise, abs(value - own.means[BURST]))
+    _follow_spread(state, value, least)
+    deviations = scales.deviate(settings, own, value, state.readings.step)
+    scales.note_peaks(own, deviations)
+    score = 0.0 if blind else scales.score(settings, own, deviations, least)
+    if state.spread.erratic:
+        score = _erratic_score(settings, state, score)
+    if abs(score) < 1:
+        expected = point.base + own.levels[SPIKE]
+        spread.learn(state.spread, own.experience)
+        scales.learn(settings, own, state.readings, deviations)
+        if abs(score) >= NOTABLE:
+            expected = point.base + own.levels[own.lead]
+        if own.block_left == 0:
+            _end_block(settings, state)
+        return score if settings.direction * score >= 0 else 0.0, expected, lesson
+    expected = point.base + own.levels[own.lead]
+    if score == NOISY_SCORE:
+        return score, expected, 0.0
+    state.hold.peak = min(abs(score), GREATEST_SCORE)
+    if settings.direction * score < 0:
+        holding.begin_silently(state.hold, own, state.readings, -settings.direction, point.stray)
+        return 0.0, expected, 0.0
+    return clipped(score, GREATEST_SCORE), expected, 0.0
+
+
+@compiled(allocates=False)
+def _erratic_score(settings: Settings, state: Tracker, score: float) -> float:
+    """Of a calm key that has turned erratic. It is high or low if its values lie mostly on one side."""
+    if spread.is_one_sided(state.spread):
+        raised = DECISIVE_SCORE if state.spread.lean > 0 else -DECISIVE_SCORE
+    elif settings.noisy:
+        raised = NOISY_SCORE
+    else:
+        return score
+    if settings.direction * raised < 0:
+        return score
+    state.scales.lead = STEP
+    return raised
+
+
+@compiled(allocates=False)
+def _end_block(settings: Settings, state: Tracker) -> None:
+    gain = scales.block_gain(settings, state.scales, state.readings.interval)
+    spread.end_block(settings, state.spread, gain, rough_clip(state))
+    scales.end_block(settings, state.scales, state.readings, state.course)
+
+
+@compiled(allocates=False)
+def _held(settings: Settings, state: Tracker, point: Point) -> Verdict:
+    hold = state.hold
+    own = state.scales
+    expected = point.base + hold.anchor
+    least = _least_change(settings, expected)
+    value = scales.evened(own, point.rest, point.stray)
+    _follow_spread(state, value, least)
+    own.means[SPIKE] = value
+    holding.follow(hold, point.rest)
+    event = NOTHING
+    if hold.standing == STUCK:
+        score = holding.stuck_score(hold, state.readings.run, is_frozen(state))
+    elif hold.standing == NOISY:
+        score = holding.noisy_score(hold, state.spread)
+    else:
+        score = holding.score(settings, hold, own, state.readings.run, point.rest, point.stray, least)
+        score = holding.with_spread(
+            settings, hold, state.spread, point.rest, clipped(score, GREATEST_SCORE), state.readings.interval
+        )
+        has_news = not (hold.silent or state.spread.erratic)
+        if has_news and worsening.is_worse(settings, state.worsening, hold, point.base + point.rest, expected):
+            event = WORSE
+    seconds = min(max(point.elapsed, 0.0), GAP_INTERVALS * state.readings.interval)
+    if holding.has_stayed(settings, hold, point.rest, point.pattern, seconds):
+        event = NOTHING if hold.silent else ACCEPTED
+        holding.accept(hold, own, state.spread, state.readings, state.course, point.pattern)
+        rhythm.waive(state.rhythm)
+        state.kin.shift = 0
+    elif hold.silent:
+        holding.count_quiet(settings, hold, own, score, state.readings.interval)
+    is_watched = settings.direction * score >= 0 or score > GREATEST_SCORE
+    return Verdict(score if is_watched else 0.0, expected, event)
+
+
+@inlined
+def _lesson(settings: Settings, state: Tracker, value: float) -> float:
     """What one value teaches the hour it falls in. A day's values together close `pattern_gain` of the distance."""
     own = state.scales
-    share = min(state.readings.interval / pattern.HOUR, 1.0)
-    distance = clipped(value - own.levels[DRIFT], own.units[SPIKE] + own.units[DRIFT])
+    share = min(state.readings.interval * (1 / pattern.HOUR), 1.0)
+    distance = clipped(value - own.levels[DRIFT], scales.wider_unit(own, SPIKE) + scales.wider_unit(own, DRIFT))
     return settings.pattern_gain * share * distance
+
+
+@inlined
+def _misses_beat(settings: Settings, fit: Fit, state: Tracker, score: float) -> bool:
+    """Whether to be low for it. Any other fault comes first."""
+    matters = settings.direction != HIGH and fit.beat_height >= _least_change(settings, state.rhythm.floor)
+    is_free = state.hold.standing in (CALM, LOW) and -DECISIVE_SCORE < score < 1
+    if not (state.rhythm.overdue and not state.rhythm.waived and matters and is_free):
+        return False
+    state.scales.lead = SPIKE
+    return True
 
 
 @inlined
@@ -210,7 +359,7 @@ def _frozen_score(settings: Settings, state: Tracker, value: float, expected: fl
     if settings.direction == HIGH or expected < _least_change(settings, expected):
         return score
     state.scales.lead = DRIFT
-    return min(score, -STOPPED_SCORE)
+    return min(score, -DECISIVE_SCORE)
 
 
 @inlined

@@ -4,7 +4,7 @@ import numpy as np
 
 from stopwise.arrays import Records
 from stopwise.policy.adaptive import SCALES
-from stopwise.tracker.state import TRACKER
+from stopwise.tracker.state import blank_states
 
 # Each field in its stored order, with its type, by its place in today's record.
 _FLAT_FIELDS = {
@@ -58,10 +58,12 @@ _FLAT = np.dtype(list(_FLAT_FIELDS.items()))
 
 def from_flat(stored: bytes) -> Records:
     flat = np.frombuffer(stored, _FLAT)
-    states = np.zeros(len(flat), TRACKER)
+    states = blank_states(len(flat))
     for path in _FLAT_FIELDS:
         field = states
         for name in path.split("."):
             field = field[name]
-        field[:] = flat[path]
+        has_sides = field.ndim > flat[path].ndim
+        field[:] = flat[path][:, None] if has_sides else flat[path]
+    states["spread"]["limit"] = np.inf
     return states

@@ -10,8 +10,8 @@ from stopwise.engine import kernel
 from stopwise.engine.decisions import Decision
 from stopwise.engine.engine import NO_TIMES, Engine
 from stopwise.policy import Policy
-from stopwise.policy.adaptive import LOW, SPIKE
-from stopwise_design.fit.history import Series
+from stopwise.policy.adaptive import DOWN, LOW, SPIKE, UP
+from stopwise_design.fit.history import Series, stepped
 
 FAULTS = ("spike", "step", "ramp")
 STEP_ROWS, RAMP_ROWS = 60, 400  # within which each must be caught; less in a short history
@@ -61,14 +61,14 @@ class Backtester:
         decisions = self._engine.step(slots, values, NO_TIMES if series.times is None else series.times[rows])
         return list(decisions) if len(decisions) else []
 
-    def alarms(self, key: str, series: Series) -> list[Decision]:
-        return _alarms(self._step(key, series, slice(None)))
+    def alarms(self, history: dict[str, Series]) -> list[Decision]:
+        return _alarms(list(stepped(self._engine, history)))
 
     def run(self, key: str, series: Series) -> Backtest:
         count = len(series.values)
         rows = {"spike": 1, "step": min(STEP_ROWS, count // 6), "ramp": min(RAMP_ROWS, count // 3)}
         if count < _FEWEST_VALUES:
-            return Backtest(self.alarms(key, series), dict.fromkeys(FAULTS), rows)
+            return Backtest(self.alarms({key: series}), dict.fromkeys(FAULTS), rows)
         places = np.linspace(count // 3, count - rows["ramp"], PLACES).astype(np.int64)
         decisions = []
         copies = []
@@ -101,7 +101,7 @@ class Backtester:
             gains = shape * (1.0 if series.times is None else times - series.times[rows - 1])
             shape = np.cumsum(gains) - (np.cumsum(gains) - gains)[starts]
         least_change = np.maximum(self._least_change, self._least_share * np.abs(trackers["course"]["origin"]))
-        scale = np.maximum(trackers["scales"]["limits"][:, SPIKE], least_change)
+        scale = np.maximum(trackers["scales"]["limits"][:, UP if self._sign > 0 else DOWN, SPIKE], least_change)
         constant = trackers["readings"]["step"] == 0  # which shows no scale of its own
         scale = np.where(constant, np.maximum(scale, 1), scale)
         low, high = _SMALLEST * scale, _LARGEST * scale
@@ -121,7 +121,7 @@ class Backtester:
 
 
 def _alarms(decisions: list[Decision]) -> list[Decision]:
-    return [decision for decision in decisions if decision.decision != "normal"]
+    return [decision for decision in decisions if decision.decision != "normal" and not decision.by]
 
 
 def _mostly_caught(sizes: Floats) -> float | None:

@@ -136,6 +136,14 @@ def _candidate(days: Days, values: Floats, slots: int, kinds: tuple[int, ...]) -
     return Pattern(profiles, kinds, phase, held_out, _error(values - held_out))
 
 
+def expected_at(found: Pattern, days: Days) -> Floats:
+    slots = found.profiles.shape[1]
+    wrapped = np.column_stack([found.profiles[:, -1], found.profiles, found.profiles[:, 0]])
+    kinds = np.array(found.kinds)[days.weekday[days.day]]
+    places = kinds * (slots + 2) + 1 + (days.second - found.phase) * slots / DAY
+    return np.asarray(np.interp(places, np.arange(wrapped.size), wrapped.ravel()))
+
+
 def _better(best: Pattern, candidates: Sequence[Pattern | None], gain: float) -> Pattern:
     found = min((each for each in candidates if each), key=lambda each: each.error, default=best)
     return found if found.error < gain * best.error else best

@@ -14,7 +14,7 @@ import numpy as np
 from stopwise.arrays import Floats
 from stopwise.policy import Policy, adaptive
 from stopwise_design.designer import design
-from stopwise_design.fit.adaptive.fitting import estimate
+from stopwise_design.fit.adaptive.estimating import Estimate, Estimator
 from stopwise_design.fit.adaptive.wishes import Wishes
 from stopwise_design.fit.history import FEWEST, Series
 from stopwise_design.model.adaptive import fitted_rows
@@ -32,34 +32,44 @@ class Entry(NamedTuple):
 
 
 def entries_in(policy: Policy, keys: Collection[str]) -> dict[str, Entry]:
-    """Those that a policy has for these keys."""
+    """Those that a policy has for these keys and their families."""
     model, rows = adaptive.from_arrays(policy.extras, len(policy.hypotheses))
     assert model
-    return {key: _entry(model.fitted[rows[key]], model.profiles) for key in keys if key in rows}
+    names = dict.fromkeys([*keys, *filter(None, map(adaptive.ephemeral_in(policy.extras).family_of, keys))])
+    return {name: _entry(model.fitted[rows[name]], model.profiles) for name in names if name in rows}
 
 
 def refit(history: Iterable[tuple[str, Series]], kept: dict[str, Entry], wishes: Wishes, interval: float) -> Policy:
-    """`kept` are the entries for keys that get none from the history. A key without either starts from nothing."""
+    """`kept` are the entries for keys and families that the history says too little of.
+
+    A key without any entry starts from its family, or from nothing. `history` is in the order of `in_families`.
+    """
     entries = dict(kept)
-    keys = set(kept)
-    remaining = iter(history)
-    while batch := dict(islice(remaining, _BATCH)):
-        keys |= batch.keys()
-        entries.update(_fitted(batch, wishes, interval))
-    bare = design(load_spec(wishes.document(interval, max(len(keys), 1))))
+    unseen = set(kept)
+    ephemeral = wishes.ephemeral_labels
+
+    def usable() -> Iterator[tuple[str, Series]]:
+        for key, series in history:
+            unseen.discard(key)
+            if np.abs(series.values).max() <= adaptive.GREATEST_VALUE:
+                if ephemeral.family_of(key):
+                    entries.pop(key, None)  # its family's fit may serve it better now
+                yield key, series
+
+    estimator = Estimator(wishes, interval, FEWEST)
+    remaining = estimator.estimates(usable())
+    while batch := list(islice(remaining, _BATCH)):
+        entries.update(_as_arrays(batch, wishes, interval))
+    absent = sum(not kept[key].row["family"] for key in unseen)
+    bare = design(load_spec(wishes.document(interval, max(estimator.fleet_size + absent, 1))))
     model, _ = adaptive.from_arrays(bare.extras, len(bare.hypotheses))
     assert model
-    return replace(bare, extras=adaptive.to_arrays(_with_entries(model, entries.values()), list(entries)))
+    return replace(bare, extras=adaptive.to_arrays(_with_entries(model, entries.values()), list(entries), ephemeral))
 
 
-def _fitted(history: dict[str, Series], wishes: Wishes, interval: float) -> Iterator[tuple[str, Entry]]:
-    usable = {
-        key: series
-        for key, series in history.items()
-        if len(series.values) >= FEWEST and np.abs(series.values).max() <= adaptive.GREATEST_VALUE
-    }
+def _as_arrays(estimates: list[Estimate], wishes: Wishes, interval: float) -> Iterator[tuple[str, Entry]]:
     document = wishes.document(interval, 1)
-    document["adaptive"]["keys"] = estimate(usable, wishes, interval)
+    document["adaptive"]["keys"] = {each.name: each.entry for each in estimates}
     given = load_spec(document).adaptive
     assert given
     rows, profiles = fitted_rows(given)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from stopwise.arrays import Floats, Records
-from stopwise.policy.adaptive import DRIFT, SPIKE, Calendar
-from stopwise.tracker import readings, scales
+from stopwise.policy.adaptive import DOWN, DRIFT, SPIKE, UP, Calendar
+from stopwise.tracker import blocks, readings, scales
 from stopwise.tracker.numbers import ROUNDING, TINY
 from stopwise.tracker.pattern import DAY, DAY_OFF
 from stopwise_design.fit.adaptive import medians, pattern
+from stopwise_design.fit.adaptive.beats import find_beat
 from stopwise_design.fit.adaptive.incidents import in_incidents
 from stopwise_design.fit.adaptive.units import Residuals, clipped_mean, find_units
 from stopwise_design.fit.history import Series
@@ -38,9 +39,19 @@ class Shape:
     pattern: pattern.Pattern | None
     trend_over_history: float
 
+    def course_at(self, times: Floats, calendar: Calendar) -> Floats:
+        """What the trend and the pattern add to the level."""
+        course: Floats = self.fields["trend_per_day"] / DAY * (times - self.fields["until"])
+        if self.pattern:
+            course += pattern.expected_at(self.pattern, pattern.Days.of(times, calendar)) - _centre(self.pattern)
+        return course
 
-def is_counter(key: str, values: Floats) -> bool:
-    """Whether the values only rise, but for a few falls to near zero."""
+
+def is_counter(key: str, series: Series) -> bool:
+    """As its kind says, or else whether the values only rise, but for a few deep falls."""
+    if series.kind != "auto":
+        return series.kind == "counter"
+    values = series.values
     changes = np.diff(values)
     rises = int(np.count_nonzero(changes > 0))
     falls = np.flatnonzero(changes < 0)
@@ -79,7 +90,7 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
     changes = np.diff(values)
     elapsed = np.diff(times)
     usable = (changes >= 0) & (elapsed > 0)
-    counter = is_counter(key, values) and int(usable.sum()) >= FEWEST_VALUES - 1
+    counter = is_counter(key, series) and int(usable.sum()) >= FEWEST_VALUES - 1
     step = _step(changes, interval if timed else 1.0, counter)
     fields: dict[str, Any] = {
         "observations": len(values),
@@ -92,12 +103,16 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
         "longest_run": _longest_run(changes),
     }
     if counter:
+        deep = values[1:] < readings.RESET_SHARE * values[:-1]
+        fields["reset_to"] = float(values[1:][deep].max(initial=0))
         values = changes[usable] / elapsed[usable] if timed else changes[usable]
         times = times[1:][usable]
     latest = times >= times[-1] - max(pattern.MOST_DAYS * DAY, pattern.MOST_DAYS * interval)
     values = values[latest]
     times = times[latest]
 
+    if fields["regular"] or not timed:
+        fields["beat"] = find_beat(values, times, interval, step, calendar if timed else None)
     days = pattern.Days.of(times, calendar)
     off = np.isin(days.weekday, [*weekends[0], DAY_OFF])[days.day]
     trend = pattern.find_trend(times, values, off & timed)
@@ -113,7 +128,7 @@ def find_shape(key: str, series: Series, calendar: Calendar, weekends: Sequence[
             fields["spreads"] = [_significant(day) for day in by_hour]
             spreads = pattern.spreads_at(days, by_hour)
     level = medians.of(rest)
-    calm = ~in_incidents(rest, spreads, scales.block_rows(interval), max(step, ROUNDING * abs(level)))
+    calm = ~in_incidents(rest, spreads, blocks.block_rows(interval), max(step, ROUNDING * abs(level)))
     gaps = np.diff(times[calm], prepend=times[0]) > readings.GAP_INTERVALS * interval
     residuals = Residuals(rest[calm] - level, spreads[calm], gaps, interval, step, level)
     return Shape(fields, residuals, found, trend * (fields["until"] - fields["since"]))
@@ -126,7 +141,7 @@ def _centre(found: pattern.Pattern) -> float:
 
 def _level(rest: Residuals, end_first: Floats, drift: float, bound: float) -> float:
     """The level at one end of the history: that of the week there, or of a regime that has lasted into that end."""
-    half_block = scales.block_rows(rest.interval) // 2
+    half_block = blocks.block_rows(rest.interval) // 2
     week = end_first[: SETTLED_HALVES * half_block]
     halves = np.arange(len(week)) // half_block
     levels = medians.by_group(halves, np.ascontiguousarray(week), halves[-1] + 1)
@@ -146,8 +161,9 @@ def entry(shape: Shape, settings: Records) -> dict[str, Any]:
     """The fields of `adaptive_spec.Fitted`, with the digits that matter, and without those at their defaults."""
     rest = shape.rest
     fields = dict(shape.fields)
-    units, noise = find_units(settings, rest)
-    places = _DIGITS - 1 - math.floor(math.log10(units.min()))
+    by_side, noise, *roughness = find_units(settings, rest)
+    units = by_side.max(axis=0)
+    places = _DIGITS - 1 - math.floor(math.log10(by_side.min()))
     bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step, scales.LEAST_NOISE * units[SPIKE])
     level = round(_level(rest, rest.values[::-1], units[DRIFT], bound), places)
     fields["first_level"] = round(_level(rest, rest.values, units[DRIFT], bound) - shape.trend_over_history, places)
@@ -157,5 +173,8 @@ def entry(shape: Shape, settings: Records) -> dict[str, Any]:
         fields["days"] = list(shape.pattern.kinds[:-1]) if len(shape.pattern.profiles) > 1 else None
         profiles = (shape.pattern.profiles - _centre(shape.pattern)).tolist()
         fields["pattern"] = [[round(value, places - 1) for value in profile] for profile in profiles]
-    always = {"level": level, "noise": _significant([noise])[0], "units": _significant(units)}
-    return always | {name: value for name, value in fields.items() if value or name == "first_level"}
+    fields["roughness"], fields["usual_roughness"] = _significant(roughness)
+    if _significant(by_side[DOWN]) != _significant(by_side[UP]):
+        fields["low_units"] = _significant(by_side[DOWN])
+    always = {"level": level, "noise": _significant([noise])[0], "units": _significant(by_side[UP])}
+    return always | {name: value for name, value in fields.items() if value or name in ("first_level", "reset_to")}

@@ -1,15 +1,17 @@
 """What is rare for a series: its units, from running the runtime's own averages over its history."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from stopwise.arrays import Bools, Floats, Records
 from stopwise.compiling import compiled
-from stopwise.policy.adaptive import DRIFT, SCALES, SPIKE, STEP
-from stopwise.tracker import scales
+from stopwise.policy.adaptive import DOWN, DRIFT, SCALES, SIDES, SPIKE, STEP, UP
+from stopwise.tracker import blocks, scales, spread
 from stopwise.tracker.numbers import MOST_ROWS, ROUNDING, TINY
-from stopwise.tracker.state import TRACKER
+from stopwise.tracker.state import Tracker, blank_states
+from stopwise.tracker.step import rough_clip
 from stopwise_design.fit.adaptive import medians
 
 # A history that changes regime leaves the slowest level behind for most of its blocks, and the next for only a few.
@@ -31,19 +33,40 @@ class Residuals:
     level: float
 
 
+class Units(NamedTuple):
+    by_side: Floats  # [side, scale]
+    noise: float
+    roughness: float
+    usual_roughness: float
+
+
+class _Peaks(NamedTuple):
+    deviations: Floats  # [block, side, scale]
+    roughness: Floats  # [block]
+
+
 @compiled(allocates=False)
-def _survey(settings: Records, states: Records, values: Floats, spreads: Floats, gaps: Bools, peaks: Floats) -> None:
+def _survey(settings: Records, states: Records, values: Floats, spreads: Floats, gaps: Bools, peaks: _Peaks) -> None:
     """Follow the values as a key does that never alarms, and write each block's peaks."""
-    state = states[0].scales
-    step = states[0].readings.step
-    for row in range(len(values)):
-        if gaps[row]:
-            scales.resume(state, values[row], spreads[row])
-        deviations = scales.deviate(settings[0], state, scales.evened(state, values[row], spreads[row]), step)
-        block = row * len(peaks) // len(values)
-        for scale in range(SCALES):
-            peaks[block, scale] = max(peaks[block, scale], abs(deviations[scale]))
-        scales.follow(settings[0], state, deviations, step)
+    state: Tracker = states[0]
+    own = state.scales
+    count = len(peaks.roughness)
+    for block in range(count):
+        for row in range(-(-block * len(values) // count), -(-(block + 1) * len(values) // count)):
+            if gaps[row]:
+                scales.resume(own, values[row], spreads[row])
+            value = scales.evened(own, values[row], spreads[row])
+            spread.measure(state.spread, value - own.means[SPIKE], rough_clip(state))
+            spread.learn(state.spread, row)
+            deviations = scales.deviate(settings[0], own, value, state.readings.step)
+            scales.note_peaks(own, deviations)
+            scales.follow(settings[0], own, deviations, state.readings.step)
+        peaks.roughness[block] = max(state.spread.peak, spread.LEAST_UNIT * rough_clip(state))
+        state.spread.peak = 0
+        for side in range(SIDES):
+            for scale in range(SCALES):
+                peaks.deviations[block, side, scale] = own.peaks[side, scale]
+                own.peaks[side, scale] = 0
 
 
 @compiled()
@@ -54,7 +77,7 @@ def _balance(settings: Records, logs: Floats) -> float:
         middle = (low + high) / 2
         total = 0.0
         for log in logs:
-            total += scales.pull(settings[0], log - middle)
+            total += blocks.pull(settings[0], log - middle)
         low, high = (middle, high) if total > 0 else (low, middle)
     return float((low + high) / 2)
 
@@ -67,18 +90,19 @@ def clipped_mean(values: Floats, bound: float) -> float:
     return mean
 
 
-def find_units(settings: Records, rest: Residuals) -> tuple[Floats, float]:
-    """The unit at each scale, and the noise."""
-    rows = scales.block_rows(rest.interval)
+def find_units(settings: Records, rest: Residuals) -> Units:
+    rows = blocks.block_rows(rest.interval)
     noise, spike = np.quantile(np.abs(np.diff(rest.values)), [FIRST_NOISE, FIRST_SPIKE])
     least = np.maximum(np.array(scales.STEP_FLOORS) * rest.step, max(ROUNDING * abs(rest.level), TINY))
-    units = np.maximum(spike, least)
+    low, middle, high = np.quantile(rest.values, [1 - FIRST_SPIKE, 0.5, FIRST_SPIKE])
+    reaches = settings["side_ratios"][0, SPIKE] * np.array([[high - middle], [middle - low]])
+    units = np.maximum(np.minimum(spike, reaches), least)
     bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step)
     start = clipped_mean(rest.values[:rows], bound)
     long_run = clipped_mean(rest.values, bound)
     # The averages are clipped by the units, so a second pass uses what the first has found.
     for _ in range(2):
-        states = np.zeros(1, TRACKER)
+        states = blank_states(1)
         states["readings"]["step"] = rest.step
         own = states["scales"]
         own["levels"][0, :DRIFT] = own["means"] = start
@@ -87,8 +111,22 @@ def find_units(settings: Records, rest: Residuals) -> tuple[Floats, float]:
         own["limits"] = np.inf
         own["noise"] = noise
         own["settled"] = own["experience"] = MOST_ROWS
-        peaks = np.zeros((max(round(len(rest.values) / rows), 1), SCALES))
+        states["spread"]["rough"] = noise
+        count = max(round(len(rest.values) / rows), 1)
+        peaks = _Peaks(np.zeros((count, SIDES, SCALES)), np.zeros(count))
         _survey(settings, states, rest.values, rest.spreads, rest.after_gap, peaks)
-        units = np.exp([_balance(settings, logs) for logs in np.log(np.maximum(peaks, least)).T.copy()])
-        units[DRIFT] = min(units[DRIFT], MOST_DRIFT * units[STEP])
-    return units, min(float(own["noise"][0]), units[SPIKE])
+        units = _units(settings, np.maximum(peaks.deviations, least), own["noise"][0])
+    roughness = float(np.exp(_balance(settings, np.log(peaks.roughness))))
+    return Units(
+        units, min(float(own["noise"][0]), units[:, SPIKE].max()), roughness, float(states["spread"]["usual"][0])
+    )
+
+
+def _units(settings: Records, peaks: Floats, noise: float) -> Floats:
+    """[side, scale], from each block's peaks. The sides share them as in `scales.shared_peak`."""
+    most = settings["side_ratios"][0] * np.maximum(peaks, noise)
+    shared = np.minimum(np.maximum(peaks[:, [UP]], peaks[:, [DOWN]]), most)
+    by_unit = np.log(shared).reshape(len(peaks), -1).T.copy()
+    units: Floats = np.exp([_balance(settings, logs) for logs in by_unit]).reshape(SIDES, SCALES)
+    units[:, DRIFT] = np.minimum(units[:, DRIFT], MOST_DRIFT * units[:, STEP])
+    return units

@@ -1,0 +1,180 @@
+"""Starting a new key from what its family is now.
+
+A family has no state of its own, so that none can be lost or go out of step. It is its members, in the order in which
+they joined. After its grace, a newcomer copies the present member that expects most nearly its value. Of a member in
+alarm it copies the level from before, and so alarms too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stopwise.arrays import Records
+from stopwise.compiling import compiled, inlined
+from stopwise.policy.adaptive import BURST, CALM, SCALES, Adaptive, Fit, Settings
+from stopwise.tracker import course, holding, pattern, scales, spread
+from stopwise.tracker.kin import SETTLING_ROWS
+from stopwise.tracker.pattern import Hour, Learnt
+from stopwise.tracker.readings import GAP_INTERVALS
+from stopwise.tracker.state import Tracker
+from stopwise.tracker.step import Observation, timing
+
+NOBODY = -1
+CONSULTED = 32  # of the latest to join, which bounds a newcomer's work in a large family
+USUAL_GRACE = 5  # values, where no newcomer has been seen
+USUAL_TOLERANCE = 0.25  # of the level, where the family has no fit
+FEWEST_TO_TEACH = 24  # values
+
+
+class Roster(NamedTuple):
+    """It follows from the keys' names and ranks, and is not stored."""
+
+    family: NDArray[np.int32]  # by slot, or NOBODY
+    elder: NDArray[np.int32]  # by slot: that of the member which joined before, or NOBODY
+    youngest: NDArray[np.int32]  # by family: a slot, or NOBODY
+
+
+class Members(NamedTuple):
+    roster: Roster
+    trackers: Records  # [slot, 1]
+    learnt: Learnt
+    keys: Records  # [slot, 1], with the `position` and the `time` of each one's last value
+
+
+@compiled(allocates=False)
+def is_warming_up(model: Adaptive, members: Members, slot: int, observation: Observation) -> bool:
+    """Take a value of a key that is `arriving`. If not, the key has joined, and the value is to be scored."""
+    state: Tracker = members.trackers[slot, 0]
+    fit: Fit = model.fitted[state.row]
+    youngest = members.roster.youngest[members.roster.family[slot]]
+    if np.isnan(state.readings.last):
+        has_own_fit = state.row > 0 and not fit.family
+        if youngest != NOBODY:
+            state.marks.factor = state.marks.before = members.trackers[youngest, 0].marks.factor
+            state.kin.newcomer = not has_own_fit and members.keys[youngest, 0]["position"] > scales.BLIND_ROWS
+        if fit.family or (not has_own_fit and _latest_time(members, youngest) != -np.inf):
+            state.kin.grace_left = 1 + (max(fit.grace, 1) if fit.family else USUAL_GRACE)
+    if state.kin.grace_left > 1:
+        state.kin.grace_left -= 1
+        state.readings.last = observation.value
+        return True
+    if state.kin.grace_left:
+        _inherit(model, members, slot, youngest, observation)
+    state.kin.grace_left = 0
+    state.kin.arriving = False
+    state.kin.rank = 1 if youngest == NOBODY else members.trackers[youngest, 0].kin.rank + 1
+    members.roster.elder[slot] = youngest
+    members.roster.youngest[members.roster.family[slot]] = slot
+    return False
+
+
+@inlined
+def _can_teach(member: Tracker) -> bool:
+    return member.scales.experience >= FEWEST_TO_TEACH and member.scales.settled >= scales.BLIND_ROWS
+
+
+@compiled(allocates=False)
+def _latest_time(members: Members, slot: int) -> float:
+    """At which a member that can teach was heard, from `slot` back. Minus infinity if none can; 0 without times."""
+    latest = -np.inf
+    for _ in range(CONSULTED):
+        if slot == NOBODY:
+            break
+        if _can_teach(members.trackers[slot, 0]):
+            time = members.keys[slot, 0]["time"]
+            latest = max(latest, 0.0 if np.isnan(time) else time)
+        slot = members.roster.elder[slot]
+    return latest
+
+
+@inlined
+def _age_of_news(settings: Settings, members: Members, slot: int, time: float) -> float:
+    """The seconds from a member's last value to `time`."""
+    seconds = time - members.keys[slot, 0]["time"]
+    return float(seconds) if settings.timed and np.isfinite(seconds) else 0.0
+
+
+@inlined
+def _expected(model: Adaptive, members: Members, slot: int, hour: Hour, seconds: float) -> float:
+    """What a member expects, so many seconds after its last value."""
+    member: Tracker = members.trackers[slot, 0]
+    fit: Fit = model.fitted[member.row]
+    offset = member.course.swing * pattern.fitted_at(model.profiles, fit, hour)
+    offset += pattern.learnt_at(members.learnt, np.uint32(slot), fit, hour)
+    level = member.hold.anchor if member.hold.standing else member.scales.levels[BURST]
+    return float(member.course.origin + member.course.trend * seconds + offset + level)
+
+
+@compiled(allocates=False)
+def _nearest(model: Adaptive, members: Members, slot: int, newcomer: Tracker, observation: Observation) -> int:
+    """The member to copy, from `slot` back, or NOBODY. Those that had left before the newcomer came do not count."""
+    settings: Settings = model.settings[0]
+    time, elapsed = timing(settings, model.fitted[newcomer.row], newcomer, observation)
+    hour = pattern.hour_at(model.calendar, pattern.local_time(model.calendar, time))
+    life = observation.position * elapsed
+    oldest_news = max(time - _latest_time(members, slot), life) + GAP_INTERVALS * elapsed
+    rate = (observation.value - newcomer.readings.last) / (elapsed if settings.timed and elapsed > 0 else 1.0)
+    nearest = NOBODY
+    least = np.inf
+    for _ in range(CONSULTED):
+        if slot == NOBODY:
+            break
+        member: Tracker = members.trackers[slot, 0]
+        seconds = _age_of_news(settings, members, slot, time)
+        watched = rate if member.readings.counter else observation.value
+        distance = abs(watched - _expected(model, members, slot, hour, seconds))
+        if _can_teach(member) and seconds <= oldest_news and distance < least:
+            nearest = slot
+            least = distance
+        slot = members.roster.elder[slot]
+    return nearest
+
+
+@compiled(allocates=False)
+def _inherit(model: Adaptive, members: Members, slot: int, youngest: int, observation: Observation) -> None:
+    settings: Settings = model.settings[0]
+    state: Tracker = members.trackers[slot, 0]
+    fit: Fit = model.fitted[state.row]
+    time, elapsed = timing(settings, fit, state, observation)
+    teacher = _nearest(model, members, youngest, state, observation)
+    if teacher == NOBODY:
+        course.place(state.course, fit, time - elapsed)
+    else:
+        _copy(members, teacher, slot)
+        seconds = _age_of_news(settings, members, teacher, time)
+        state.course.origin += state.course.trend * (seconds - elapsed)
+        state.scales.resuming |= abs(seconds) > GAP_INTERVALS * state.readings.interval
+    level = abs(state.course.origin - state.kin.shift + state.scales.levels[BURST])
+    # The fit's tolerance is for the level that the family had then.
+    grown = max(level / abs(fit.level), 1.0) if fit.level else 1.0
+    state.kin.tolerance = fit.tolerance * grown if fit.family else USUAL_TOLERANCE * level
+    state.kin.settling_left = SETTLING_ROWS
+
+
+@compiled(allocates=False)
+def _copy(members: Members, teacher: int, slot: int) -> None:
+    """All that a member has learnt, as it would be without its alarm."""
+    state: Tracker = members.trackers[slot, 0]
+    last = state.readings.last
+    is_newcomer = state.kin.newcomer
+    members.trackers[slot, 0] = members.trackers[teacher, 0]
+    for column in range(members.learnt.shape[1]):
+        members.learnt[slot, column] = members.learnt[teacher, column]
+    state.readings.last = last
+    state.readings.run = 0
+    state.kin.newcomer = is_newcomer
+    state.marks.before = state.marks.factor
+    state.marks.alarmed = False
+    state.rhythm.floor = np.nan
+    state.rhythm.since = 0
+    state.rhythm.overdue = False
+    spread.calm_down(state.spread)
+    if state.hold.standing:
+        state.hold.inherited = CALM if state.hold.silent else state.hold.standing
+        state.scales.resuming = True
+        holding.end(state.hold)
+    # A fault that is only beginning is in the means.
+    for scale in range(SCALES):
+        state.scales.means[scale] = state.scales.levels[min(scale, BURST)]
+    state.scales.stale = True

@@ -1,0 +1,44 @@
+"""What people have said of a key's alarms, as a factor on its limits.
+
+A mark moves the factor from where it stood as the latest alarm was raised. So a mark that is repeated counts once, a
+contrary one replaces it, and so do the marks on all the members of a family that alarmed together.
+"""
+
+import math
+
+from stopwise.compiling import inlined
+from stopwise.records import F4, Flag
+
+# In logarithms of the factor.
+FALSE_STEP, REAL_STEP = 0.2, -0.05
+KEENEST, QUIETEST = -0.5, 1.5
+
+
+class Marks:
+    factor: F4
+    before: F4  # as the latest alarm was raised
+    alarmed: Flag  # whether there has been one
+
+
+@inlined
+def note_alarm(own: Marks) -> None:
+    own.before = own.factor
+    own.alarmed = True
+
+
+@inlined
+def patience(own: Marks) -> float:
+    """The factor on how long a value may repeat, or a job be late."""
+    return max(own.factor, 1.0)
+
+
+@inlined
+def slow_factor(own: Marks) -> float:
+    """That on the limits of lasting changes, which are seldom false, and no clearer for a lower limit."""
+    return math.sqrt(patience(own))
+
+
+def marked(own: Marks, real: bool | None) -> float:
+    """The factor once the latest alarm is marked, or with None is unmarked."""
+    step = 0.0 if real is None else REAL_STEP if real else FALSE_STEP
+    return math.exp(min(max(math.log(own.before) + step, KEENEST), QUIETEST))
