@@ -11,10 +11,11 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Floats
+from stopwise.arrays import Floats, Ints
 from stopwise.engine.engine import Engine, upgraded
 from stopwise.engine.values import Values
 from stopwise.errors import InputError
+from stopwise.tracker.families import NOBODY
 from stopwise.wire import packb
 
 # Version 2 adds the parts of the adaptive model to the rows, and 3 those of a key that learns.
@@ -95,8 +96,16 @@ class Bucket:
         latest = times[np.searchsorted(slots, slots, "right") - 1]
         due = times <= np.maximum(latest, newest) - self._settings.lateness
         self._held = [part[fresh & ~due] for part in (slots, times, numbers)]
-        decisions = self._engine.step(slots[fresh & due], numbers[fresh & due], times[fresh & due])
+        rows = self._in_family_order(np.flatnonzero(fresh & due), slots, times)
+        decisions = self._engine.step(slots[rows], numbers[rows], times[rows])
         return (decisions.changes() if self._settings.changes else decisions).as_dicts()
+
+    def _in_family_order(self, rows: Ints, slots: Ints, times: Floats) -> Ints:
+        """Newcomers start from their families, whose rows must therefore go by time, and then by key."""
+        if (self._engine.families.of(slots[rows]) == NOBODY).all():
+            return rows
+        ranks = np.argsort(np.argsort(np.array(self._engine.index.names(np.arange(len(self._engine.index))), object)))
+        return rows[np.lexsort((ranks[slots[rows]], times[rows]))]
 
     def expire(self, before: float) -> None:
         """Forget the keys that have no row from `before` on."""

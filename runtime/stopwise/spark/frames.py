@@ -1,14 +1,16 @@
 """From a DataFrame of observations to a DataFrame of decisions."""
 
 import math
+import operator
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 from stopwise.engine.engine import Engine
 from stopwise.engine.values import EPOCH_LIMITS, EPOCH_UNITS
 from stopwise.errors import InputError
 from stopwise.policy import Policy, adaptive
+from stopwise.series_keys import PAIR_PATTERN, spelt
 from stopwise.settings import seconds, suggestion
 from stopwise.spark.bucket import Bucket, Settings
 
@@ -115,7 +117,24 @@ def _rows(policy: Policy, frame: "DataFrame", names: tuple[str, str, str], bucke
     for limit, larger in zip(EPOCH_LIMITS, EPOCH_UNITS[1:], strict=True):
         unit = sql.when(sql.abs("time") > limit, larger).otherwise(unit)
     rows = rows.withColumn("time", sql.col("time") / unit).dropna().where(sql.abs("time") <= EPOCH_LIMITS[0])
-    return rows.withColumn("bucket", sql.pmod(sql.xxhash64("key"), sql.lit(buckets)))
+    return rows.withColumn("bucket", sql.pmod(sql.xxhash64(_lasting_part(policy)), sql.lit(buckets)))
+
+
+def _lasting_part(policy: Policy) -> Any:
+    """Of each key, what it has in common with its family, so that the members meet in one bucket."""
+    sql = _functions()
+    ephemeral = adaptive.ephemeral_in(policy.extras)
+    if not ephemeral.labels:
+        return sql.col("key")
+    pairs = sql.regexp_extract_all("key", sql.lit(PAIR_PATTERN), 0)
+
+    def has_one_of(pair: Any, labels: tuple[str, ...]) -> Any:
+        return reduce(operator.or_, (pair.startswith(f"{spelt(label)}=") for label in labels))
+
+    lasting = sql.array_sort(sql.filter(pairs, lambda pair: ~has_one_of(pair, ephemeral.labels + ephemeral.companions)))
+    family = sql.concat_ws(",", sql.substring_index("key", "{", 1), lasting)
+    is_member = sql.exists(pairs, lambda pair: has_one_of(pair, ephemeral.labels))
+    return sql.when(is_member, family).otherwise(sql.col("key"))
 
 
 def _with_clocks(buckets: int, batches: Iterable[Any]) -> Iterator[Any]:
