@@ -106,6 +106,21 @@ def _clear(request: Fields, context: Context) -> Fields:
     return _status(request, context)
 
 
+def _mark(request: Fields, context: Context) -> Fields:
+    """`mark` and `unmark`."""
+    group, slot = _find(request, context.ledger)
+    real = request.get("real")
+    if request["op"] == "unmark":
+        group.amend(group.engine.unmark(slot))
+    elif request.get("undo") is True and real is None:
+        group.amend(group.engine.mark(slot, None))
+    elif type(real) is bool and "undo" not in request:
+        group.amend(group.engine.mark(slot, real))
+    else:
+        raise InputError("mark needs real, as true or false; or else undo, as true.")
+    return _status(request, context)
+
+
 def _forget(request: Fields, context: Context) -> Fields:
     group, slot = _find(request, context.ledger)
     context.intake.decisions += context.ledger.forget(group, np.array([slot]), "forget")
@@ -125,6 +140,8 @@ _OPS: dict[str, Callable[[Fields, Context], Fields]] = {
     "status": _status,
     "reset": _clear,
     "accept": _clear,
+    "mark": _mark,
+    "unmark": _mark,
     "forget": _forget,
     "silent": _silent,
     "alarms": _alarms,
