@@ -8,6 +8,7 @@ from typing import Any
 from stopwise.clock import Clock
 from stopwise.daemon.state.groups import Group
 from stopwise.daemon.state.notes import Notes
+from stopwise.engine.decisions import WORSE
 from stopwise.monitor.labels import series_labels, shown
 
 FAULT = "StopwiseAlarm"
@@ -43,6 +44,7 @@ class Alarm:
     level: float | None = None
     expected: float | None = None
     per_second: bool = False  # whether those two are a counter's rates
+    worse: int = 0  # how often its fault has been announced again
     cause: str | None = None  # of a failure
     ended: float | None = None  # when that was decided, by the wall clock
     ended_at: float | None = None  # likewise, in the time of the data
@@ -54,8 +56,11 @@ class Alarm:
         return self.kind, self.query, self.key
 
     def labels(self, added: Mapping[str, str]) -> dict[str, str]:
-        own = {"query": self.query} if self.key is None else series_labels(self.query, self.key, added)
-        return {**added, **own, "alertname": self.kind} | ({"decision": self.decision} if self.decision else {})
+        taken = [*added, "worse"] if self.worse else added
+        own = {"query": self.query} if self.key is None else series_labels(self.query, self.key, taken)
+        # Alertmanager notifies again only of other labels.
+        state = {"decision": self.decision, "worse": str(self.worse or "")}
+        return {**added, **own, "alertname": self.kind} | {name: value for name, value in state.items() if value}
 
     @property
     def title(self) -> str:
@@ -94,14 +99,18 @@ class Book:
         subject = (FAULT, group.name, decision["key"])
         normal = group.policy.hypotheses[group.policy.quiet]
         name = decision["decision"]
-        if subject in self.standing and self.standing[subject].decision == name:
+        standing = self.standing.get(subject)
+        is_worse = decision.get("by") == WORSE
+        if standing and standing.decision == name and not is_worse:
             return None
-        ending = _ENDINGS.get(decision.get("by"), "ended") if name == normal else f"became {name}"
+        change = "became worse" if is_worse else f"became {name}"
+        ending = _ENDINGS.get(decision.get("by"), "ended") if name == normal else change
         ended = self.end(subject, ending, decision["time"])
         if name != normal:
             details = {field: decision.get(field) for field in ("decision", "level", "expected")}
             since = decision.get("began_time") or decision["time"] or self._clock.now()
-            self.begin(subject, since, per_second=group.is_counter(decision["key"]), **details)
+            worse = (standing.worse if standing else 0) + 1 if is_worse else 0
+            self.begin(subject, since, worse=worse, per_second=group.is_counter(decision["key"]), **details)
         return ended
 
     def agree_with(self, groups: list[Group], queries: Collection[str]) -> None:

@@ -59,9 +59,10 @@ class Describer:
             return f"{alarm.title} has given no data {since}, so nothing of it is watched: {alarm.cause}"
         if alarm.kind == REFIT_FAILED:
             return f"{alarm.title} could not be fitted {since}, and keeps any policy that it had: {alarm.cause}"
+        state = f"{alarm.decision}, and much worse" if alarm.worse else alarm.decision
         if figures := self._figures(alarm):
-            return f"{alarm.title} has been {alarm.decision} {since}: level {figures[0]}, expected {figures[1]}."
-        return f"{alarm.title} has been {alarm.decision} {since}."
+            return f"{alarm.title} has been {state} {since}: level {figures[0]}, expected {figures[1]}."
+        return f"{alarm.title} has been {state} {since}."
 
     def unit(self, query: str) -> str | None:
         return self._queries[query].unit if query in self._queries else None

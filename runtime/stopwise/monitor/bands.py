@@ -17,7 +17,7 @@ from stopwise.errors import InputError
 POINTS = 180
 MOST_SERIES = 100_000
 # Values are offsets from the expected one, which keeps their digits in single precision.
-POINT = np.dtype([("time", "<f8"), ("expected", "<f8"), ("excess", "<f4"), ("width", "<f4")])
+POINT = np.dtype([("time", "<f8"), ("expected", "<f8"), ("excess", "<f4"), ("above", "<f4"), ("below", "<f4")])
 
 
 class Bands:
@@ -47,7 +47,8 @@ class Bands:
         points["expected"] = trace["expected"][rows]
         with np.errstate(over="ignore"):
             points["excess"] = trace["value"][rows] - points["expected"]
-            points["width"] = trace["scale"][rows]
+            points["above"] = trace["scale"][rows]
+            points["below"] = trace["below"][rows]
         self._points[rings, (self._counts[rings] + ranks[kept]) % POINTS] = points
         self._counts[own[own >= 0]] += counts[own >= 0]
 
@@ -87,10 +88,20 @@ class Bands:
     def load(self, path: Path) -> None:
         with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as saved:
             index = KeyIndex()
-            points = saved["points"]
+            points = _with_sides(saved["points"])
             counts = saved["counts"]
             index.extend(saved["keys"])
             if points.dtype == POINT and points.shape == (len(index), POINTS) and counts.shape == (len(index),):
                 self._index = index
                 self._points = points
                 self._counts = counts
+
+
+def _with_sides(points: Records) -> Records:
+    """Up to state of version 4, a range had one width."""
+    if "width" not in (points.dtype.names or ()):
+        return points
+    sided = np.zeros(points.shape, POINT)
+    for name in POINT.names or ():
+        sided[name] = points["width" if name in ("above", "below") else name]
+    return sided

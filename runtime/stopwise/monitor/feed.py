@@ -4,10 +4,12 @@ from collections import deque
 
 import numpy as np
 
+from stopwise.arrays import Bools, Ints
 from stopwise.clock import Clock, Wake
 from stopwise.daemon.state.groups import Group
 from stopwise.daemon.telemetry.logs import log
 from stopwise.monitor.config import Watched
+from stopwise.monitor.leaving import have_left
 from stopwise.monitor.progress import Progress
 from stopwise.polling.pages import Page, Pager
 from stopwise.polling.poller import Poller
@@ -56,21 +58,35 @@ class Feed:
         return self.poller.trouble or self.pager.emptiness or "the query matches no series with new samples."
 
     def stopped(self, group: Group) -> dict[str, float] | None:
-        """The keys that have missed the latest instants at which others had samples, with their last times.
+        """The keys that are silent and have not just left their families, with their last times.
 
-        Instants at which no series had one are left out, so that an outage does not count against each of them.
         None while too few instants have been seen to tell.
         """
         if self._watched.stopped_after == NEVER:
             return {}
         if len(self._instants) < self._watched.silent_polls:
             return None
+        slots = np.setdiff1d(np.flatnonzero(self._silent(group)), self.departed(group), assume_unique=True)
+        return dict(
+            zip(group.engine.index.names(slots), group.engine.fleet.keys["time"][slots, 0].tolist(), strict=True)
+        )
+
+    def departed(self, group: Group) -> Ints:
+        """The slots of the members that have left their families."""
+        return np.flatnonzero(have_left(group.engine, self._silent(group), self._watched.patience))
+
+    def _silent(self, group: Group) -> Bools:
+        """Which keys have missed the latest instants at which others had samples.
+
+        Instants at which no series had one are left out, so that an outage does not count against each of them.
+        """
+        if len(self._instants) < self._watched.silent_polls:
+            return np.zeros(len(group), bool)
         fleet = group.engine.fleet
         last = fleet.keys["time"][:, 0]
         # Single precision would round times to minutes.
         usual = fleet.trackers["readings"]["interval"][:, 0].astype(np.float64)
-        slots = np.flatnonzero((last < self._instants[0]) & (last < self.newest - _OWN_INTERVALS * usual))
-        return dict(zip(group.engine.index.names(slots), last[slots].tolist(), strict=True))
+        return np.asarray((last < self._instants[0]) & (last < self.newest - _OWN_INTERVALS * usual))
 
     def _warn(self, message: str) -> None:
         log("warning", "poll", query=self._name, explanation=message)

@@ -35,14 +35,14 @@ class MonitorMetrics(Collector):
         counts = ((name, len(keys)) for name, keys in learning.items())
         own.append(gauge("learning_series", "Series with too little history to be watched closely.", "query", counts))
         families = {name: GaugeMetricFamily(f"stopwise_series_{name}", text) for name, text in _SERIES.items()}
-        for (query, key), (time, expected, excess, width) in zip(series, points, strict=True):
+        for (query, key), (time, expected, excess, above, below) in zip(series, points, strict=True):
             figures = {"alarm": float((FAULT, query, key) in standing), "learning": float(key in learning[query])}
             if time and (STOPPED, query, key) not in standing:
                 figures |= {
                     "value": expected + excess,
                     "expected": expected,
-                    "lower": expected - width,
-                    "upper": expected + width,
+                    "lower": expected - below,
+                    "upper": expected + above,
                 }
             labels = series_labels(query, key)
             for name, figure in figures.items():

@@ -13,6 +13,7 @@ from stopwise.arrays import Records
 from stopwise.daemon.config import Config
 from stopwise.daemon.network.web import Page
 from stopwise.daemon.service import Service, load_groups, warm_up
+from stopwise.daemon.state.endings import end_alarms
 from stopwise.daemon.state.groups import Group
 from stopwise.daemon.state.ledger import Ledger
 from stopwise.daemon.state.store import Record
@@ -223,8 +224,9 @@ class Monitor:
                 book.begin(subject, feed.silent_since, cause=cause)
             elif subject in book.standing and feed.newest > book.standing[subject].since:
                 book.end(subject, "data came")
+            self.service.intake.decisions += end_alarms(group, group.alarmed(feed.departed(group)), self._clock.now())
             if (stopped := feed.stopped(group)) is not None:
-                book.keep_to(STOPPED, group.name, stopped, "it came back, or was forgotten")
+                book.keep_to(STOPPED, group.name, stopped, "it came back, was replaced, or was forgotten")
                 for key, last in stopped.items():
                     book.begin((STOPPED, group.name, key), last)
 

@@ -30,14 +30,14 @@ class Picture:
 
 def picture(points: Records, alarms: Iterable[Alarm], unit: str | None, per_second: bool) -> Picture | None:
     """`points` are of `bands.POINT`. None if there are too few."""
-    points = points[np.isfinite(points["excess"]) & np.isfinite(points["width"])]
+    points = points[np.isfinite(points["excess"]) & np.isfinite(points["above"] + points["below"])]
     times = points["time"]
     expected = points["expected"]
     if len(points) < 2 or times[-1] <= times[0]:
         return None
     values = expected + points["excess"]
-    lower = expected - points["width"]
-    upper = expected + points["width"]
+    lower = expected - points["below"]
+    upper = expected + points["above"]
     bottom = float(min(values.min(), lower.min()))
     top = float(max(values.max(), upper.max()))
 

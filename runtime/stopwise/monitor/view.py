@@ -29,15 +29,19 @@ class View:
     describer: Describer
 
     def series(self, first: int, count: int) -> tuple[list[tuple[str, str]], int]:
-        """Some of the queries' series, as (query, key), and the number of all. Those in alarm come first."""
+        """Some of the queries' series, as (query, key), and the number of all. Those in alarm come first.
+
+        Members that have left their families are not among them.
+        """
         groups = [group for group in self.service.ledger.groups if group.name in self.config.queries]
         alarmed = [group.alarmed() for group in groups]
-        calm = [np.setdiff1d(np.arange(len(group)), slots, True) for group, slots in zip(groups, alarmed, strict=True)]
+        listed = [np.setdiff1d(np.arange(len(group)), self.feeds[group.name].departed(group), True) for group in groups]
+        calm = [np.setdiff1d(own, slots, True) for own, slots in zip(listed, alarmed, strict=True)]
         found: list[tuple[str, str]] = []
         for group, slots in zip(2 * groups, alarmed + calm, strict=True):
             found += [(group.name, key) for key in group.engine.index.names(slots[first : first + count - len(found)])]
             first = max(first - len(slots), 0)
-        return found, sum(map(len, groups))
+        return found, sum(map(len, alarmed + calm))
 
     def details(self, query: str, key: str) -> dict[str, Any]:
         """What the book adds to a standing alarm."""

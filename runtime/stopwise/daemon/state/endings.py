@@ -34,7 +34,11 @@ def end_silent_alarms(group: Group, now: float, retention: Retention, time: floa
     silent_for = now - group.heard[alarmed]
     intervals = np.nan_to_num(group.engine.fleet.keys["interval"][alarmed, 0])
     dead: Bools = silent_for > np.maximum(retention.alarm_silence, _OWN_INTERVALS * intervals)
-    slots = alarmed[dead]
+    return end_alarms(group, alarmed[dead], time)
+
+
+def end_alarms(group: Group, slots: Ints, time: float) -> list[dict[str, Any]]:
+    """Those of keys that have fallen silent."""
     decisions = closing_decisions(group, slots, "silence", time)
     for slot in slots.tolist():
         group.engine.reset(slot)
