@@ -197,7 +197,7 @@ def main(folder: Path) -> None:
         ("milliseconds", "median", "99th percentile"),
         ((name, *(f"{1000 * q:.2f}" for q in np.quantile(t, [0.5, 0.99]))) for name, t in times.items()),
     )
-    crowds = (million_keys(each, folder / each.stem) for each in (designed("rds_cpu", folder), policy, adaptive))
+    crowds = (million_keys(each, folder / each.stem) for each in (designed("rds_cpu", folder), policy))
     table(("a million keys", "MB at the peak", "seconds to restart after SIGKILL", "MB at its peak"), crowds)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 TESTS = Path(__file__).resolve().parent.parent / "tests"
 PROBLEMS = TESTS / "problems"
 sys.path.append(str(TESTS))  # for its real daemons and servers
+HISTORY_ENDS, INTERVAL = 1.77e9, 300.0  # of `adapted`, in seconds
 STOPWISE = [sys.executable, "-m", "stopwise"]
 
 
@@ -41,12 +42,20 @@ def designed(name: str, folder: Path) -> Path:
     return folder / f"{name}.npz"
 
 
-def adapted(folder: Path) -> Path:
-    """An adaptive policy for standard normal values without times, and so without patterns."""
-    np.savetxt(folder / "calm.csv", np.random.default_rng(0).normal(size=4000))
-    measure("fit", folder / "calm.csv", "-o", folder / "adaptive.toml")
-    measure("design", folder / "adaptive.toml", "-o", folder / "adaptive.npz")
-    return folder / "adaptive.npz"
+def adapted(folder: Path, patterned: bool = False) -> Path:
+    """An adaptive policy for standard normal values. Without a pattern they have no times either."""
+    name = "patterned" if patterned else "adaptive"
+    times = HISTORY_ENDS + INTERVAL * np.arange(-4000, 0)
+    values = np.random.default_rng(0).normal(size=len(times))
+    columns = np.c_[times, values + daily_wave(times)] if patterned else values
+    np.savetxt(folder / "calm.csv", columns, "%.14g", ",", header="time,value" if patterned else "value", comments="")
+    measure("fit", folder / "calm.csv", "-o", folder / f"{name}.toml")
+    measure("design", folder / f"{name}.toml", "-o", folder / f"{name}.npz")
+    return folder / f"{name}.npz"
+
+
+def daily_wave(times: Any) -> Any:
+    return 5 * np.sin(2 * np.pi * times / 86400)
 
 
 def peak(pid: int) -> float:
