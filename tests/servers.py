@@ -80,6 +80,8 @@ class FakePrometheus(Web):
         return 100 + noise(instants, self.hosts.index(host))
 
     def _answer(self, path, asked, body):
+        if path.endswith("/metadata"):
+            return 404, "not found"
         self.asked.append(asked)
         first, last, step = (
             round(1000 * float(asked.get(name) or asked.get("time"))) for name in ("start", "end", "step")

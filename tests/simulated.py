@@ -72,6 +72,7 @@ class Fleet:
     def __init__(self, time, hosts="abc", name="load"):
         self.hosts, self.name, self._time = list(hosts), name, time
         self.born = -math.inf  # there are no samples before
+        self.lives = {}  # by host, the times between which it has samples
         self.shape = lambda times: 0.0
         self.trouble = lambda times: None  # or an error to raise
         self.asked = []  # the times of each request
@@ -98,6 +99,8 @@ class Fleet:
         values = np.array([100 + noise(times, seed) + self.shape(times) for seed in range(len(self.hosts))])
         for host, size, start, end in self._faults:
             values[self.hosts.index(host), (start < times) & (times <= end)] += size
+        for host, (start, end) in self.lives.items():
+            values[self.hosts.index(host), (times <= start) | (end < times)] = np.nan
         there = np.isfinite(values) & (times >= self.born)
         hosts = np.flatnonzero(there.any(axis=1))
         owners, columns = np.nonzero(there[hosts])

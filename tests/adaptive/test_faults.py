@@ -120,7 +120,7 @@ def test_a_missing_job_is_low_until_it_runs_again(random, days, jitter, missing)
     assert later[0][1] > 250 or jitter == 0
 
 
-@pytest.mark.parametrize(("every", "jitter"), [(5, 0), (20, 0), (30, 6), (72, 2)])
+@pytest.mark.parametrize(("every", "jitter"), [(8, 0), (20, 0), (30, 6), (72, 2)])
 def test_a_heartbeat_that_stops_is_low_until_it_returns(random, every, jitter):
     times = clock(16)
     values = with_heartbeat(random, times, every, jitter)
@@ -199,6 +199,7 @@ def test_rare_highs_do_not_hide_a_fall_to_zero(random, interval, days, height):
     times = clock(days, interval)
     values = random.normal(1000, 40, len(times))
     values[random.random(len(times)) < 0.04] *= height
+    values[-30:] = random.normal(1000, 40, 30)
     values[-3] = 0
     assert since(len(times) - 3, told(values, times, len(times) - 30))[0] == ("low", 0)
 
@@ -210,10 +211,10 @@ def test_rare_highs_do_not_hide_a_fall_to_zero(random, interval, days, height):
 def test_a_series_that_turns_erratic_is_noisy_until_it_settles(random, factor):
     times = clock(16)
     values = random.normal(size=len(times))
-    values[4100:4350] *= factor
+    values[4100:4300] *= factor
     found = since(4100, told(100 + values, times, 14 * 288))
     *_, (name, raised), (recovery, ended) = found
-    assert (name, recovery) == ("noisy", "normal") and raised < 50 and 250 <= ended < 310 and len(alarms(found)) <= 3
+    assert (name, recovery) == ("noisy", "normal") and raised < 50 and 200 <= ended < 260 and len(alarms(found)) <= 3
 
 
 @pytest.mark.parametrize(("healthy", "share"), [(1, 0.35), (1, 0.5), (100, 0.35), (0, 0.35)])

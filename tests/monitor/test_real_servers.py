@@ -156,6 +156,38 @@ def test_sixty_series_that_fail_together_are_one_notification(serve, receiver, h
     assert {alert["labels"]["host"] for alert in hook.named("StopwiseAlarm")} == set(hosts)
 
 
+def test_a_good_release_raises_nothing_and_a_slow_one_alerts_within_ten_samples(serve, receiver, keep, tmp_path):
+    """Only the pace differs from the defaults: a second stands for a minute."""
+    need("prometheus", "promtool")
+
+    def pods(instants, release, factor=1, stamp=str):
+        return "".join(
+            f'latency{{instance="{release}{seed}",job="cart",pod="{release}{seed}"}} {value} {stamp(instant)}'.rstrip()
+            + "\n"
+            for seed in range(3)
+            for instant, value in zip(instants, factor * (100 + 3 * noise(instants, seed)), strict=True)
+        )
+
+    running = {"release": "first"}
+    exporter = keep(Web(lambda *request: (200, pods([time.time()], **running, stamp=lambda instant: ""))))
+    server = keep(
+        stored_prometheus(tmp_path / "prometheus", pods(past(), "first"), config=SCRAPING.format(exporter.address))
+    )
+    servers = "--prometheus", server.url, "--alertmanager", receiver.url
+    daemon = watching(serve(*servers, "--query", "latency", "--every", "1s", "--history", "20m", command="monitor"))
+    time.sleep(6)
+    running = {"release": "good"}
+    for _ in range(30):
+        time.sleep(1)
+        assert not receiver.get("/api/v2/alerts")
+    running = {"release": "slow", "factor": 3}
+    wait_for(lambda: len(firing(receiver)) == 3)
+    assert {(d["key"].split('"')[1][:-1], d["decision"]) for d in daemon.decisions()} == {("slow", "high")}
+    assert max(decision["position"] for decision in daemon.decisions()) <= 10
+    running = {"release": "mended"}
+    wait_for(lambda: not receiver.get("/api/v2/alerts"), 60)
+
+
 def test_a_pair_does_not_flap_when_one_accepts_an_alarm(serve, exporter, server, receiver, tmp_path):
     flags = "--prometheus", server.url, "--alertmanager", receiver.url, *FLAGS, "--external-label"
     pair = [serve(*flags, f"replica={replica}", command="monitor", state=tmp_path / replica) for replica in "01"]

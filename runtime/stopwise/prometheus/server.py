@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from stopwise.clock import Clock
-from stopwise.polling.source import Failed, Rejected, Samples, TooMuch
+from stopwise.polling.source import Failed, Rejected, Samples, TooMuch, Unreachable
 from stopwise.prometheus.access import MAX_ANSWER, Access, Endpoint, Response
 from stopwise.prometheus.queries import NOT_ONE_NUMBER
 from stopwise.prometheus.replies import Data, Metadata, Reply, points_in
@@ -75,7 +75,7 @@ class Server:
         try:
             response = self.endpoint.request(f"/api/v1/metadata?{urlencode({'metric': metric})}")
             described = msgspec.json.decode(self._reply(response).data, type=dict[str, list[Metadata]])
-        except (Rejected, Failed, ValueError):
+        except (Rejected, Failed, Unreachable, ValueError):
             return set()
         return {each.type for each in described.get(metric, ())}
 
