@@ -132,6 +132,27 @@ def spark(environment):
     session.stop()
 
 
+def test_a_family_is_decided_as_in_a_replay(spark):
+    from pods import release, releases, rows_of
+    from stopwise import Detector
+    from stopwise.spark import detect
+    from support import adapted
+
+    random, history, live = np.random.default_rng(0), {}, {}
+    for name in ("cart", 'a,pod=\\"b'):
+        history |= releases(random, 0, 1000, 300, deployment=name)
+        live |= release(random, "slow", 1000, 1400, 2, deployment=name)
+        live |= release(random, "next", 1400, 1450, 2, deployment=name)
+        live |= release(random, "fast", 1450, 1500, deployment=name)
+    policy = adapted(history).policy
+    keys, values, times = rows_of(live)
+    expected = Detector(policy).update_many(keys, values, times).changes().as_dicts()
+    rows = [(key, float(time), float(value)) for key, time, value in zip(keys, times, values, strict=True)]
+    frame = spark.createDataFrame(rows[::-1], "key string, time double, value double")
+    assert collected(detect(policy, frame, buckets=16)) == ordered(expected)
+    assert {d["key"].split('"')[-2][:4] for d in expected} == {"slow", "fast"}
+
+
 @pytest.mark.parametrize("name", ["watch_shift", "markov", "bernoulli_any_process", "adaptive"])
 def test_batch_and_stream_and_a_sigkill_in_mid_batch(environment, spark, tmp_path, name):
     from stopwise import Policy
