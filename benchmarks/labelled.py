@@ -13,12 +13,14 @@ from pathlib import Path
 
 import numpy as np
 
+from stopwise import Detector, Policy
 from stopwise.arrays import Bools, Floats, Ints
 
 DAY = 86400
 HISTORY_SHARE, MOST_HISTORY = 0.4, 14 * DAY
 JOINED, EARLY, LATE = 10, 5, 10  # rows: between parts of one incident, and around it for a page to count
 CLEAR_BEFORE = 50  # rows without a label before an added fault
+MARK_ROWS = 30
 FAULTS = {"step": np.full(60, 0.75), "ramp": np.linspace(0, 2, 400)}  # in ranges of the history
 
 Counts = Counter[str]
@@ -118,6 +120,27 @@ def judge(series: Labelled, detect: Callable[[Floats], Bools], faults: bool = Tr
         counts[f"{kind}s"] = 1
         counts[kind] = int(standing[-1] and pages_of(standing)[-1] >= len(values) - len(FAULTS[kind]))
     return counts
+
+
+def with_marks(series: Labelled, policy: Policy, key: str) -> Counts:
+    """As `judge`, while someone looks every MARK_ROWS values, and marks the latest page by the labels."""
+    detector = Detector(policy)
+
+    def detect(values: Floats) -> Bools:
+        times = series.times[series.cut :]
+        standing = np.zeros(len(values), bool)
+        for first in range(0, len(values), MARK_ROWS):
+            rows = slice(first, first + MARK_ROWS)
+            pages = []
+            for decision in detector.update_many(key, values[rows], times[rows]):
+                row = decision.position - 1
+                pages += [row] * (decision.decision != "normal" and not standing[row])
+                standing[row:] = decision.decision != "normal"
+            if pages:
+                detector.mark(key, real=not series.calm[pages[-1]])
+        return standing
+
+    return judge(series, detect, faults=False)
 
 
 def figures(judged: Iterable[tuple[Labelled, Counts]]) -> dict[str, dict[str, float]]:

@@ -14,9 +14,10 @@ from pathlib import Path
 
 import numpy as np
 from krcf import RandomCutForest
-from labelled import FAULTS, Counts, Labelled, figures, judge, load
+from labelled import FAULTS, Counts, Labelled, figures, judge, load, with_marks
 from measuring import measure, table
 
+from stopwise import Policy
 from stopwise.arrays import Bools, Floats
 
 BUDGETS = (14, 30, 90)  # days
@@ -40,7 +41,7 @@ def write(path: Path, rows: dict[str, tuple[Floats, Floats]]) -> Path:
     return path
 
 
-def run_stopwise(fleet: list[Labelled], flags: tuple[str, ...]) -> Iterator[tuple[Labelled, Counts]]:
+def run_stopwise(fleet: list[Labelled], flags: tuple[str, ...], marks: bool) -> Iterator[tuple[Labelled, Counts]]:
     named = {f"series-{series.name}": series for series in fleet}
     standing: dict[int, Bools] = {}  # by the identity of the values
     lives = {key: series.values[series.cut :] for key, series in named.items()}
@@ -50,6 +51,9 @@ def run_stopwise(fleet: list[Labelled], flags: tuple[str, ...]) -> Iterator[tupl
         write(data, {key: (series.times[: series.cut], series.values[: series.cut]) for key, series in named.items()})
         measure("fit", data, "-o", spec, *flags)
         measure("design", spec, "-o", policy)
+        if marks:
+            yield from ((series, with_marks(series, Policy.load(policy), key)) for key, series in named.items())
+            return
         for streams in filter(None, [lives, *faulty]):
             write(data, {key: (named[key].times[named[key].cut :][: len(own)], own) for key, own in streams.items()})
             standing |= {id(values): np.zeros(len(values), bool) for values in streams.values()}
@@ -59,12 +63,12 @@ def run_stopwise(fleet: list[Labelled], flags: tuple[str, ...]) -> Iterator[tupl
         yield series, judge(series, lambda values, key=key: standing.get(id(values), standing[id(lives[key])]))
 
 
-def stopwise(everything: list[Labelled], *flags: str) -> Figures:
+def stopwise(everything: list[Labelled], *flags: str, marks: bool = False) -> Figures:
     """The series of one set and interval are one fleet."""
     fleets = defaultdict(list)
     for series in everything:
         fleets[series.group, series.interval].append(series)
-    return figures(pair for fleet in fleets.values() for pair in run_stopwise(fleet, flags))
+    return figures(pair for fleet in fleets.values() for pair in run_stopwise(fleet, flags, marks))
 
 
 def beyond_range(trim: float) -> Callable[[Floats, Floats], Floats]:
@@ -148,7 +152,11 @@ def row(name: str, found: Figures) -> tuple[str, ...]:
 if __name__ == "__main__":
     everything = load(__doc__)
     ours = {days: stopwise(everything, "--false-alarm-every", f"{days}d") for days in BUDGETS}
-    rows = [row("Stopwise", stopwise(everything)), row("`--model fixed`", stopwise(everything, "--model", "fixed"))]
+    rows = [
+        row("Stopwise", stopwise(everything)),
+        row("with marks", stopwise(everything, marks=True)),
+        row("`--model fixed`", stopwise(everything, "--model", "fixed")),
+    ]
     with ProcessPoolExecutor() as pool:
         judged = list(pool.map(rivals, everything))
     for name, settings in judged[0].items():
