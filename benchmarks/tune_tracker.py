@@ -18,7 +18,6 @@ from measuring import table
 from monitors import Monitor
 
 from stopwise.arrays import Floats
-from stopwise.policy.adaptive import OUT_OF_REACH
 from stopwise_design.model.tuning import Tuning
 
 # The search starts here, and a small penalty draws it back. These round values were themselves chosen with all the
@@ -40,7 +39,7 @@ START = Tuning(
     allowance_rows=50.0,
     pattern_gain=0.1,
     trend_rows=20000.0,
-    side_ratios=(3.0, 3.0, OUT_OF_REACH, OUT_OF_REACH),
+    side_ratios=(6.0, 3.0),
     spread_weight=1.1,
     spread_power=1.5,
     worse_factor=2.0,

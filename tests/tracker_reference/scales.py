@@ -42,7 +42,7 @@ class Scales:
         self.readings = readings
         self.course = course
         self.place(0.0)
-        self.units = {HIGH: list(fit.units), LOW: list(fit.low_units)}
+        self.units = {HIGH: list(fit.units), LOW: [*fit.low_units, *fit.units[STEP:]]}
         self.peaks = zeros_by_side()  # of this block
         self.limits = zeros_by_side()
         self.noise = fit.noise
@@ -195,14 +195,14 @@ class Scales:
         self.stale = True
 
     def learn_unit(self, side, scale):
-        """The other side's peak counts too, up to some times this side's own."""
+        """The other side's peak counts too, at the fast scales only up to some times this side's own."""
         least = self.least_unit(scale)
         unit = max(self.units[side][scale], least)
         own_peak = max(self.peaks[side][scale], least)
         peak = max(own_peak, self.peaks[-side][scale])
         if self.is_starting:
             unit = min(unit, STARTING_EXCESS * peak)
-        else:
+        elif scale in (SPIKE, BURST):
             peak = min(peak, self.settings.side_ratios[scale] * max(own_peak, self.noise))
         self.units[side][scale] = learnt_unit(self.settings, unit, peak, self.block_gain)
 
@@ -233,11 +233,13 @@ class Scales:
         factor = settings.weights[scale] * reach_at(settings, self.readings.interval) ** settings.reach_powers[scale]
         if scale in (SPIKE, BURST):
             factor *= marks.factor
+            spike_unit = units[SPIKE]
         else:
             factor *= marks.slow_factor
-            unit = max(unit, settings.slow_floor * units[BURST])
+            spike_unit = self.wider_unit(SPIKE)
+            unit = max(unit, settings.slow_floor * self.wider_unit(BURST))
         # A new key may yet turn out to wander as far as its spikes go.
-        wander = units[SPIKE] * min(WANDER_BLOCKS * self.block_rows / max(self.experience, 1), 1.0) ** 2
+        wander = spike_unit * min(WANDER_BLOCKS * self.block_rows / max(self.experience, 1), 1.0) ** 2
         limit = max(unit, wander) * factor * self.youth
         if scale == BURST and self.is_young and self.experience >= ACQUAINTED_ROWS:
             # Youth does not hide a burst that is a large share of the level.

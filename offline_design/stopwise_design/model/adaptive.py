@@ -12,6 +12,7 @@ import numpy as np
 
 from stopwise.arrays import Floats, Records
 from stopwise.policy import adaptive
+from stopwise.policy.adaptive import SIDED_SCALES
 from stopwise.settings import NEVER, seconds
 from stopwise.tracker.pattern import DAY
 from stopwise_design.model.adaptive_spec import DAY_NAMES, FIRST_YEAR, LAST_YEAR, Adaptive, Fitted
@@ -83,7 +84,7 @@ def _fill(row: Any, series: Fitted, profiles: list[float]) -> None:
     """Write one series into its row, and its pattern and spreads at the end of `profiles`."""
     for name in ("observations", "since", "until", "level", "noise", "units", "step", "longest_run", "phase"):
         row[name] = getattr(series, name)
-    row["low_units"] = series.low_units or series.units
+    row["low_units"] = series.low_units or series.units[:SIDED_SCALES]
     row["roughness"] = series.roughness
     row["usual_roughness"] = series.usual_roughness
     row["reset_to"] = series.reset_to

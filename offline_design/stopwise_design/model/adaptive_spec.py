@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
-from stopwise.policy.adaptive import GREATEST_VALUE, HOURS, SCALES, WEEKDAYS
+from stopwise.policy.adaptive import GREATEST_VALUE, HOURS, SCALES, SIDED_SCALES, WEEKDAYS
 from stopwise.series_keys import PODS, Ephemeral
 from stopwise.settings import NEVER, Section, seconds, suggestion
 from stopwise_design.model.tuning import EXCURSIONS, TAIL
@@ -18,6 +18,7 @@ Value = Annotated[float, Field(ge=-10 * GREATEST_VALUE, le=10 * GREATEST_VALUE)]
 Size = Annotated[float, Field(ge=0, le=10 * GREATEST_VALUE)]
 Interval = Annotated[float, Field(ge=1e-3, le=1e10)]
 Units = Annotated[list[Size], Field(min_length=SCALES, max_length=SCALES)]
+LowUnits = Annotated[list[Size], Field(min_length=SIDED_SCALES, max_length=SIDED_SCALES)]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
 Time = Annotated[float, Field(ge=-1e13, le=1e13)]
 
@@ -53,7 +54,7 @@ class Fitted(Section):
     trend_per_day: Value = 0.0
     noise: Size
     units: Units
-    low_units: Units | None = None  # by default, `units`
+    low_units: LowUnits | None = None  # by default, as in `units`
     roughness: Size = 0.0
     usual_roughness: Size = 0.0
     reset_to: Size = GREATEST_VALUE

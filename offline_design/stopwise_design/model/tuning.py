@@ -6,8 +6,6 @@ docs/benchmarks.md names the series.
 
 from dataclasses import dataclass
 
-from stopwise.policy.adaptive import OUT_OF_REACH
-
 ByScale = tuple[float, float, float, float]  # spikes, bursts, steps, drift
 
 
@@ -31,7 +29,7 @@ class Tuning:
     allowance_rows: float  # of an alarm, after which half of the slow scales' wander is allowed for
     pattern_gain: float  # the share of an hour's deviation that is learnt in a day
     trend_rows: float  # the trend's time constant
-    side_ratios: ByScale  # the most by which one side's peak is raised toward the other's. Slow scales share theirs.
+    side_ratios: tuple[float, float]  # the most by which one side's peak is raised toward the other's: spikes, bursts
     spread_weight: float  # of the limit of `stopwise.tracker.spread`
     spread_power: float  # by which that limit grows for a key whose roughness comes in bursts
     worse_factor: float  # by which a fault must grow to be announced again
@@ -54,7 +52,7 @@ TUNING = Tuning(
     allowance_rows=35.5,
     pattern_gain=0.1,
     trend_rows=20000.0,
-    side_ratios=(3.0, 3.0, OUT_OF_REACH, OUT_OF_REACH),
+    side_ratios=(6.0, 3.0),
     spread_weight=1.1,
     spread_power=1.5,
     worse_factor=2.0,

@@ -13,13 +13,14 @@ from stopwise.arrays import Floats, Records
 from stopwise.engine import baseline
 from stopwise.engine.engine import Engine, traced
 from stopwise.policy import Policy
-from stopwise.policy.adaptive import BURST, STUCK_SCORE
+from stopwise.policy.adaptive import BURST, LANES, SCALES, STUCK_SCORE
 from stopwise_design.fit.history import Series, stepped
 from stopwise_design.model.laws import Law, make_law
 from stopwise_design.report.drawing import Picture, colour, finish, label, legend
 from stopwise_design.report.runs import Run
 
 _MOST_SPANS = 2000  # alarms drawn of one series
+_LASTING = np.arange(LANES) % SCALES >= BURST  # the lanes that one value cannot decide
 _LOOKS = 100  # at a key's limits, which move slowly
 _MARGIN = 0.5  # around the values, in their range
 _MOST_NAMES = 25
@@ -51,7 +52,7 @@ def _traced(policy: Policy, run: Run) -> _Traced:
     for rows in np.array_split(np.arange(len(series.values)), min(len(series.values), _LOOKS)):
         times = None if series.times is None else series.times[rows]
         traces.append(traced(engine, run.key, series.values[rows], times)[1])
-        lasting += [engine.fleet.trackers["scales"]["limits"][slot, :, :, BURST:].min(initial=np.inf)] * len(rows)
+        lasting += [engine.fleet.trackers["scales"]["limits"][slot][:, _LASTING].min(initial=np.inf)] * len(rows)
     skew = float(engine.baselines.fitted["skew"][engine.fleet.baselines["row"][slot]].sum())
     counter = bool(engine.fleet.trackers["readings"]["counter"][slot].any())
     return _Traced(run, np.concatenate(traces), skew, counter, np.array(lasting) if engine.adaptive else None)

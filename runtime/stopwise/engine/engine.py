@@ -272,13 +272,13 @@ class Engine:
         own = self._marks(slot)
         if not (own.alarmed or self._fleet.keys["last"][slot, 0] >= 0):
             raise InputError(f"the key {self.index.names(np.array([slot]))[0][:80]!r} has had no alarm to mark.")
-        return self._set_marks(slot, "factor", marks.marked(own, real))
+        return self._set_marks(slot, "notches", marks.marked(own, real))
 
     def unmark(self, slot: int) -> Ints:
         """Take back all marks of the key and its family. Returns the slots that change."""
         self._marks(slot)
-        self._set_marks(slot, "before", 1.0)
-        return self._set_marks(slot, "factor", 1.0)
+        self._set_marks(slot, "before", 0)
+        return self._set_marks(slot, "notches", 0)
 
     def _marks(self, slot: int) -> marks.Marks:
         if self.adaptive is None:
@@ -286,7 +286,7 @@ class Engine:
         own: marks.Marks = attributes(self._fleet.trackers[slot], 0).marks
         return own
 
-    def _set_marks(self, slot: int, field: str, value: float) -> Ints:
+    def _set_marks(self, slot: int, field: str, value: int) -> Ints:
         slots = self.families.with_kin(slot)
         self._fleet.trackers["marks"][field][slots] = value
         self._fleet.trackers["scales"]["stale"][slots] = True
@@ -342,14 +342,15 @@ def _prior(policy: Policy, fixed: baselines.Baselines) -> learning.Prior:
 
 def _tracker_status(state: tracker_state.Tracker) -> dict[str, Any]:
     left = max(scales.BLIND_ROWS - int(state.scales.settled), int(state.kin.grace_left), 0)
-    status: dict[str, Any] = {"warm_up_left": left, "mark_factor": round(float(state.marks.factor), 4)}
+    factor = math.exp(marks.NOTCH * int(state.marks.notches))
+    status: dict[str, Any] = {"warm_up_left": left, "mark_factor": round(factor, 4)}
     if not status["warm_up_left"]:
         status["baseline"] = {
             "level": tracker_state.level_of(state),
             "scale": float(state.scales.noise),
             "correlation": 0.0,
             "trend_per_day": float(state.course.trend) * pattern.DAY,
-            "range": float(state.scales.limits[:, adaptive.SPIKE].max()) * float(state.scales.wariness),
+            "range": float(state.scales.limits[adaptive.SPIKE :: adaptive.SCALES].max()) * float(state.scales.wariness),
             "counter": bool(state.readings.counter),
         }
     return status

@@ -16,6 +16,7 @@ from stopwise.policy.baselines import Baselines
 from stopwise.policy.table import memory_in, mode_in, pack_theta
 from stopwise.tracker import families, marks
 from stopwise.tracker import step as tracker
+from stopwise.tracker.pattern import LEARNT_SLOTS
 from stopwise.tracker.state import TRACKER, Tracker
 from stopwise.tracker.worsening import WORSE_ROWS
 
@@ -67,6 +68,7 @@ _LEAP = 2.0  # a calm key's score of this size is a change of its own, whatever 
 _KEY_BYTES = KEY.itemsize
 _ONSET_BYTES = ONSET.itemsize
 _TRACKER_BYTES = TRACKER.itemsize
+_PATTERN_BYTES = LEARNT_SLOTS * np.dtype(np.float32).itemsize
 GAP_FACTOR = 1.75  # between a jittered step and one missing sample
 
 _pack_theta = inlined(pack_theta)
@@ -137,8 +139,16 @@ def draw(seed: int, salt: np.uint64, position: int) -> float:
     return float(bits >> np.uint64(11)) * 2.0**-53
 
 
+def _before_far_leap(edges: Floats) -> Floats:
+    """The edges that the grid covers. One far above the rest would put them all in the same cell."""
+    spans = edges / 2 - edges[:1] / 2
+    leaps = np.flatnonzero(spans[2:] / _CELLS > spans[1:-1])
+    return edges[: leaps[0] + 2] if len(leaps) else edges
+
+
 def _make_bins(edges: Floats) -> Bins:
-    low, span = (float(edges[0]), float(edges[-1] / 2 - edges[0] / 2)) if len(edges) else (0.0, 0.0)
+    covered = _before_far_leap(edges)
+    low, span = (float(covered[0]), float(covered[-1] / 2 - covered[0] / 2)) if len(edges) else (0.0, 0.0)
     bins = Bins(np.append(edges, np.nan), np.zeros(0, np.uint32), low, (_CELLS / 2 - 2) / max(span, 1e-300))
     cells = [_cell.py_func(bins, edge) for edge in edges.tolist()]  # type: ignore[attr-defined]
     return bins._replace(below=np.searchsorted(cells, np.arange(_CELLS)).astype(np.uint32))
@@ -286,6 +296,7 @@ def step(
         prefetch_row(fleet.onsets, coming, _ONSET_BYTES)
         if adaptive is not None:
             prefetch_row(fleet.trackers, coming, _TRACKER_BYTES)
+            prefetch_row(fleet.patterns, coming, _PATTERN_BYTES)
         key = fleet.keys[slot, 0]
         key["position"] += 1
         time = _in_seconds(times[row]) if len(times) else np.nan

@@ -22,6 +22,9 @@ WEEKDAYS = 7  # Monday is 0
 
 SIDES = 2
 UP, DOWN = range(SIDES)
+# The fast scales have a lane for each side, and the slow ones a single lane. Those of falls come last.
+SIDED_SCALES = 2
+LANES = SCALES + SIDED_SCALES
 
 NEAR_SCORE = 0.6  # under which a score is quiet
 QUIET_ROWS = 6  # in a row, which end an alarm
@@ -40,6 +43,7 @@ GUESSED, GAUGE, COUNTER = range(3)
 KINDS = {"auto": GUESSED, "gauge": GAUGE, "counter": COUNTER}
 
 ByScale = Annotated[Floats, "<f8", SCALES]
+BySidedScale = Annotated[Floats, "<f8", SIDED_SCALES]
 
 
 class Settings:
@@ -61,7 +65,7 @@ class Settings:
     allowance_rows: F8
     pattern_gain: F8
     trend_rows: F8
-    side_ratios: ByScale
+    side_ratios: BySidedScale
     spread_weight: F8
     spread_power: F8
     worse_factor: F8
@@ -92,7 +96,7 @@ class Fit:
     level: F8
     trend: F8  # for each second
     noise: F8
-    units: ByScale  # of rises
+    units: ByScale  # of rises, and at the slow scales of falls too
     step: F8  # the least change between values; 0 if they never changed
     interval: F8
     longest_run: I8  # of repeats
@@ -106,7 +110,7 @@ class Fit:
     spreads_weekly: Flag  # whether those are for each weekday and then a day off, or the same for all
     counter: Flag
     regular: Flag  # whether most steps in time were `interval`
-    low_units: ByScale  # of falls
+    low_units: BySidedScale  # of falls
     roughness: F8  # the unit of `stopwise.tracker.spread`; 0 if it is yet to be learnt
     usual_roughness: F8
     reset_to: F8  # the greatest value from which a counter has started again
@@ -223,7 +227,7 @@ def from_arrays(arrays: Mapping[str, NDArray[Any]], hypotheses: int) -> tuple[Ad
         meanings=part("meanings", np.int8, hypotheses),
     )
     if not is_of_format_4(arrays):
-        model.fitted["low_units"] = model.fitted["units"]
+        model.fitted["low_units"] = model.fitted["units"][:, :SIDED_SCALES]
     ephemeral_in(arrays)
     _check_ranges(model)
     return model, {key: row for row, key in enumerate(keys, 1)}

@@ -51,7 +51,7 @@ def is_warming_up(model: Adaptive, members: Members, slot: int, observation: Obs
     if np.isnan(state.readings.last):
         has_own_fit = state.row > 0 and not fit.family
         if youngest != NOBODY:
-            state.marks.factor = state.marks.before = members.trackers[youngest, 0].marks.factor
+            state.marks.notches = state.marks.before = members.trackers[youngest, 0].marks.notches
             state.kin.newcomer = not has_own_fit and members.keys[youngest, 0]["position"] > scales.BLIND_ROWS
         if fit.family or (not has_own_fit and _latest_time(members, youngest) != -np.inf):
             state.kin.grace_left = 1 + (max(fit.grace, 1) if fit.family else USUAL_GRACE)
@@ -164,7 +164,7 @@ def _copy(members: Members, teacher: int, slot: int) -> None:
     state.readings.last = last
     state.readings.run = 0
     state.kin.newcomer = is_newcomer
-    state.marks.before = state.marks.factor
+    state.marks.before = state.marks.notches
     state.marks.alarmed = False
     state.rhythm.floor = np.nan
     state.rhythm.since = 0

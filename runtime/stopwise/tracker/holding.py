@@ -19,6 +19,7 @@ from stopwise.policy.adaptive import (
     BURST,
     CALM,
     DRIFT,
+    LANES,
     NEAR_SCORE,
     NOISY,
     NOISY_SCORE,
@@ -26,7 +27,6 @@ from stopwise.policy.adaptive import (
     RESTED_ROWS,
     RESTED_SECONDS,
     SCALES,
-    SIDES,
     SPIKE,
     STEP,
     STUCK,
@@ -37,7 +37,7 @@ from stopwise.records import F4, I1, I4, Flag
 from stopwise.tracker.course import Course
 from stopwise.tracker.numbers import MOST_RATIO, MOST_ROWS, TINY, clipped
 from stopwise.tracker.readings import Readings
-from stopwise.tracker.scales import NOISE_ROWS, Scales, settle, side_of, usual_noise
+from stopwise.tracker.scales import NOISE_ROWS, Scales, lane_of, limit_toward, settle, side_of, usual_noise
 from stopwise.tracker.spread import Spread, calm_down, is_one_sided
 from stopwise.tracker.spread import accept as accept_spread
 
@@ -101,12 +101,13 @@ def rests(interval: float) -> bool:
 @compiled(allocates=False)
 def begin(own: Hold, scales: Scales, readings: Readings, standing: int, spread: float) -> None:
     """An alarm has been raised. One that follows another keeps its anchor."""
-    limits = scales.limits[side_of(standing)]
     lead = scales.lead
     is_new = not own.standing
     if is_new:
         own.anchor = scales.levels[lead]
-        own.allowance = limits[lead] if lead != SPIKE else min(limits[SPIKE], limits[BURST])
+        own.allowance = limit_toward(scales, standing, lead)
+        if lead == SPIKE:
+            own.allowance = min(own.allowance, limit_toward(scales, standing, BURST))
         own.peak = max(own.peak, 1)
         own.spread = spread
     # One value beyond its limit says little of the mean, which is left to the next ones.
@@ -149,8 +150,7 @@ def _begin_stay(stay: Stay, start: float) -> None:
 
 @inlined
 def _allowance(settings: Settings, own: Hold, scales: Scales) -> float:
-    limits = scales.limits[side_of(own.standing)]
-    growth = max(max(limits[STEP], limits[DRIFT]) - own.allowance, 0.0)
+    growth = max(max(scales.limits[STEP], scales.limits[DRIFT]) - own.allowance, 0.0)
     grown = own.allowance + growth * own.rows / (own.rows + settings.allowance_rows)
     return float(min(grown, max(own.allowance, own.standing * own.stay.start)))
 
@@ -207,10 +207,11 @@ def score(settings: Settings, own: Hold, scales: Scales, run: int, value: float,
     distance = (value - own.anchor) / own.spread
     allowance = max(_allowance(settings, own, scales), least / own.spread)
     own.excess += (clipped(distance, EXCESS_CLIP * allowance) - own.excess) / EXCESS_ROWS
-    spike_limit = scales.limits[side_of(distance), SPIKE] * scales.wariness
+    spike_limit = limit_toward(scales, distance, SPIKE) * scales.wariness
     own.peak = min(max(own.peak, side * distance / spike_limit), MOST_RATIO)
     if own.rows < PEAK_ROWS:
-        scales.peaks[side_of(side), SPIKE] = max(scales.peaks[side_of(side), SPIKE], side * distance)
+        lane = lane_of(side_of(side), SPIKE)
+        scales.peaks[lane] = max(scales.peaks[lane], side * distance)
     single = (value - own.anchor) / (spread * spike_limit + allowance)
     if run >= own.rows:
         return float(side)  # nothing has changed since the alarm, so nothing has recovered
@@ -251,9 +252,9 @@ def accept(own: Hold, scales: Scales, spread: Spread, readings: Readings, course
     course.origin += own.anchor + latest + clipped(mean - latest, own.allowance)
     noisier = max(own.unrest / (usual_noise(scales, readings.step) + TINY), 1.0)
     scales.noise = max(scales.noise, own.unrest)
+    for lane in range(LANES):
+        scales.units[lane] = min(scales.units[lane] * noisier, MOST_RATIO * own.allowance)
     for scale in range(SCALES):
-        for side in range(SIDES):
-            scales.units[side, scale] = min(scales.units[side, scale] * noisier, MOST_RATIO * own.allowance)
         scales.levels[scale] = 0
     accept_spread(spread, noisier)
     scales.resuming = scales.stale = True

@@ -5,7 +5,7 @@ from stopwise.policy.adaptive import BURST
 from stopwise.records import F4, I1, I4, Flag
 from stopwise.tracker.course import Course
 from stopwise.tracker.numbers import clipped
-from stopwise.tracker.scales import Scales, side_of
+from stopwise.tracker.scales import Scales, limit_toward
 
 SETTLING_ROWS = 64  # enough to place a level within the range of the slowest scale
 
@@ -25,7 +25,7 @@ def settle(own: Kin, scales: Scales, course: Course, value: float) -> None:
     """Move the origin toward the mean of a newcomer's first values, but for those of a fault."""
     own.settling_left -= 1
     deviation = value - scales.levels[BURST]
-    if abs(own.shift + deviation) > own.tolerance + scales.limits[side_of(deviation), BURST]:
+    if abs(own.shift + deviation) > own.tolerance + limit_toward(scales, deviation, BURST):
         return
     move = clipped(own.shift + deviation / (SETTLING_ROWS - own.settling_left), own.tolerance) - own.shift
     own.shift += move

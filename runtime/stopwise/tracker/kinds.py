@@ -6,7 +6,7 @@ A guess changes only while the key is calm, since what is watched must not chang
 import numpy as np
 
 from stopwise.compiling import compiled, inlined
-from stopwise.policy.adaptive import BURST, COUNTER, GREATEST_VALUE, GUESSED, SCALES, SIDES, SPIKE, Fit, Settings
+from stopwise.policy.adaptive import BURST, COUNTER, GREATEST_VALUE, GUESSED, LANES, SCALES, SPIKE, Fit, Settings
 from stopwise.tracker import readings, scales, spread
 from stopwise.tracker.numbers import TINY, clipped
 from stopwise.tracker.state import Tracker
@@ -71,9 +71,9 @@ def _go_on_as_gauge(settings: Settings, state: Tracker, level: float, rise: floa
     unit = scales.wider_unit(own, SPIKE) * seconds + rise
     for scale in range(SCALES):
         scales.settle(own, scale, 0.0)
-        for side in range(SIDES):
-            own.units[side, scale] = min(unit * np.sqrt(settings.level_rows[scale]), GREATEST_VALUE)
-            own.peaks[side, scale] = 0
+    for lane in range(LANES):
+        own.units[lane] = min(unit * np.sqrt(settings.level_rows[lane % SCALES]), GREATEST_VALUE)
+    scales.forget_peaks(own)
     own.noise = min(own.noise * seconds + rise, GREATEST_VALUE)
     own.resuming = False
     own.stale = True

@@ -7,29 +7,34 @@ contrary one replaces it, and so do the marks on all the members of a family tha
 import math
 
 from stopwise.compiling import inlined
-from stopwise.records import F4, Flag
+from stopwise.records import I1, Flag
 
-# In logarithms of the factor.
-FALSE_STEP, REAL_STEP = 0.2, -0.05
-KEENEST, QUIETEST = -0.5, 1.5
+NOTCH = 0.05  # in the logarithm of the factor. The rest are in notches.
+FALSE_STEP, REAL_STEP = 4, -1
+KEENEST, QUIETEST = -10, 30
 
 
 class Marks:
-    factor: F4
-    before: F4  # as the latest alarm was raised
+    notches: I1
+    before: I1  # as the latest alarm was raised
     alarmed: Flag  # whether there has been one
 
 
 @inlined
 def note_alarm(own: Marks) -> None:
-    own.before = own.factor
+    own.before = own.notches
     own.alarmed = True
+
+
+@inlined
+def fast_factor(own: Marks) -> float:
+    return math.exp(NOTCH * own.notches)
 
 
 @inlined
 def patience(own: Marks) -> float:
     """The factor on how long a value may repeat, or a job be late."""
-    return max(own.factor, 1.0)
+    return max(fast_factor(own), 1.0)
 
 
 @inlined
@@ -38,7 +43,7 @@ def slow_factor(own: Marks) -> float:
     return math.sqrt(patience(own))
 
 
-def marked(own: Marks, real: bool | None) -> float:
-    """The factor once the latest alarm is marked, or with None is unmarked."""
-    step = 0.0 if real is None else REAL_STEP if real else FALSE_STEP
-    return math.exp(min(max(math.log(own.before) + step, KEENEST), QUIETEST))
+def marked(own: Marks, real: bool | None) -> int:
+    """The notches once the latest alarm is marked, or with None is unmarked."""
+    step = 0 if real is None else REAL_STEP if real else FALSE_STEP
+    return min(max(int(own.before) + step, KEENEST), QUIETEST)

@@ -28,10 +28,11 @@ Learnt = NDArray[np.float32]  # [key, LEARNT_SLOTS], or no columns where the dat
 class Hour(NamedTuple):
     """A time between two whole hours."""
 
-    before: int
-    after: int
+    local: float
+    before: np.uint32  # unsigned, since numba checks whether any other index is negative
+    after: np.uint32
     share: float  # of the way from one to the other
-    weekday: int  # or DAY_OFF
+    weekday: np.uint32  # or DAY_OFF
 
 
 @inlined
@@ -49,12 +50,14 @@ def local_time(calendar: Calendar, time: float) -> float:
 
 @inlined
 def hour_at(calendar: Calendar, local: float) -> Hour:
-    day = int(np.floor(local * (1 / DAY)))
-    hours = (local - day * DAY) * (1 / HOUR)
-    before = min(max(int(hours), 0), HOURS - 1)
+    hours = local / HOUR
+    whole = np.floor(hours)
+    day = int(whole) // HOURS
+    before = int(whole) - day * HOURS
     after = before + 1 if before < HOURS - 1 else 0
     is_off = 0 <= day < len(calendar.days_off) and calendar.days_off[day]
-    return Hour(before, after, hours - before, DAY_OFF if is_off else (day + THURSDAY) % WEEKDAYS)
+    weekday = DAY_OFF if is_off else (day + THURSDAY) % WEEKDAYS
+    return Hour(local, np.uint32(before), np.uint32(after), hours - whole, np.uint32(weekday))
 
 
 @inlined
@@ -62,13 +65,13 @@ def fitted_at(profiles: Floats, fit: Fit, hour: Hour) -> float:
     slots = fit.slots
     if slots == 0:
         return 0.0
-    turn = (hour.before + hour.share) * (1 / HOURS) - fit.phase * (1 / DAY)
+    turn = (hour.local - fit.phase) * (1 / DAY)
     place = (turn - np.floor(turn)) * slots
     slot = min(int(place), slots - 1)
     first = fit.pattern_first + slots * fit.kinds[hour.weekday]
-    before = profiles[first + slot]
-    after = profiles[first + (slot + 1 if slot < slots - 1 else 0)]
-    return float(before + (place - slot) * (after - before))
+    before = profiles[np.uint64(first + slot)]
+    after = profiles[np.uint64(first + (slot + 1 if slot < slots - 1 else 0))]
+    return float(before + (place - np.floor(place)) * (after - before))
 
 
 @inlined

@@ -6,9 +6,9 @@ With y the value less its course, each scale k has a mean and a slower level, bo
     unit[side,k] = a robust mean, over blocks, of the greatest deviation[k] on that side in each
     limit        = weight[k] * unit * reach ** power[k], and wider while the key is young
 
-One side's peak stands for the other's too, up to `side_ratios` times that one's own. So symmetric noise is measured
-twice as well, and rare highs do not hide a fall. A key's score is `deviation / limit` at the scale where that is
-furthest from 0.
+One side's peak stands for the other's too, at the fast scales only up to `side_ratios` times that one's own. So
+symmetric noise is measured twice as well, and rare highs do not hide a fall. A key's score is `deviation / limit` at
+the scale where that is furthest from 0.
 """
 
 from typing import Annotated
@@ -17,11 +17,11 @@ import numpy as np
 
 from stopwise.arrays import Floats
 from stopwise.compiling import compiled, inlined
-from stopwise.policy.adaptive import BURST, DOWN, DRIFT, SCALES, SIDES, SPIKE, STEP, UP, Settings
+from stopwise.policy.adaptive import BURST, DOWN, DRIFT, LANES, SCALES, SIDED_SCALES, SPIKE, STEP, Settings
 from stopwise.records import F4, I1, I2, I4, Flag
 from stopwise.tracker.blocks import MOST_BLOCK_ROWS, block_rows, budget_rows, learnt_unit
 from stopwise.tracker.course import Course
-from stopwise.tracker.marks import Marks, slow_factor
+from stopwise.tracker.marks import Marks, fast_factor, slow_factor
 from stopwise.tracker.numbers import MOST_ROWS, ROUNDING, TINY, clipped
 from stopwise.tracker.readings import Readings
 
@@ -45,16 +45,16 @@ TRENDING_BLOCKS = 3.0
 TREND_FLOORS = (0.0, 0.1, 0.3, 1.0)
 
 ByScale = Annotated[Floats, "<f4", SCALES]
-BySideAndScale = Annotated[Floats, "<f4", SIDES, SCALES]
+ByLane = Annotated[Floats, "<f4", LANES]
 Deviations = tuple[float, float, float, float]
 
 
 class Scales:
     levels: ByScale
     means: ByScale
-    units: BySideAndScale  # the usual greatest deviation in a block
-    peaks: BySideAndScale  # the greatest in this block
-    limits: BySideAndScale  # the deviation whose score is 1
+    units: ByLane  # the usual greatest deviation in a block
+    peaks: ByLane  # the greatest in this block
+    limits: ByLane  # the deviation whose score is 1
     noise: F4  # the usual distance of a value from the fastest level
     wariness: F4  # widens the fast limits after an alarm
     experience: I4  # observations on which the units rest
@@ -71,8 +71,19 @@ def side_of(deviation: float) -> int:
 
 
 @inlined
+def lane_of(side: int, scale: int) -> int:
+    """The lane for UP has its scale's number."""
+    return scale + SCALES * side if scale < SIDED_SCALES else scale
+
+
+@inlined
+def limit_toward(own: Scales, deviation: float, scale: int) -> float:
+    return float(own.limits[lane_of(side_of(deviation), scale)])
+
+
+@inlined
 def wider_unit(own: Scales, scale: int) -> float:
-    return float(max(own.units[UP, scale], own.units[DOWN, scale]))
+    return float(max(own.units[scale], own.units[lane_of(DOWN, scale)]))
 
 
 @inlined
@@ -100,7 +111,7 @@ def usual_noise(own: Scales, step: float) -> float:
 def evened(own: Scales, value: float, spread: float) -> float:
     """The value as it would be at an hour of the usual spread."""
     centre = own.levels[BURST]
-    return float(centre + (value - centre) / spread)
+    return float(centre + (value - centre) * (1 / spread))
 
 
 @inlined
@@ -124,8 +135,10 @@ def deviate(settings: Settings, own: Scales, value: float, step: float) -> Devia
 @inlined
 def note_peaks(own: Scales, deviations: Deviations) -> None:
     for scale in range(SCALES):
-        own.peaks[UP, scale] = max(own.peaks[UP, scale], deviations[scale])
-        own.peaks[DOWN, scale] = max(own.peaks[DOWN, scale], -deviations[scale])
+        rise = np.float32(deviations[scale])  # in the peaks' own precision, or the comparison would be a branch
+        falls = lane_of(DOWN, scale)
+        own.peaks[scale] = max(own.peaks[scale], rise)
+        own.peaks[falls] = max(own.peaks[falls], -rise)
 
 
 @inlined
@@ -135,7 +148,7 @@ def score(settings: Settings, own: Scales, deviations: Deviations, least_change:
     lead = own.lead
     for scale in range(SCALES):
         deviation = deviations[scale]
-        limit = own.limits[side_of(deviation), scale] * (1 + settings.wary_shares[scale] * (own.wariness - 1))
+        limit = limit_toward(own, deviation, scale) * (1 + settings.wary_shares[scale] * (own.wariness - 1))
         ratio = deviation / limit if abs(deviation) >= least_change else 0.0
         leads = abs(ratio) > abs(best)
         best = ratio if leads else best
@@ -160,12 +173,13 @@ def _guess_units(own: Scales, deviations: Deviations, step: float) -> None:
     """Before a block is full, a unit is the greatest deviation so far. A fault must not outrun it, though."""
     for scale in range(SCALES):
         unit = wider_unit(own, scale)
+        falls = lane_of(DOWN, scale)
         if own.experience < ACQUAINTED_ROWS:
             unit = max(unit, abs(deviations[scale]))
         else:
-            peak = max(own.peaks[UP, scale], own.peaks[DOWN, scale])
+            peak = max(own.peaks[scale], own.peaks[falls])
             unit = max(unit, min(peak, YOUNG_GROWTH * max(unit, STEP_FLOORS[scale] * step)))
-        own.units[UP, scale] = own.units[DOWN, scale] = unit
+        own.units[scale] = own.units[falls] = unit
     own.stale = True
 
 
@@ -175,10 +189,11 @@ def follow(settings: Settings, own: Scales, deviations: Deviations, step: float)
     levels = own.levels
     rows = settings.level_rows
     distance = min(abs(deviations[SPIKE]), NOISE_CLIP * usual_noise(own, step))
-    own.noise += (distance - own.noise) / min(NOISE_ROWS, own.experience + 1.0)
+    own.noise += (distance - own.noise) * (1 / min(NOISE_ROWS, own.experience + 1.0))
     # By the narrower unit, or one side's spikes would drag the level so far that the other side's range must widen.
-    spike = clipped(deviations[SPIKE], settings.mean_clips[SPIKE] * min(own.units[UP, SPIKE], own.units[DOWN, SPIKE]))
-    drift = clipped(deviations[DRIFT], own.limits[side_of(deviations[DRIFT]), DRIFT])
+    narrower_unit = min(own.units[SPIKE], own.units[lane_of(DOWN, SPIKE)])
+    spike = clipped(deviations[SPIKE], settings.mean_clips[SPIKE] * narrower_unit)
+    drift = clipped(deviations[DRIFT], np.float64(own.limits[DRIFT]))
     levels[SPIKE] += spike * _gain(own, rows[SPIKE])
     levels[BURST] += deviations[BURST] * _gain(own, rows[BURST])
     levels[STEP] += deviations[STEP] * _gain(own, rows[STEP])
@@ -202,18 +217,23 @@ def resume(own: Scales, value: float, spread: float) -> None:
     long_run = own.levels[DRIFT]
     wander = wider_unit(own, DRIFT) + TINY
     trust = 1 / (1 + (wider_unit(own, SPIKE) / (2 * wander)) ** 2)
-    level = long_run + trust * clipped((value - long_run) / spread, own.limits[side_of(value - long_run), DRIFT])
+    level = long_run + trust * clipped((value - long_run) / spread, own.limits[DRIFT])
     for scale in range(DRIFT):
         settle(own, scale, level)
     own.means[DRIFT] = level
     own.resuming = False
 
 
+@inlined
+def forget_peaks(own: Scales) -> None:
+    for lane in range(LANES):
+        own.peaks[lane] = 0
+
+
 @compiled(allocates=False)
 def forget(own: Scales) -> None:
-    for side in range(SIDES):
-        for scale in range(SCALES):
-            own.units[side, scale] = own.peaks[side, scale] = 0
+    for lane in range(LANES):
+        own.units[lane] = own.peaks[lane] = 0
     own.experience = own.settled = 0
     own.noise = 0
 
@@ -224,9 +244,9 @@ def _least_unit(readings: Readings, course: Course, scale: int) -> float:
 
 
 @inlined
-def shared_peak(settings: Settings, scale: int, own: float, other: float, noise: float) -> float:
-    """What a block shows of one side, from its peaks on that side and on the other."""
-    return float(min(max(own, other), settings.side_ratios[scale] * max(own, noise)))
+def shared_peak(settings: Settings, scale: int, own: float, wider: float, noise: float) -> float:
+    """What a block shows of one lane, from its peak there and the greater of both sides' peaks."""
+    return float(min(wider, settings.side_ratios[scale] * max(own, noise))) if scale < SIDED_SCALES else wider
 
 
 @inlined
@@ -246,17 +266,17 @@ def end_block(settings: Settings, own: Scales, readings: Readings, course: Cours
     """Learn the units and the trend from the block that is over, and begin the next."""
     rows = block_rows(readings.interval)
     gain = block_gain(settings, own, readings.interval)
-    for scale in range(SCALES):
+    for lane in range(LANES):
+        scale = lane % SCALES
         least = _least_unit(readings, course, scale)
-        peaks = max(own.peaks[UP, scale], least), max(own.peaks[DOWN, scale], least)
-        for side in range(SIDES):
-            unit = max(own.units[side, scale], least)
-            peak = shared_peak(settings, scale, peaks[side], peaks[1 - side], own.noise)
-            if is_starting(own, readings.interval):
-                peak = max(peaks)
-                unit = min(unit, STARTING_EXCESS * peak)
-            own.units[side, scale] = learnt_unit(settings, unit, peak, gain)
-            own.peaks[side, scale] = 0
+        unit = max(own.units[lane], least)
+        peak = max(own.peaks[scale], own.peaks[lane_of(DOWN, scale)], least)
+        if is_starting(own, readings.interval):
+            unit = min(unit, STARTING_EXCESS * peak)
+        else:
+            peak = shared_peak(settings, scale, max(own.peaks[lane], least), peak, own.noise)
+        own.units[lane] = learnt_unit(settings, unit, peak, gain)
+    forget_peaks(own)
     _learn_trend(settings, own, course, readings.interval)
     _move_origin(own, course, own.levels[DRIFT])
     own.block_left = rows
@@ -293,17 +313,21 @@ def set_limits(settings: Settings, own: Scales, readings: Readings, course: Cour
     young = youth(settings, own, interval)
     wander_share = min(1.0, (WANDER_BLOCKS * block_rows(interval) / max(own.experience, 1)) ** 2)
     plain = PLAIN_SHARE * abs(course.origin + own.levels[DRIFT])
-    for scale in range(SCALES):
-        least = max(_least_unit(readings, course, scale), _trend_floor(course, interval, scale))
-        marked = marks.factor if scale <= BURST else slow_factor(marks)
-        factor = settings.weights[scale] * reach ** settings.reach_powers[scale] * marked
-        for side in range(SIDES):
-            units = own.units[side]
-            unit = max(units[scale], least, settings.slow_floor * units[BURST] * (scale >= STEP))
-            limit = max(unit, wander_share * units[SPIKE]) * factor * young
-            if scale == BURST and own.experience >= ACQUAINTED_ROWS and is_young(own, interval):
-                limit = min(limit, max(PLAIN_MARGIN * unit * factor, plain))
-            own.limits[side, scale] = limit
+    for lane in range(LANES):
+        scale = lane % SCALES
+        unit = max(own.units[lane], _least_unit(readings, course, scale), _trend_floor(course, interval, scale))
+        factor = settings.weights[scale] * reach ** settings.reach_powers[scale]
+        if scale < SIDED_SCALES:
+            factor *= fast_factor(marks)
+            wander = own.units[lane - scale + SPIKE]
+        else:
+            factor *= slow_factor(marks)
+            wander = wider_unit(own, SPIKE)
+            unit = max(unit, settings.slow_floor * wider_unit(own, BURST))
+        limit = max(unit, wander_share * wander) * factor * young
+        if scale == BURST and own.experience >= ACQUAINTED_ROWS and is_young(own, interval):
+            limit = min(limit, max(PLAIN_MARGIN * unit * factor, plain))
+        own.limits[lane] = limit
     if own.block_left == 0:
         own.block_left = block_rows(interval)
     own.stale = False

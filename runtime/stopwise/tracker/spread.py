@@ -58,7 +58,7 @@ def is_one_sided(own: Spread) -> bool:
 
 @inlined
 def learn(own: Spread, experience: int) -> None:
-    own.usual += (own.rough - own.usual) / min(experience + 1.0, USUAL_ROWS)
+    own.usual += (own.rough - own.usual) * (1 / min(experience + 1.0, USUAL_ROWS))
 
 
 @inlined

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Records
 from stopwise.compiling import compiled
-from stopwise.policy.adaptive import CALM, DOWN, DRIFT, SCALES, UP, Adaptive
+from stopwise.policy.adaptive import CALM, DRIFT, SCALES, Adaptive
 from stopwise.records import I4, layout
 from stopwise.tracker import rhythm, scales, spread
 from stopwise.tracker.course import Course
@@ -43,7 +43,6 @@ def blank_states(count: int) -> Records:
     states = np.zeros(count, TRACKER)
     states["readings"]["last"] = states["rhythm"]["floor"] = np.nan
     states["course"]["swing"] = states["scales"]["wariness"] = 1
-    states["marks"]["factor"] = states["marks"]["before"] = 1
     return states
 
 
@@ -62,8 +61,7 @@ def first_states(model: Adaptive, rows: NDArray[np.int32]) -> Records:
     course["trending"] = fitted["trend"] != 0
     own = states["scales"]
     own["noise"] = fitted["noise"]
-    own["units"][:, UP] = fitted["units"]
-    own["units"][:, DOWN] = fitted["low_units"]
+    own["units"] = np.c_[fitted["units"], fitted["low_units"]]
     own["experience"] = own["settled"] = np.minimum(fitted["observations"], MOST_ROWS)
     own["resuming"] = own["stale"] = True
     states["spread"]["unit"] = fitted["roughness"]
@@ -82,7 +80,7 @@ def restart_at(states: Records, level: float) -> None:
     state: Tracker = states[0]
     for scale in range(SCALES):
         scales.settle(state.scales, scale, 0.0)
-        state.scales.peaks[UP, scale] = state.scales.peaks[DOWN, scale] = 0
+    scales.forget_peaks(state.scales)
     state.scales.stale = True
     state.hold.standing = CALM
     state.hold.silent = False

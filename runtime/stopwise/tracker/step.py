@@ -127,8 +127,8 @@ def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, ob
     base = state.course.origin + offset
     point = Point(clipped(value - base, GREATEST_VALUE), base, fitted_pattern, stray, elapsed)
     widening = state.scales.wariness * stray
-    above = state.scales.limits[UP, SPIKE] * widening
-    below = state.scales.limits[DOWN, SPIKE] * widening
+    above = state.scales.limits[scales.lane_of(UP, SPIKE)] * widening
+    below = state.scales.limits[scales.lane_of(DOWN, SPIKE)] * widening
     long_run = base + state.scales.levels[DRIFT]
 
     if state.hold.standing:
@@ -154,6 +154,8 @@ def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, ob
 
 @inlined
 def is_frozen(state: Tracker) -> bool:
+    if state.readings.run < readings.FEWEST_STOPPED:
+        return False
     return readings.is_frozen(state.readings, state.scales.experience, marks.patience(state.marks))
 
 

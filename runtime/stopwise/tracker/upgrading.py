@@ -3,7 +3,7 @@
 import numpy as np
 
 from stopwise.arrays import Records
-from stopwise.policy.adaptive import SCALES
+from stopwise.policy.adaptive import LANES, SCALES
 from stopwise.tracker.state import blank_states
 
 # Each field in its stored order, with its type, by its place in today's record.
@@ -63,7 +63,7 @@ def from_flat(stored: bytes) -> Records:
         field = states
         for name in path.split("."):
             field = field[name]
-        has_sides = field.ndim > flat[path].ndim
-        field[:] = flat[path][:, None] if has_sides else flat[path]
+        has_lanes = field.shape != flat[path].shape
+        field[:] = flat[path][:, np.arange(LANES) % SCALES] if has_lanes else flat[path]
     states["spread"]["limit"] = np.inf
     return states

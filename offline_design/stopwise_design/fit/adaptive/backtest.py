@@ -11,6 +11,7 @@ from stopwise.engine.decisions import Decision
 from stopwise.engine.engine import NO_TIMES, Engine
 from stopwise.policy import Policy
 from stopwise.policy.adaptive import DOWN, LOW, SPIKE, UP
+from stopwise.tracker.scales import lane_of
 from stopwise_design.fit.history import Series, stepped
 
 FAULTS = ("spike", "step", "ramp")
@@ -100,8 +101,9 @@ class Backtester:
         if trackers["readings"]["counter"][0]:
             gains = shape * (1.0 if series.times is None else times - series.times[rows - 1])
             shape = np.cumsum(gains) - (np.cumsum(gains) - gains)[starts]
+        lane = lane_of(UP if self._sign > 0 else DOWN, SPIKE)
         least_change = np.maximum(self._least_change, self._least_share * np.abs(trackers["course"]["origin"]))
-        scale = np.maximum(trackers["scales"]["limits"][:, UP if self._sign > 0 else DOWN, SPIKE], least_change)
+        scale = np.maximum(trackers["scales"]["limits"][:, lane], least_change)
         constant = trackers["readings"]["step"] == 0  # which shows no scale of its own
         scale = np.where(constant, np.maximum(scale, 1), scale)
         low, high = _SMALLEST * scale, _LARGEST * scale

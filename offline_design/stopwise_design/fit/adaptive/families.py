@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise.policy.adaptive import BURST, DRIFT, SPIKE
+from stopwise.policy.adaptive import BURST, DRIFT, SIDED_SCALES, SPIKE
 from stopwise.tracker.blocks import block_rows
 from stopwise.tracker.families import USUAL_GRACE, USUAL_TOLERANCE
 from stopwise.tracker.pattern import DAY
@@ -172,7 +172,8 @@ class Family:
     def grace(self, entry: Entry, course: Course) -> int:
         """The values that a newcomer gets to warm up. `entry` and `course` are those of `series`."""
         levels = self._offsets(course)
-        units = np.maximum(entry["units"], entry.get("low_units", 0))
+        units = np.array(entry["units"], float)
+        units[:SIDED_SCALES] = np.maximum(units[:SIDED_SCALES], entry.get("low_units", 0))
         needed = [
             _warm_up(head.watched(self._votes > 0) - course(head.times) - levels[place], units)
             for first, place, head in self._heads

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stopwise.arrays import Floats, Records
-from stopwise.policy.adaptive import DOWN, DRIFT, SPIKE, UP, Calendar
+from stopwise.policy.adaptive import DRIFT, SCALES, SIDED_SCALES, SPIKE, Calendar
 from stopwise.tracker import blocks, readings, scales
 from stopwise.tracker.numbers import ROUNDING, TINY
 from stopwise.tracker.pattern import DAY, DAY_OFF
@@ -161,10 +161,11 @@ def entry(shape: Shape, settings: Records) -> dict[str, Any]:
     """The fields of `adaptive_spec.Fitted`, with the digits that matter, and without those at their defaults."""
     rest = shape.rest
     fields = dict(shape.fields)
-    by_side, noise, *roughness = find_units(settings, rest)
-    units = by_side.max(axis=0)
-    places = _DIGITS - 1 - math.floor(math.log10(by_side.min()))
-    bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step, scales.LEAST_NOISE * units[SPIKE])
+    by_lane, noise, *roughness = find_units(settings, rest)
+    units = by_lane[:SCALES]
+    spike_unit = by_lane[SPIKE::SCALES].max()
+    places = _DIGITS - 1 - math.floor(math.log10(by_lane.min()))
+    bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step, scales.LEAST_NOISE * spike_unit)
     level = round(_level(rest, rest.values[::-1], units[DRIFT], bound), places)
     fields["first_level"] = round(_level(rest, rest.values, units[DRIFT], bound) - shape.trend_over_history, places)
     fields["trend_per_day"] = round(fields["trend_per_day"], places + 1)
@@ -174,7 +175,7 @@ def entry(shape: Shape, settings: Records) -> dict[str, Any]:
         profiles = (shape.pattern.profiles - _centre(shape.pattern)).tolist()
         fields["pattern"] = [[round(value, places - 1) for value in profile] for profile in profiles]
     fields["roughness"], fields["usual_roughness"] = _significant(roughness)
-    if _significant(by_side[DOWN]) != _significant(by_side[UP]):
-        fields["low_units"] = _significant(by_side[DOWN])
-    always = {"level": level, "noise": _significant([noise])[0], "units": _significant(by_side[UP])}
+    if _significant(by_lane[SCALES:]) != _significant(units[:SIDED_SCALES]):
+        fields["low_units"] = _significant(by_lane[SCALES:])
+    always = {"level": level, "noise": _significant([noise])[0], "units": _significant(units)}
     return always | {name: value for name, value in fields.items() if value or name in ("first_level", "reset_to")}

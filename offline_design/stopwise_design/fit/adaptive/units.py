@@ -7,7 +7,7 @@ import numpy as np
 
 from stopwise.arrays import Bools, Floats, Records
 from stopwise.compiling import compiled
-from stopwise.policy.adaptive import DOWN, DRIFT, SCALES, SIDES, SPIKE, STEP, UP
+from stopwise.policy.adaptive import DRIFT, LANES, SCALES, SIDED_SCALES, SPIKE, STEP
 from stopwise.tracker import blocks, scales, spread
 from stopwise.tracker.numbers import MOST_ROWS, ROUNDING, TINY
 from stopwise.tracker.state import Tracker, blank_states
@@ -19,6 +19,8 @@ MOST_DRIFT = 3.0  # in units of STEP
 FIRST_SPIKE, FIRST_NOISE = 0.995, 0.6  # the quantiles of the changes between values that serve as first guesses
 _HALVINGS = 20
 _MEAN_ROUNDS = 3
+_SCALE_OF = np.arange(LANES) % SCALES
+_RISES, _FALLS = slice(SIDED_SCALES), slice(SCALES, None)  # the lanes that have one side
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +36,14 @@ class Residuals:
 
 
 class Units(NamedTuple):
-    by_side: Floats  # [side, scale]
+    by_lane: Floats
     noise: float
     roughness: float
     usual_roughness: float
 
 
 class _Peaks(NamedTuple):
-    deviations: Floats  # [block, side, scale]
+    deviations: Floats  # [block, lane]
     roughness: Floats  # [block]
 
 
@@ -63,10 +65,9 @@ def _survey(settings: Records, states: Records, values: Floats, spreads: Floats,
             scales.follow(settings[0], own, deviations, state.readings.step)
         peaks.roughness[block] = max(state.spread.peak, spread.LEAST_UNIT * rough_clip(state))
         state.spread.peak = 0
-        for side in range(SIDES):
-            for scale in range(SCALES):
-                peaks.deviations[block, side, scale] = own.peaks[side, scale]
-                own.peaks[side, scale] = 0
+        for lane in range(LANES):
+            peaks.deviations[block, lane] = own.peaks[lane]
+        scales.forget_peaks(own)
 
 
 @compiled()
@@ -93,9 +94,9 @@ def clipped_mean(values: Floats, bound: float) -> float:
 def find_units(settings: Records, rest: Residuals) -> Units:
     rows = blocks.block_rows(rest.interval)
     noise, spike = np.quantile(np.abs(np.diff(rest.values)), [FIRST_NOISE, FIRST_SPIKE])
-    least = np.maximum(np.array(scales.STEP_FLOORS) * rest.step, max(ROUNDING * abs(rest.level), TINY))
+    least = np.maximum(np.array(scales.STEP_FLOORS)[_SCALE_OF] * rest.step, max(ROUNDING * abs(rest.level), TINY))
     low, middle, high = np.quantile(rest.values, [1 - FIRST_SPIKE, 0.5, FIRST_SPIKE])
-    reaches = settings["side_ratios"][0, SPIKE] * np.array([[high - middle], [middle - low]])
+    reaches = settings["side_ratios"][0, SPIKE] * np.where(np.arange(LANES) < SCALES, high - middle, middle - low)
     units = np.maximum(np.minimum(spike, reaches), least)
     bound = settings["mean_clips"][0, DRIFT] * max(noise, rest.step)
     start = clipped_mean(rest.values[:rows], bound)
@@ -113,20 +114,20 @@ def find_units(settings: Records, rest: Residuals) -> Units:
         own["settled"] = own["experience"] = MOST_ROWS
         states["spread"]["rough"] = noise
         count = max(round(len(rest.values) / rows), 1)
-        peaks = _Peaks(np.zeros((count, SIDES, SCALES)), np.zeros(count))
+        peaks = _Peaks(np.zeros((count, LANES)), np.zeros(count))
         _survey(settings, states, rest.values, rest.spreads, rest.after_gap, peaks)
         units = _units(settings, np.maximum(peaks.deviations, least), own["noise"][0])
     roughness = float(np.exp(_balance(settings, np.log(peaks.roughness))))
-    return Units(
-        units, min(float(own["noise"][0]), units[:, SPIKE].max()), roughness, float(states["spread"]["usual"][0])
-    )
+    noise = min(float(own["noise"][0]), units[SPIKE::SCALES].max())
+    return Units(units, noise, roughness, float(states["spread"]["usual"][0]))
 
 
 def _units(settings: Records, peaks: Floats, noise: float) -> Floats:
-    """[side, scale], from each block's peaks. The sides share them as in `scales.shared_peak`."""
-    most = settings["side_ratios"][0] * np.maximum(peaks, noise)
-    shared = np.minimum(np.maximum(peaks[:, [UP]], peaks[:, [DOWN]]), most)
-    by_unit = np.log(shared).reshape(len(peaks), -1).T.copy()
-    units: Floats = np.exp([_balance(settings, logs) for logs in by_unit]).reshape(SIDES, SCALES)
-    units[:, DRIFT] = np.minimum(units[:, DRIFT], MOST_DRIFT * units[:, STEP])
+    """By lane, from each block's peaks. The sides share them as in `scales.shared_peak`."""
+    shared = peaks.copy()
+    wider = np.maximum(peaks[:, _RISES], peaks[:, _FALLS])
+    for side in (_RISES, _FALLS):
+        shared[:, side] = np.minimum(wider, settings["side_ratios"][0] * np.maximum(peaks[:, side], noise))
+    units: Floats = np.exp([_balance(settings, logs) for logs in np.log(shared).T.copy()])
+    units[DRIFT] = min(units[DRIFT], MOST_DRIFT * units[STEP])
     return units

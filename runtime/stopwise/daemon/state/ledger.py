@@ -104,7 +104,9 @@ class Ledger:
         if touched is None:
             yield {"groups": [group.outline() for group in self.groups]}
         for number, group in enumerate(self.groups):
-            slots, saved = (np.arange(len(group)), 0) if touched is None else (touched[number], group.saved_keys)
+            slots, saved = (
+                (np.arange(len(group), dtype=np.int32), 0) if touched is None else (touched[number], group.saved_keys)
+            )
             for first in range(0, len(slots), _ROWS):
                 part = slots[first : first + _ROWS]
                 end = max(saved, int(part[-1]) + 1)
