@@ -25,7 +25,7 @@ from stopwise.engine.engine import unpacked, upgraded
 from stopwise.engine.keys import KeyIndex
 from stopwise.errors import InputError
 
-_ROWS = 2048  # in a record, which is copied several times on its way to the disk
+_RECORD_BYTES = 200_000  # of state in a record, which is copied several times on its way to the disk
 # The changes are replaced by the state itself past so many records, or past a multiple of its size and so many bytes.
 _MAX_RECORDS, _MOST_GROWTH, _SPARE_BYTES = 40_000, 3, 48 << 20
 _IDENTITY = "folder"
@@ -104,11 +104,11 @@ class Ledger:
         if touched is None:
             yield {"groups": [group.outline() for group in self.groups]}
         for number, group in enumerate(self.groups):
-            slots, saved = (
-                (np.arange(len(group), dtype=np.int32), 0) if touched is None else (touched[number], group.saved_keys)
-            )
-            for first in range(0, len(slots), _ROWS):
-                part = slots[first : first + _ROWS]
+            slots = np.arange(len(group), dtype=np.int32) if touched is None else touched[number]
+            saved = 0 if touched is None else group.saved_keys
+            rows = max(_RECORD_BYTES * len(group) // max(group.engine.size, 1), 1)
+            for first in range(0, len(slots), rows):
+                part = slots[first : first + rows]
                 end = max(saved, int(part[-1]) + 1)
                 heard = group.heard[part]
                 yield {
