@@ -11,6 +11,7 @@ from measuring import HISTORY_ENDS, INTERVAL, adapted, daily_wave, designed, tab
 from stopwise import Detector, Policy
 
 KEYS, ROUNDS, BATCHES = 10_000, 5, 200  # a batch has so many values of each key
+RUNS = 5  # of which the least disturbed counts
 
 
 def nanoseconds(policy: Path, patterned: bool) -> float:
@@ -32,7 +33,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         policies = [designed("watch_shift", folder), adapted(folder), adapted(folder, patterned=True)]
-        steps = {policy: nanoseconds(policy, policy.stem == "patterned") for policy in policies}
+        runs = [[nanoseconds(policy, policy.stem == "patterned") for policy in policies] for _ in range(RUNS)]
+        steps = dict(zip(policies, np.min(runs, axis=0), strict=True))
         rows = ((f"`{policy.stem}`", f"{own:.0f}", f"{own / steps[policies[0]]:.1f}") for policy, own in steps.items())
         table(("policy", "ns a value", "against the first"), rows)
         crowds = (million_keys(policy, folder / policy.stem) for policy in policies[1:])
