@@ -10,7 +10,7 @@ import pytest
 from stopwise import Detector, InputError, Policy
 from stopwise.engine.engine import Engine, traced
 from stopwise.policy.adaptive import CALM
-from stopwise.tracker.pattern import local_time
+from stopwise.tracker.pattern import NO_HOUR, Hour, moment_at
 from stopwise_design import certify, design, load_spec, simulate
 from stopwise_design.certificate.watch import certify_watch
 from stopwise_design.fit.adaptive import medians
@@ -99,7 +99,12 @@ def test_local_times_against_zoneinfo(zone):
     days = calendar(zone, [])
     times = np.r_[np.random.default_rng(0).integers(0, 4e9, 300), days.changes, days.changes - 1]
     expected = [datetime.fromtimestamp(time, ZoneInfo(zone)).replace(tzinfo=UTC).timestamp() for time in times]
-    assert [local_time(days, time) for time in times] == expected
+    hour = NO_HOUR
+    for time, local in sorted(zip(times, expected, strict=True)):
+        moment = moment_at(days, time, hour)
+        hour = Hour(*moment.hour[:4], *map(np.uint32, moment.hour[4:]))
+        assert moment.local == local
+        assert moment.hour.before + moment.share == pytest.approx(local % 86400 / 3600)
 
 
 @pytest.mark.filterwarnings("ignore:.*(All-NaN|Mean of empty)")

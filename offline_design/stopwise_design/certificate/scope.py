@@ -6,7 +6,7 @@ from typing import Any
 
 from stopwise.policy.adaptive import RESTED_SECONDS
 from stopwise.policy.baselines import SPIKE
-from stopwise.tracker.marks import KEENEST
+from stopwise.tracker.marks import KEENEST, NOTCH
 from stopwise_design.model.tuning import TAIL
 
 _CORRELATED = (
@@ -24,7 +24,7 @@ _LEARNT = (
 )
 _MARKED = (
     "The time between false alarms is for keys without marks. Marks that call alarms real lower a key's limits, and "
-    f"may make its false alarms up to {math.exp(-KEENEST * TAIL):.1f} times as frequent. Marks that call them false "
+    f"may make its false alarms up to {math.exp(-KEENEST * NOTCH * TAIL):.1f} times as frequent. Marks that call them false "
     "only make them rarer."
 )
 _RESTED = (

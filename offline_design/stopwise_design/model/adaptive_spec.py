@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
-from stopwise.policy.adaptive import GREATEST_VALUE, HOURS, SCALES, SIDED_SCALES, WEEKDAYS
+from stopwise.policy.adaptive import GREATEST_VALUE, HOURS, MOST_GRACE, SCALES, SIDED_SCALES, WEEKDAYS
 from stopwise.series_keys import PODS, Ephemeral
 from stopwise.settings import NEVER, Section, seconds, suggestion
 from stopwise_design.model.tuning import EXCURSIONS, TAIL
@@ -36,7 +36,7 @@ class Family(Section):
     """What the members of a family showed beside each other."""
 
     newcomers: Annotated[int, Field(ge=0, le=10**12)] = 0
-    grace: Annotated[int, Field(ge=1, le=10**9)]
+    grace: Annotated[int, Field(ge=1, le=MOST_GRACE)]
     tolerance: Size
 
 

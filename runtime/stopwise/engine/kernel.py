@@ -16,7 +16,7 @@ from stopwise.policy.baselines import Baselines
 from stopwise.policy.table import memory_in, mode_in, pack_theta
 from stopwise.tracker import families, marks
 from stopwise.tracker import step as tracker
-from stopwise.tracker.pattern import LEARNT_SLOTS
+from stopwise.tracker.pattern import LEARNT_SLOTS, NO_HOUR
 from stopwise.tracker.state import TRACKER, Tracker
 from stopwise.tracker.worsening import WORSE_ROWS
 
@@ -139,16 +139,8 @@ def draw(seed: int, salt: np.uint64, position: int) -> float:
     return float(bits >> np.uint64(11)) * 2.0**-53
 
 
-def _before_far_leap(edges: Floats) -> Floats:
-    """The edges that the grid covers. One far above the rest would put them all in the same cell."""
-    spans = edges / 2 - edges[:1] / 2
-    leaps = np.flatnonzero(spans[2:] / _CELLS > spans[1:-1])
-    return edges[: leaps[0] + 2] if len(leaps) else edges
-
-
 def _make_bins(edges: Floats) -> Bins:
-    covered = _before_far_leap(edges)
-    low, span = (float(covered[0]), float(covered[-1] / 2 - covered[0] / 2)) if len(edges) else (0.0, 0.0)
+    low, span = (float(edges[0]), float(edges[-1] / 2 - edges[0] / 2)) if len(edges) else (0.0, 0.0)
     bins = Bins(np.append(edges, np.nan), np.zeros(0, np.uint32), low, (_CELLS / 2 - 2) / max(span, 1e-300))
     cells = [_cell.py_func(bins, edge) for edge in edges.tolist()]  # type: ignore[attr-defined]
     return bins._replace(below=np.searchsorted(cells, np.arange(_CELLS)).astype(np.uint32))
@@ -204,7 +196,9 @@ def _either(first: bool, one: float, other: float) -> float:
 @inlined
 def _in_seconds(time: float) -> float:
     """As `values.from_epoch`, and NaN for a time that is not finite."""
-    for unit in range(len(EPOCH_LIMITS)):
+    if abs(time) <= EPOCH_LIMITS[0]:
+        return time
+    for unit in range(1, len(EPOCH_LIMITS)):
         if abs(time) <= EPOCH_LIMITS[unit]:
             return time / EPOCH_UNITS[unit]
     return time / EPOCH_UNITS[-1] if np.isfinite(time) else np.nan
@@ -213,10 +207,12 @@ def _in_seconds(time: float) -> float:
 @inlined
 def _note_time(key: Any, time: float, tallies: Ints) -> None:
     elapsed = time - key["time"]
-    tallies[GAPS] += elapsed > GAP_FACTOR * key["interval"]
-    tallies[REPEATED_TIMES] += elapsed == 0
-    tallies[STEPS_BACK] += elapsed < 0
-    key["interval"] = _either(elapsed > 0, elapsed, key["interval"])
+    if elapsed > 0:
+        tallies[GAPS] += elapsed > GAP_FACTOR * key["interval"]
+        key["interval"] = elapsed
+    else:
+        tallies[REPEATED_TIMES] += elapsed == 0
+        tallies[STEPS_BACK] += elapsed < 0
     key["time"] = time
 
 
@@ -288,6 +284,10 @@ def step(
     successor, stop, decision, theta, start = program[:5]
     slots, values, times, trace = batch
     decided = 0
+    hour = NO_HOUR
+    quiet_bin = _bin(program.bins, 0.0)
+    quiet_low = program.bins.edges[quiet_bin - np.uint64(1)] if quiet_bin else -np.inf
+    quiet_high = program.bins.edges[quiet_bin]
     for row in range(len(values)):
         slot = np.uint32(slots[row])
         value = values[row]
@@ -311,14 +311,14 @@ def step(
         event = tracker.NOTHING
         if adaptive is not None:
             standing = adaptive.meanings[key["last"]] if key["last"] >= 0 else CALM
-            observation = tracker.Observation(value, time, elapsed, key["position"], standing)
+            observation = tracker.Observation(value, time, elapsed, key["position"], standing, hour)
             if fleet.trackers[slot, 0].kin.arriving:
                 members = families.Members(roster, fleet.trackers, fleet.patterns, fleet.keys)
                 if families.is_warming_up(adaptive, members, slots[row], observation):
                     tallies[WARMING_UP] += 1
                     continue
             scored = tracker.observe(adaptive, fleet.trackers[slot, 0], fleet.patterns, slot, observation)
-            residual, value, expected, scale, below, event = scored
+            residual, value, expected, scale, below, event, hour = scored
             if np.isnan(residual):
                 continue
         elif fleet.baselines.shape[1]:
@@ -340,7 +340,9 @@ def step(
         if fleet.history.shape[1]:
             residual = _residual(program, fleet.history, slot, residual)
 
-        symbol = np.uint32(program.symbol_of[_bin(program.bins, residual)])
+        # Most scores are quiet. The processor guesses so, and goes on before the score is known.
+        is_quiet = adaptive is not None and quiet_low <= residual < quiet_high
+        symbol = np.uint32(program.symbol_of[quiet_bin if is_quiet else _bin(program.bins, residual)])
         state = np.uint32(successor[before, symbol])
         key["observations"] += 1
         if key["observations"] <= 0:

@@ -34,6 +34,7 @@ GREATEST_SCORE = 1e6
 STUCK_SCORE, NOISY_SCORE, RESTED_SCORE = 1e9, 1e12, 1e15
 GREATEST_VALUE = 1e30  # a key's state is in single precision
 OUT_OF_REACH = 1e30  # a ratio that turns its rule off
+MOST_GRACE = 30_000  # values
 
 # What a hypothesis says of a key.
 CALM, HIGH, LOW, STUCK, NOISY = 0, 1, -1, 2, 3
@@ -247,7 +248,7 @@ def _check_ranges(model: Adaptive) -> None:
         and pattern_ends.max() <= size,
         "a spread is out of range": ((firsts == -1) | ((firsts >= 0) & (firsts <= size - spreads_size(fitted)))).all(),
         "a time is out of range": (np.abs(times_of_day) <= 86400).all(),
-        "a grace is out of range": fitted["grace"].min() >= 0 and fitted["grace"].max() < 2**30,
+        "a grace is out of range": fitted["grace"].min() >= 0 and fitted["grace"].max() <= MOST_GRACE,
         "an interval is not positive": min(fitted["interval"].min(), model.settings["interval"][0]) > 0,
     }
     for problem, sound in checks.items():

@@ -15,7 +15,7 @@ from stopwise.compiling import compiled, inlined
 from stopwise.policy.adaptive import BURST, CALM, SCALES, Adaptive, Fit, Settings
 from stopwise.tracker import course, holding, pattern, scales, spread
 from stopwise.tracker.kin import SETTLING_ROWS
-from stopwise.tracker.pattern import Hour, Learnt
+from stopwise.tracker.pattern import Learnt, Moment
 from stopwise.tracker.readings import GAP_INTERVALS
 from stopwise.tracker.state import Tracker
 from stopwise.tracker.step import Observation, timing
@@ -96,12 +96,12 @@ def _age_of_news(settings: Settings, members: Members, slot: int, time: float) -
 
 
 @inlined
-def _expected(model: Adaptive, members: Members, slot: int, hour: Hour, seconds: float) -> float:
+def _expected(model: Adaptive, members: Members, slot: int, moment: Moment, seconds: float) -> float:
     """What a member expects, so many seconds after its last value."""
     member: Tracker = members.trackers[slot, 0]
     fit: Fit = model.fitted[member.row]
-    offset = member.course.swing * pattern.fitted_at(model.profiles, fit, hour)
-    offset += pattern.learnt_at(members.learnt, np.uint32(slot), fit, hour)
+    offset = member.course.swing * pattern.fitted_at(model.profiles, fit, moment)
+    offset += pattern.learnt_at(members.learnt, np.uint32(slot), fit, moment)
     level = member.hold.anchor if member.hold.standing else member.scales.levels[BURST]
     return float(member.course.origin + member.course.trend * seconds + offset + level)
 
@@ -111,7 +111,7 @@ def _nearest(model: Adaptive, members: Members, slot: int, newcomer: Tracker, ob
     """The member to copy, from `slot` back, or NOBODY. Those that had left before the newcomer came do not count."""
     settings: Settings = model.settings[0]
     time, elapsed = timing(settings, model.fitted[newcomer.row], newcomer, observation)
-    hour = pattern.hour_at(model.calendar, pattern.local_time(model.calendar, time))
+    moment = pattern.moment_at(model.calendar, time, pattern.NO_HOUR)
     life = observation.position * elapsed
     oldest_news = max(time - _latest_time(members, slot), life) + GAP_INTERVALS * elapsed
     rate = (observation.value - newcomer.readings.last) / (elapsed if settings.timed and elapsed > 0 else 1.0)
@@ -123,7 +123,7 @@ def _nearest(model: Adaptive, members: Members, slot: int, newcomer: Tracker, ob
         member: Tracker = members.trackers[slot, 0]
         seconds = _age_of_news(settings, members, slot, time)
         watched = rate if member.readings.counter else observation.value
-        distance = abs(watched - _expected(model, members, slot, hour, seconds))
+        distance = abs(watched - _expected(model, members, slot, moment, seconds))
         if _can_teach(member) and seconds <= oldest_news and distance < least:
             nearest = slot
             least = distance

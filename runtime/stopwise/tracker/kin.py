@@ -2,7 +2,7 @@
 
 from stopwise.compiling import inlined
 from stopwise.policy.adaptive import BURST
-from stopwise.records import F4, I1, I4, Flag
+from stopwise.records import F4, I1, I2, I4, Flag
 from stopwise.tracker.course import Course
 from stopwise.tracker.numbers import clipped
 from stopwise.tracker.scales import Scales, limit_toward
@@ -14,7 +14,7 @@ class Kin:
     arriving: Flag  # whether it has a family, and has yet to join it
     newcomer: Flag  # whether it came without history, to a family that was there
     rank: I4  # in the order of joining, from 1
-    grace_left: I4  # values that a newcomer is still given to warm up
+    grace_left: I2  # values that a newcomer is still given to warm up
     settling_left: I1
     tolerance: F4  # the most that `shift` may be
     shift: F4  # of its level from the family's. It is inherited, so that releases cannot creep away unseen.

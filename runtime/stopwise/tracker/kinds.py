@@ -35,7 +35,8 @@ def watched(settings: Settings, fit: Fit, state: Tracker, value: float, elapsed:
         own.counter = True
         _forget(state)
     readings.note_run(own, change, is_calm)
-    state.scales.stale |= readings.finds_smaller_step(own, change, own.interval if settings.timed else 1.0)
+    if readings.finds_smaller_step(own, change, own.interval if settings.timed else 1.0):
+        state.scales.stale = True
     if own.counter:
         has_rate = elapsed > 0 and not is_reset
         return clipped(change / elapsed if settings.timed else change, GREATEST_VALUE) if has_rate else np.nan

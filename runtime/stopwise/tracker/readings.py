@@ -35,7 +35,7 @@ class Readings:
 
 @inlined
 def note_interval(own: Readings, elapsed: float, experience: int) -> None:
-    if elapsed > 0:
+    if elapsed > 0 and elapsed != own.interval:
         bound = own.interval * max(INTERVAL_GAIN, 1 / (experience + 1))
         moved = elapsed if experience <= 1 else own.interval + clipped(elapsed - own.interval, bound)
         own.interval = max(moved, LEAST_INTERVAL)

@@ -7,8 +7,8 @@ import numpy as np
 
 from stopwise.compiling import compiled, inlined
 from stopwise.policy.adaptive import Calendar, Fit
-from stopwise.records import F4, F8, Flag
-from stopwise.tracker.pattern import DAY, hour_at
+from stopwise.records import F4, Flag
+from stopwise.tracker.pattern import DAY, weekday_at
 
 FLOOR_ROWS = 12.0
 HIDING_GAP = 1.75  # intervals without a value, in which a beat may have passed unseen
@@ -16,7 +16,7 @@ HEIGHT_SHARE = 0.5  # of a usual beat, that counts as one
 
 
 class Rhythm:
-    floor: F8  # a moving average of the values, or NaN
+    floor: F4  # a moving average of the values, or NaN
     since: F4  # seconds since the last beat
     overdue: Flag
     waived: Flag  # whether its absence has been accepted, until it comes again
@@ -47,7 +47,7 @@ def is_late(own: Rhythm, fit: Fit, calendar: Calendar, local: float, patience: f
     if not fit.beat_days:
         return own.since > window
     opened = np.floor((local - window + fit.beat_window - fit.beat_due) / DAY) * DAY + fit.beat_due - fit.beat_window
-    weekday = hour_at(calendar, opened + fit.beat_window).weekday
+    weekday = weekday_at(calendar, opened + fit.beat_window)
     return bool(fit.beat_days >> weekday & 1 and own.since > local - opened)
 
 

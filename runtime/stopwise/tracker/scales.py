@@ -19,16 +19,19 @@ from stopwise.arrays import Floats
 from stopwise.compiling import compiled, inlined
 from stopwise.policy.adaptive import BURST, DOWN, DRIFT, LANES, SCALES, SIDED_SCALES, SPIKE, STEP, Settings
 from stopwise.records import F4, I1, I2, I4, Flag
+from stopwise.tracker import quads
 from stopwise.tracker.blocks import MOST_BLOCK_ROWS, block_rows, budget_rows, learnt_unit
 from stopwise.tracker.course import Course
 from stopwise.tracker.marks import Marks, fast_factor, slow_factor
 from stopwise.tracker.numbers import MOST_ROWS, ROUNDING, TINY, clipped
+from stopwise.tracker.quads import Quad
 from stopwise.tracker.readings import Readings
 
 # A key's first values are often those of a process that is starting. So in its first blocks, a unit may not stay
 # more than so many times above a whole block's peak, and the sides share their peaks.
 STARTING_BLOCKS, STARTING_EXCESS = 3, 3.0
 BLIND_ROWS = 4  # of a key without a level, which only show where it is
+MOST_SETTLED = 32_000  # where that count stops, and so the longest time constant of a level
 NOISE_ROWS = 200.0
 WANDER_BLOCKS = 0.5  # until then, a key may turn out to wander as far as its spikes go
 # Once a key has ACQUAINTED_ROWS values, youth no longer hides a burst of this share of its level, if that is also
@@ -46,7 +49,6 @@ TREND_FLOORS = (0.0, 0.1, 0.3, 1.0)
 
 ByScale = Annotated[Floats, "<f4", SCALES]
 ByLane = Annotated[Floats, "<f4", LANES]
-Deviations = tuple[float, float, float, float]
 
 
 class Scales:
@@ -58,11 +60,11 @@ class Scales:
     noise: F4  # the usual distance of a value from the fastest level
     wariness: F4  # widens the fast limits after an alarm
     experience: I4  # observations on which the units rest
-    settled: I4  # observations on which the levels rest
+    settled: I2  # observations on which the levels rest
     block_left: I2  # observations until the block ends
-    lead: I1  # the scale of the last score
     resuming: Flag  # whether the next value must first show where the fast levels are
     stale: Flag  # whether `limits` must be worked out again
+    lead: I1  # the scale of the last score
 
 
 @inlined
@@ -97,9 +99,9 @@ def is_starting(own: Scales, interval: float) -> bool:
 
 
 @inlined
-def _gain(own: Scales, rows: float) -> float:
-    """Of a moving average over so many rows, which is a plain mean until there have been that many."""
-    return 1 / min(rows, own.settled + 1.0)
+def _gains(own: Scales, rows: Floats) -> Quad:
+    """Of moving averages over so many rows, which are plain means until there have been that many."""
+    return 1.0 / quads.least(quads.load(rows), own.settled + 1)
 
 
 @inlined
@@ -115,50 +117,47 @@ def evened(own: Scales, value: float, spread: float) -> float:
 
 
 @inlined
-def deviate(settings: Settings, own: Scales, value: float, step: float) -> Deviations:
+def deviate(settings: Settings, own: Scales, value: float, step: float) -> Quad:
     """Take a value into the means, and return the deviation at each scale."""
-    means = own.means
-    levels = own.levels
-    noise = usual_noise(own, step)
-    means[SPIKE] = value
-    for scale in range(BURST, SCALES):
-        change = clipped(value - means[scale], settings.mean_clips[scale] * noise)
-        means[scale] += change * _gain(own, settings.mean_rows[scale])
-    return (
-        np.float64(means[SPIKE] - levels[SPIKE]),
-        np.float64(means[BURST] - levels[BURST]),
-        np.float64(means[STEP] - levels[STEP]),
-        np.float64(means[DRIFT] - levels[DRIFT]),
-    )
+    means = quads.load(own.means)
+    bounds = quads.load(settings.mean_clips) * usual_noise(own, step)
+    means = means - quads.clipped(means - value, bounds) * _gains(own, settings.mean_rows)
+    means = quads.of(value, means[BURST], means[STEP], means[DRIFT])
+    quads.store(own.means, means)
+    return means - quads.load(own.levels)
 
 
 @inlined
-def note_peaks(own: Scales, deviations: Deviations) -> None:
-    for scale in range(SCALES):
-        rise = np.float32(deviations[scale])  # in the peaks' own precision, or the comparison would be a branch
-        falls = lane_of(DOWN, scale)
-        own.peaks[scale] = max(own.peaks[scale], rise)
-        own.peaks[falls] = max(own.peaks[falls], -rise)
+def note_peaks(own: Scales, deviations: Quad) -> None:
+    falls = deviations * -1.0
+    shared = quads.of(0.0, 0.0, falls[STEP], falls[DRIFT])
+    quads.store(own.peaks, quads.greatest(quads.greatest(quads.load(own.peaks), shared), deviations))
+    for scale in range(SIDED_SCALES):
+        lane = lane_of(DOWN, scale)
+        own.peaks[lane] = max(own.peaks[lane], falls[scale])
 
 
 @inlined
-def score(settings: Settings, own: Scales, deviations: Deviations, least_change: float) -> float:
+def score(settings: Settings, own: Scales, deviations: Quad, least_change: float) -> float:
     """Deviations under `least_change` do not count."""
-    best = 0.0
+    highs = quads.load(own.limits)
+    lows = quads.of(own.limits[lane_of(DOWN, SPIKE)], own.limits[lane_of(DOWN, BURST)], highs[STEP], highs[DRIFT])
+    wariness = quads.load(settings.wary_shares) * (own.wariness - 1) + 1.0
+    limits = quads.if_less(deviations, 0.0, lows, highs) * wariness
+    sizes = quads.greatest(deviations, deviations * -1.0)
+    ratios = quads.if_less(sizes, least_change, 0.0, deviations / limits)
+    best = np.float32(0)
     lead = own.lead
     for scale in range(SCALES):
-        deviation = deviations[scale]
-        limit = limit_toward(own, deviation, scale) * (1 + settings.wary_shares[scale] * (own.wariness - 1))
-        ratio = deviation / limit if abs(deviation) >= least_change else 0.0
-        leads = abs(ratio) > abs(best)
-        best = ratio if leads else best
+        leads = abs(ratios[scale]) > abs(best)
+        best = np.float32(ratios[scale]) if leads else best
         lead = scale if leads else lead
     own.lead = lead
-    return best
+    return float(np.float64(best))
 
 
 @inlined
-def learn(settings: Settings, own: Scales, readings: Readings, deviations: Deviations) -> None:
+def learn(settings: Settings, own: Scales, readings: Readings, deviations: Quad) -> None:
     """From a value that is in range."""
     if is_young(own, readings.interval):
         _guess_units(own, deviations, readings.step)
@@ -169,7 +168,7 @@ def learn(settings: Settings, own: Scales, readings: Readings, deviations: Devia
 
 
 @compiled(allocates=False)
-def _guess_units(own: Scales, deviations: Deviations, step: float) -> None:
+def _guess_units(own: Scales, deviations: Quad, step: float) -> None:
     """Before a block is full, a unit is the greatest deviation so far. A fault must not outrun it, though."""
     for scale in range(SCALES):
         unit = wider_unit(own, scale)
@@ -184,21 +183,16 @@ def _guess_units(own: Scales, deviations: Deviations, step: float) -> None:
 
 
 @inlined
-def follow(settings: Settings, own: Scales, deviations: Deviations, step: float) -> None:
+def follow(settings: Settings, own: Scales, deviations: Quad, step: float) -> None:
     """Move the levels and the noise toward what `deviate` found."""
-    levels = own.levels
-    rows = settings.level_rows
     distance = min(abs(deviations[SPIKE]), NOISE_CLIP * usual_noise(own, step))
     own.noise += (distance - own.noise) * (1 / min(NOISE_ROWS, own.experience + 1.0))
     # By the narrower unit, or one side's spikes would drag the level so far that the other side's range must widen.
     narrower_unit = min(own.units[SPIKE], own.units[lane_of(DOWN, SPIKE)])
-    spike = clipped(deviations[SPIKE], settings.mean_clips[SPIKE] * narrower_unit)
-    drift = clipped(deviations[DRIFT], np.float64(own.limits[DRIFT]))
-    levels[SPIKE] += spike * _gain(own, rows[SPIKE])
-    levels[BURST] += deviations[BURST] * _gain(own, rows[BURST])
-    levels[STEP] += deviations[STEP] * _gain(own, rows[STEP])
-    levels[DRIFT] += drift * _gain(own, rows[DRIFT])
-    own.settled = min(own.settled + 1, MOST_ROWS)
+    bounds = quads.of(settings.mean_clips[SPIKE] * narrower_unit, np.inf, np.inf, own.limits[DRIFT])
+    moves = quads.clipped(deviations, bounds) * _gains(own, settings.level_rows)
+    quads.store(own.levels, quads.load(own.levels) + moves)
+    own.settled = min(own.settled + 1, MOST_SETTLED)
     own.experience = min(own.experience + 1, MOST_ROWS)
 
 

@@ -62,7 +62,8 @@ def first_states(model: Adaptive, rows: NDArray[np.int32]) -> Records:
     own = states["scales"]
     own["noise"] = fitted["noise"]
     own["units"] = np.c_[fitted["units"], fitted["low_units"]]
-    own["experience"] = own["settled"] = np.minimum(fitted["observations"], MOST_ROWS)
+    own["experience"] = np.minimum(fitted["observations"], MOST_ROWS)
+    own["settled"] = np.minimum(fitted["observations"], scales.MOST_SETTLED)
     own["resuming"] = own["stale"] = True
     states["spread"]["unit"] = fitted["roughness"]
     states["spread"]["rough"] = states["spread"]["usual"] = fitted["usual_roughness"]

@@ -52,7 +52,7 @@ from stopwise.tracker import (
 )
 from stopwise.tracker.holding import DECISIVE_SCORE
 from stopwise.tracker.numbers import TINY, clipped
-from stopwise.tracker.pattern import Learnt
+from stopwise.tracker.pattern import Hour, Learnt
 from stopwise.tracker.readings import GAP_INTERVALS
 from stopwise.tracker.state import Tracker
 
@@ -69,6 +69,7 @@ class Observation(NamedTuple):
     elapsed: float
     position: int
     decided: int  # what the key's standing decision means
+    likely_hour: Hour
 
 
 class Point(NamedTuple):
@@ -94,30 +95,30 @@ class Scored(NamedTuple):
     above: float  # from the expected value to each edge of the range for single values
     below: float
     event: int
+    hour: Hour
 
 
 @inlined
 def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, observation: Observation) -> Scored:
     settings: Settings = model.settings[0]
-    fit: Fit = model.fitted[state.row]
+    fit: Fit = model.fitted[np.uint32(state.row)]
     time, elapsed = timing(settings, fit, state, observation)
     _advance(fit, state, time, elapsed)
-    local = pattern.local_time(model.calendar, time)
-    hour = pattern.hour_at(model.calendar, local)
-    stray = pattern.spread_at(model.profiles, fit, hour)
+    moment = pattern.moment_at(model.calendar, time, observation.likely_hour)
+    fitted_pattern = pattern.fitted_at(model.profiles, fit, moment)
+    stray = pattern.spread_at(model.profiles, fit, moment)
     if observation.decided != (CALM if state.hold.silent else state.hold.standing):
         _follow_decision(settings, state, observation.decided, stray)
 
     was_counter = state.readings.counter
     value = kinds.watched(settings, fit, state, clipped(observation.value, GREATEST_VALUE), elapsed)
     if np.isnan(value):
-        return Scored(np.nan, value, np.nan, np.nan, np.nan, NOTHING)
+        return Scored(np.nan, value, np.nan, np.nan, np.nan, NOTHING, moment.hour)
     if state.scales.experience == 0 or state.readings.counter != was_counter:
         pattern.forget(learnt, slot)
     elif state.scales.block_left == 1:
         pattern.centre(learnt, slot)
-    fitted_pattern = pattern.fitted_at(model.profiles, fit, hour)
-    offset = state.course.swing * fitted_pattern + pattern.learnt_at(learnt, slot, fit, hour)
+    offset = state.course.swing * fitted_pattern + pattern.learnt_at(learnt, slot, fit, moment)
     if state.scales.settled == 0:
         _start(state, value - offset)
     if state.scales.stale:
@@ -136,12 +137,14 @@ def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, ob
     else:
         score, expected, lesson = _calm(settings, state, point)
         event = NOTHING
-        pattern.learn(learnt, slot, fit, hour, lesson)
+        pattern.learn(learnt, slot, fit, moment, lesson)
         state.course.swing = pattern.learnt_swing(fit, state.course.swing, fitted_pattern, lesson)
 
     if fit.beat_height > 0 and state.readings.counter == fit.counter:
         rhythm.listen(state.rhythm, fit, value, elapsed, state.readings.interval)
-        state.rhythm.overdue |= rhythm.is_late(state.rhythm, fit, model.calendar, local, marks.patience(state.marks))
+        state.rhythm.overdue |= rhythm.is_late(
+            state.rhythm, fit, model.calendar, moment.local, marks.patience(state.marks)
+        )
         if _misses_beat(settings, fit, state, score):
             score = -DECISIVE_SCORE
             expected = state.rhythm.floor + fit.beat_height / rhythm.HEIGHT_SHARE
@@ -149,7 +152,7 @@ def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, ob
         score = _frozen_score(settings, state, value, long_run, score)
     if state.hold.standing and abs(score) < NEAR_SCORE and settings.rests and holding.rests(state.readings.interval):
         score = score if state.hold.silent else RESTED_SCORE
-    return Scored(score, value, expected, above, below, event)
+    return Scored(score, value, expected, above, below, event, moment.hour)
 
 
 @inlined
@@ -178,7 +181,8 @@ def _advance(fit: Fit, state: Tracker, time: float, elapsed: float) -> None:
         course.place(state.course, fit, time)
     else:
         state.course.origin += state.course.trend * elapsed
-    state.scales.resuming |= abs(elapsed) > GAP_INTERVALS * state.readings.interval
+    if abs(elapsed) > GAP_INTERVALS * state.readings.interval:
+        state.scales.resuming = True
 
 
 @compiled(allocates=False)
@@ -246,7 +250,7 @@ def _calm(settings: Settings, state: Tracker, point: Point) -> tuple[float, floa
     if own.resuming:
         scales.resume(own, point.rest, point.stray)
     value = scales.evened(own, point.rest, point.stray)
-    least = _least_change(settings, point.base + own.levels[BURST]) / point.stray
+    least = _least_change(settings, point.base + own.levels[BURST]) * (1 / point.stray)
     lesson = _lesson(settings, state, value)
     blind = own.settled < scales.BLIND_ROWS
     if blind and scales.is_young(own, state.readings.interval):

@@ -4,6 +4,7 @@ import numpy as np
 
 from stopwise.arrays import Records
 from stopwise.policy.adaptive import LANES, SCALES
+from stopwise.tracker.scales import MOST_SETTLED
 from stopwise.tracker.state import blank_states
 
 # Each field in its stored order, with its type, by its place in today's record.
@@ -57,7 +58,8 @@ _FLAT = np.dtype(list(_FLAT_FIELDS.items()))
 
 
 def from_flat(stored: bytes) -> Records:
-    flat = np.frombuffer(stored, _FLAT)
+    flat = np.frombuffer(stored, _FLAT).copy()
+    flat["scales.settled"] = np.minimum(flat["scales.settled"], MOST_SETTLED)
     states = blank_states(len(flat))
     for path in _FLAT_FIELDS:
         field = states

@@ -111,7 +111,8 @@ def find_units(settings: Records, rest: Residuals) -> Units:
         own["units"] = units
         own["limits"] = np.inf
         own["noise"] = noise
-        own["settled"] = own["experience"] = MOST_ROWS
+        own["experience"] = MOST_ROWS
+        own["settled"] = scales.MOST_SETTLED
         states["spread"]["rough"] = noise
         count = max(round(len(rest.values) / rows), 1)
         peaks = _Peaks(np.zeros((count, LANES)), np.zeros(count))
