@@ -22,9 +22,10 @@ _LEARNT = (
     "For a key that learns its baseline, the figures hold as far as that estimate is right. It is widened for its "
     "error, but is not itself certified."
 )
+_MOST_MARKED = math.exp(-KEENEST * NOTCH * TAIL)
 _MARKED = (
     "The time between false alarms is for keys without marks. Marks that call alarms real lower a key's limits, and "
-    f"may make its false alarms up to {math.exp(-KEENEST * NOTCH * TAIL):.1f} times as frequent. Marks that call them false "
+    f"may make its false alarms up to {_MOST_MARKED:.1f} times as frequent. Marks that call them false "
     "only make them rarer."
 )
 _RESTED = (
