@@ -8,6 +8,7 @@ from tracker_reference.model import DAY, HOUR, between
 HOURS = 24
 THURSDAY, DAY_OFF = 3, 7  # 1 January 1970, and the eighth day of the week
 SWING_PACE = 3
+NEARLY_LATE_ROWS = 6
 FLOOR_ROWS = 12
 HIDING_GAP = 1.75  # intervals without a value, in which a beat may have passed unseen
 HEIGHT_SHARE = 0.5  # of a usual beat, that counts as one
@@ -117,7 +118,7 @@ class Rhythm:
         self.since = 0.0  # seconds since the last beat
         self.overdue = False
 
-    def listen(self, value, moment, elapsed, interval, patience):
+    def listen(self, value, moment, elapsed, interval, patience, is_low):
         if self.floor is None:
             self.floor = value
         height = value - self.floor
@@ -130,6 +131,9 @@ class Rhythm:
             self.since = 0.0
         if self.is_late(moment.local, patience):
             self.overdue = True
+        soon = patience * self.fit.beat_window - NEARLY_LATE_ROWS * interval
+        if is_low and not self.fit.beat_days and self.since > max(soon, interval):
+            self.overdue = True  # or it would recover just before it is low again
 
     def is_late(self, now, patience):
         fit = self.fit

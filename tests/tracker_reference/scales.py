@@ -24,6 +24,7 @@ from tracker_reference.model import (
 BLIND_ROWS = 4  # which only show where a key is
 NOISE_ROWS, NOISE_CLIP, LEAST_NOISE = 200, 4, 0.03
 STARTING_BLOCKS, STARTING_EXCESS = 3, 3
+SIDE_FLOORS = 0.4, 0.0  # shares of the level
 WANDER_BLOCKS = 0.5
 ACQUAINTED_ROWS, PLAIN_SHARE, PLAIN_MARGIN, YOUNG_GROWTH = 48, 0.4, 1.2, 1.05
 STEP_FLOORS = 1.0, 0.3, 0.08, 0.08  # the least units, in steps between values
@@ -203,7 +204,8 @@ class Scales:
         if self.is_starting:
             unit = min(unit, STARTING_EXCESS * peak)
         elif scale in (SPIKE, BURST):
-            peak = min(peak, self.settings.side_ratios[scale] * max(own_peak, self.noise))
+            raised = self.settings.side_ratios[scale] * max(own_peak, self.noise)
+            peak = min(peak, max(raised, SIDE_FLOORS[scale] * abs(self.course.origin)))
         self.units[side][scale] = learnt_unit(self.settings, unit, peak, self.block_gain)
 
     def learn_trend(self):

@@ -138,7 +138,9 @@ class Tracker:
             scored = self.score_held(value - base, base, moment, stray, elapsed)
 
         if self.fit.beat_height > 0 and self.readings.counter == self.fit.counter:
-            self.rhythm.listen(value, moment, elapsed, self.readings.interval, self.marks.patience)
+            self.rhythm.listen(
+                value, moment, elapsed, self.readings.interval, self.marks.patience, hold.standing == LOW
+            )
             self.check_beat(scored)
         if self.is_frozen:
             self.judge_frozen(scored, value, long_run)

@@ -52,8 +52,8 @@ TUNING = Tuning(
     allowance_rows=35.5,
     pattern_gain=0.1,
     trend_rows=20000.0,
-    side_ratios=(6.0, 3.0),
-    spread_weight=1.1,
+    side_ratios=(3.0, 3.0),
+    spread_weight=1.3,
     spread_power=1.5,
     worse_factor=2.0,
 )

@@ -6,7 +6,7 @@ A beat is a value that stands out above those before it. The pattern plays no pa
 import numpy as np
 
 from stopwise.compiling import compiled, inlined
-from stopwise.policy.adaptive import Calendar, Fit
+from stopwise.policy.adaptive import QUIET_ROWS, Calendar, Fit
 from stopwise.records import F4, Flag
 from stopwise.tracker.pattern import DAY, weekday_at
 
@@ -49,6 +49,12 @@ def is_late(own: Rhythm, fit: Fit, calendar: Calendar, local: float, patience: f
     opened = np.floor((local - window + fit.beat_window - fit.beat_due) / DAY) * DAY + fit.beat_due - fit.beat_window
     weekday = weekday_at(calendar, opened + fit.beat_window)
     return bool(fit.beat_days >> weekday & 1 and own.since > local - opened)
+
+
+@inlined
+def is_nearly_late(own: Rhythm, fit: Fit, interval: float, patience: float) -> bool:
+    """Of a heartbeat. A key that is low does not recover then, only to be low again a few values later."""
+    return not fit.beat_days and own.since > max(fit.beat_window * patience - QUIET_ROWS * interval, interval)
 
 
 @inlined

@@ -30,6 +30,9 @@ from stopwise.tracker.readings import Readings
 # A key's first values are often those of a process that is starting. So in its first blocks, a unit may not stay
 # more than so many times above a whole block's peak, and the sides share their peaks.
 STARTING_BLOCKS, STARTING_EXCESS = 3, 3.0
+# The share of the level under which one side's unit does not go, unless the other's does. A single value must nearly
+# vanish or double to pass the limit that follows.
+SIDE_FLOORS = (0.4, 0.0)
 BLIND_ROWS = 4  # of a key without a level, which only show where it is
 MOST_SETTLED = 32_000  # where that count stops, and so the longest time constant of a level
 NOISE_ROWS = 200.0
@@ -238,9 +241,11 @@ def _least_unit(readings: Readings, course: Course, scale: int) -> float:
 
 
 @inlined
-def shared_peak(settings: Settings, scale: int, own: float, wider: float, noise: float) -> float:
+def shared_peak(settings: Settings, scale: int, own: float, wider: float, noise: float, level: float) -> float:
     """What a block shows of one lane, from its peak there and the greater of both sides' peaks."""
-    return float(min(wider, settings.side_ratios[scale] * max(own, noise))) if scale < SIDED_SCALES else wider
+    if scale >= SIDED_SCALES:
+        return wider
+    return float(min(wider, max(settings.side_ratios[scale] * max(own, noise), SIDE_FLOORS[scale] * abs(level))))
 
 
 @inlined
@@ -268,7 +273,7 @@ def end_block(settings: Settings, own: Scales, readings: Readings, course: Cours
         if is_starting(own, readings.interval):
             unit = min(unit, STARTING_EXCESS * peak)
         else:
-            peak = shared_peak(settings, scale, max(own.peaks[lane], least), peak, own.noise)
+            peak = shared_peak(settings, scale, max(own.peaks[lane], least), peak, own.noise, course.origin)
         own.units[lane] = learnt_unit(settings, unit, peak, gain)
     forget_peaks(own)
     _learn_trend(settings, own, course, readings.interval)

@@ -142,9 +142,10 @@ def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, ob
 
     if fit.beat_height > 0 and state.readings.counter == fit.counter:
         rhythm.listen(state.rhythm, fit, value, elapsed, state.readings.interval)
-        state.rhythm.overdue |= rhythm.is_late(
-            state.rhythm, fit, model.calendar, moment.local, marks.patience(state.marks)
-        )
+        patience = marks.patience(state.marks)
+        state.rhythm.overdue |= rhythm.is_late(state.rhythm, fit, model.calendar, moment.local, patience)
+        if state.hold.standing == LOW:
+            state.rhythm.overdue |= rhythm.is_nearly_late(state.rhythm, fit, state.readings.interval, patience)
         if _misses_beat(settings, fit, state, score):
             score = -DECISIVE_SCORE
             expected = state.rhythm.floor + fit.beat_height / rhythm.HEIGHT_SHARE

@@ -117,18 +117,19 @@ def find_units(settings: Records, rest: Residuals) -> Units:
         count = max(round(len(rest.values) / rows), 1)
         peaks = _Peaks(np.zeros((count, LANES)), np.zeros(count))
         _survey(settings, states, rest.values, rest.spreads, rest.after_gap, peaks)
-        units = _units(settings, np.maximum(peaks.deviations, least), own["noise"][0])
+        units = _units(settings, np.maximum(peaks.deviations, least), own["noise"][0], rest.level)
     roughness = float(np.exp(_balance(settings, np.log(peaks.roughness))))
     noise = min(float(own["noise"][0]), units[SPIKE::SCALES].max())
     return Units(units, noise, roughness, float(states["spread"]["usual"][0]))
 
 
-def _units(settings: Records, peaks: Floats, noise: float) -> Floats:
+def _units(settings: Records, peaks: Floats, noise: float, level: float) -> Floats:
     """By lane, from each block's peaks. The sides share them as in `scales.shared_peak`."""
     shared = peaks.copy()
     wider = np.maximum(peaks[:, _RISES], peaks[:, _FALLS])
     for side in (_RISES, _FALLS):
-        shared[:, side] = np.minimum(wider, settings["side_ratios"][0] * np.maximum(peaks[:, side], noise))
+        raised = settings["side_ratios"][0] * np.maximum(peaks[:, side], noise)
+        shared[:, side] = np.minimum(wider, np.maximum(raised, np.array(scales.SIDE_FLOORS) * abs(level)))
     units: Floats = np.exp([_balance(settings, logs) for logs in np.log(shared).T.copy()])
     units[DRIFT] = min(units[DRIFT], MOST_DRIFT * units[STEP])
     return units
