@@ -8,7 +8,7 @@ from tracker_reference.model import DAY, HOUR, between
 HOURS = 24
 THURSDAY, DAY_OFF = 3, 7  # 1 January 1970, and the eighth day of the week
 SWING_PACE = 3
-NEARLY_LATE_ROWS = 6
+NEARLY_LATE_ROWS = 12
 FLOOR_ROWS = 12
 HIDING_GAP = 1.75  # intervals without a value, in which a beat may have passed unseen
 HEIGHT_SHARE = 0.5  # of a usual beat, that counts as one
@@ -131,8 +131,8 @@ class Rhythm:
             self.since = 0.0
         if self.is_late(moment.local, patience):
             self.overdue = True
-        soon = patience * self.fit.beat_window - NEARLY_LATE_ROWS * interval
-        if is_low and not self.fit.beat_days and self.since > max(soon, interval):
+        window = patience * self.fit.beat_window
+        if is_low and not self.fit.beat_days and self.since > max(window - NEARLY_LATE_ROWS * interval, window / 2):
             self.overdue = True  # or it would recover just before it is low again
 
     def is_late(self, now, patience):

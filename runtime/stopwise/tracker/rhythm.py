@@ -6,12 +6,13 @@ A beat is a value that stands out above those before it. The pattern plays no pa
 import numpy as np
 
 from stopwise.compiling import compiled, inlined
-from stopwise.policy.adaptive import QUIET_ROWS, Calendar, Fit
+from stopwise.policy.adaptive import Calendar, Fit
 from stopwise.records import F4, Flag
 from stopwise.tracker.pattern import DAY, weekday_at
 
 FLOOR_ROWS = 12.0
 HIDING_GAP = 1.75  # intervals without a value, in which a beat may have passed unseen
+NEARLY_LATE_ROWS = 12
 HEIGHT_SHARE = 0.5  # of a usual beat, that counts as one
 
 
@@ -54,7 +55,8 @@ def is_late(own: Rhythm, fit: Fit, calendar: Calendar, local: float, patience: f
 @inlined
 def is_nearly_late(own: Rhythm, fit: Fit, interval: float, patience: float) -> bool:
     """Of a heartbeat. A key that is low does not recover then, only to be low again a few values later."""
-    return not fit.beat_days and own.since > max(fit.beat_window * patience - QUIET_ROWS * interval, interval)
+    window = fit.beat_window * patience
+    return not fit.beat_days and own.since > max(window - NEARLY_LATE_ROWS * interval, window / 2)
 
 
 @inlined
