@@ -166,7 +166,7 @@ class Hold:
             spread.calm_down()
         standing_score = side * max(side * score, 1.0)
         if spread.erratic:
-            strays_back = side * (value - self.anchor) < -spread.rough / 2
+            strays_back = side * (value - self.anchor) < -max(spread.rough, self.allowance) / 2
             return NOISY_SCORE if self.settings.noisy and strays_back and not spread.is_one_sided else standing_score
         # Early on, one value on the other side more likely shows a wide spread than a second fault.
         is_early = self.rows < RECENT_ROWS and spread.is_watched and not self.silent and not self.is_sparse

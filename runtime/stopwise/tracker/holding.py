@@ -192,7 +192,7 @@ def with_spread(settings: Settings, own: Hold, spread: Spread, value: float, sco
     is_one_stray = is_early and own.standing * score < 0 and own.standing * own.excess > -TURNED * own.allowance
     if not (spread.erratic or is_one_stray):
         return score
-    strays_back = own.standing * (value - own.anchor) < -spread.rough / 2
+    strays_back = own.standing * (value - own.anchor) < -max(spread.rough, own.allowance) / 2
     if settings.noisy and spread.erratic and strays_back and not is_one_sided(spread):
         return NOISY_SCORE
     return own.standing * max(own.standing * score, 1.0)
