@@ -53,6 +53,10 @@ class Monitor:
         self._engine = Engine(replace(policy, extras=adaptive.to_arrays(model, [], NO_FAMILIES)))
         return self
 
+    @property
+    def policy(self) -> Policy:
+        return self._engine.policy
+
     def _times(self, values: Floats) -> Floats:
         return self._series.times[self._series.cut :][: len(values)]
 

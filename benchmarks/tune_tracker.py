@@ -13,7 +13,7 @@ from pprint import pprint
 
 import cma
 import numpy as np
-from labelled import Counts, Labelled, begun_later, figures, judge, load
+from labelled import Counts, Labelled, begun_later, figures, judge, load, with_marks
 from measuring import table
 from monitors import Monitor
 
@@ -23,12 +23,12 @@ from stopwise_design.model.tuning import Tuning
 # The search starts here, and a small penalty draws it back. These round values were themselves chosen with all the
 # series in view, so the scores of the sources left out are somewhat too kind.
 START = Tuning(
-    level_rows=(16.0, 45.0, 250.0, 7000.0),
+    level_rows=(18.0, 60.0, 350.0, 6000.0),
     mean_rows=(1.0, 2.2, 16.0, 50.0),
-    mean_clips=(0.5, 7.0, 2.5, 5.0),
-    weights=(0.9, 0.95, 2.1, 2.3),
-    reach_powers=(1.15, 1.15, 0.6, 0.5),
-    wary_shares=(1.0, 0.7, 0.1, 0.0),
+    mean_clips=(0.5, 8.0, 3.0, 5.0),
+    weights=(0.9, 1.0, 2.3, 2.5),
+    reach_powers=(1.0, 1.0, 0.6, 0.5),
+    wary_shares=(1.0, 0.6, 0.1, 0.0),
     youth=0.6,
     peak_rise=3.0,
     peak_clip=0.7,
@@ -39,8 +39,8 @@ START = Tuning(
     allowance_rows=50.0,
     pattern_gain=0.1,
     trend_rows=20000.0,
-    side_ratios=(6.0, 3.0),
-    spread_weight=1.1,
+    side_ratios=(3.0, 3.0),
+    spread_weight=1.3,
     spread_power=1.5,
     worse_factor=2.0,
 )
@@ -62,14 +62,16 @@ FREE = [
     for index in range(np.size(value))
     if name not in KEPT and (name, index) not in KEPT_ENTRIES
 ]
-# F1 is averaged over these budgets in days, so that it is not tuned to one threshold. The default comes first.
-BUDGETS = (14, 10, 21)
-MARGINS = {14: 1.25, 30: 1.25, 90: 1.4}  # by budget: how many times rarer than it allows false pages must be
-RECALL_WORTH = 0.15  # against F1, so that the budget is spent
-LEAST_STEP, LEAST_RAMP, MOST_IN_ALARM = 0.87, 0.97, 0.012  # aims, with room for other series to do worse
+DAYS = 14
+MARGINS = {14: 1.2, 90: 1.3}  # by budget: how many times rarer than it allows false pages must be
+RECALL_WORTH = 0.1  # against F1, so that the budget is spent
+# The aims on the whole series. Marks are slow to try, so they count only once the others are nearly met.
+AIMS = {"F1": 0.645, "step": 0.855, "ramp": 0.96}
+MOST_IN_ALARM, MARKS_GAIN, NEARLY = 0.01, 0.035, 0.03
 SHRINKAGE = 0.008
 Judged = list[tuple[Labelled, Counts]]
-_STUDIED: list[Labelled] = []  # which the workers inherit
+Monitors = dict[Labelled, Monitor]
+_STUDIED: list[Labelled] = []  # the whole series, and then each begun later. The workers inherit it.
 
 
 def decoded(logs: Floats) -> Tuning:
@@ -81,23 +83,32 @@ def decoded(logs: Floats) -> Tuning:
     return Tuning(**{name: tuple(value.tolist()) if len(value) > 1 else value.item() for name, value in fields.items()})
 
 
-def judged(logs: Floats, series: list[Labelled], budgets: Iterable[int] = BUDGETS[:1]) -> dict[int, Judged]:
-    monitors = {each: Monitor(each, decoded(logs)) for each in series}
-    return {
-        days: [(each, judge(each, own.set_budget(days), faults=days == BUDGETS[0])) for each, own in monitors.items()]
-        for days in budgets
-    }
+def monitors(logs: Floats, series: list[Labelled]) -> Monitors:
+    return {each: Monitor(each, decoded(logs)) for each in series}
+
+
+def judged(watching: Monitors, days: int = DAYS) -> Judged:
+    return [(each, judge(each, own.set_budget(days), faults=days == DAYS)) for each, own in watching.items()]
+
+
+def marked(watching: Iterable[tuple[Labelled, Monitor]]) -> Judged:
+    return [(each, with_marks(each, own.set_budget(DAYS).policy, "key")) for each, own in watching]
 
 
 def loss(logs: Floats) -> float:
-    found = {days: figures(pairs)["all"] for days, pairs in judged(logs, _STUDIED, {*BUDGETS, *MARGINS}).items()}
-    own = found[BUDGETS[0]]
-    merit = np.mean([found[days]["F1"] for days in BUDGETS]) + RECALL_WORTH * own["recall"]
-    shortfall = max(LEAST_STEP - own["step"], 0) + max(LEAST_RAMP - own["ramp"], 0)
+    watching = monitors(logs, _STUDIED)
+    by_budget = {days: judged(watching, days) for days in MARGINS}
+    found = {days: figures(pairs)["all"] for days, pairs in by_budget.items()}
+    whole = slice(len(_STUDIED) // 2)
+    own = figures(by_budget[DAYS][whole])["all"]
+    merit = found[DAYS]["F1"] + RECALL_WORTH * found[DAYS]["recall"]
+    shortfall = sum(max(aim - own[name], 0) for name, aim in AIMS.items())
+    gain = figures(marked(list(watching.items())[whole]))["all"]["F1"] - own["F1"] if shortfall < NEARLY else 0.0
+    shortfall += max(MARKS_GAIN - gain, 0) / 2
     excess = max(own["in alarm"] - MOST_IN_ALARM, 0)
     spent = [found[days]["false"] * days * margin / found[days]["days"] for days, margin in MARGINS.items()]
     overspent = sum(max(share - 1, 0) for share in spent)
-    return -merit + shortfall + 4 * excess + overspent / 4 + SHRINKAGE * logs @ logs
+    return -merit + 2 * shortfall + 4 * excess + overspent / 4 + SHRINKAGE * logs @ logs
 
 
 def tuned(series: list[Labelled], generations: int) -> Floats:
@@ -107,13 +118,13 @@ def tuned(series: list[Labelled], generations: int) -> Floats:
     with get_context("fork").Pool() as pool:
         for _ in range(generations):
             trials = search.ask()
-            search.tell(trials, pool.map(loss, trials))
-    return np.asarray(search.mean)
+            search.tell(trials, pool.map(loss, trials, 1))
+    return np.asarray(search.result.xbest)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--generations", type=int, default=20)
+    parser.add_argument("--generations", type=int, default=25)
     everything = load(__doc__, parser)
     generations = parser.parse_args().generations
     whole = tuned(everything, generations)
@@ -122,12 +133,15 @@ if __name__ == "__main__":
     left_out = {}
     for source in dict.fromkeys(each.group for each in everything):
         logs = tuned([each for each in everything if each.group != source], generations)
-        left_out[source] = judged(logs, [each for each in everything if each.group == source])[BUDGETS[0]]
+        left_out[source] = monitors(logs, [each for each in everything if each.group == source])
+    in_turn = {each: own for watching in left_out.values() for each, own in watching.items()}
     trials = {
-        "nothing (the start), on all": judged(0 * whole, everything)[BUDGETS[0]],
-        **{f"the others, on {source}": pairs for source, pairs in left_out.items()},
-        "the others, on each in turn": [pair for pairs in left_out.values() for pair in pairs],
-        "all, on all": judged(whole, everything)[BUDGETS[0]],
+        "nothing (the start), on all": judged(monitors(0 * whole, everything)),
+        **{f"the others, on {source}": judged(watching) for source, watching in left_out.items()},
+        "the others, on each in turn": judged(in_turn),
+        "the same, with marks": marked(in_turn.items()),
+        "all, on all": judged(monitors(whole, everything)),
+        "that, with marks": marked(monitors(whole, everything).items()),
     }
     shown = ("F1", "recall", "step", "ramp", "in alarm", "false", "days")
     rows = ((name, figures(pairs)["all"]) for name, pairs in trials.items())
