@@ -20,7 +20,7 @@ from stopwise_design.model import scores
 from stopwise_design.model.tuning import EXCURSIONS, TAIL
 
 BUDGETS = (7, 10, 14, 21, 30, 45, 60, 90, 130, 180)  # days
-MARGIN = 1.35  # for series other than these
+MARGIN = 1.3  # for series other than these
 REACHES = np.geomspace(0.9, 5, 36)
 DAILY_BLOCKS = 300.0  # an interval at which a block is a day
 

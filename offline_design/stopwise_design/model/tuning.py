@@ -36,20 +36,20 @@ class Tuning:
 
 
 TUNING = Tuning(
-    level_rows=(18.6, 60.5, 357.0, 5270.0),
-    mean_rows=(1.0, 2.33, 16.3, 49.4),
-    mean_clips=(0.461, 9.82, 3.42, 5.63),
-    weights=(1.0, 1.07, 2.47, 2.67),
+    level_rows=(15.1, 47.2, 269.0, 3830.0),
+    mean_rows=(1.0, 2.32, 18.7, 40.2),
+    mean_clips=(0.283, 8.83, 3.38, 4.4),
+    weights=(1.04, 0.978, 2.34, 2.57),
     reach_powers=(1.0, 1.0, 0.6, 0.5),
-    wary_shares=(1.0, 0.604, 0.096, 0.0),
+    wary_shares=(1.0, 0.4, 0.0933, 0.0),
     youth=0.6,
-    peak_rise=2.95,
-    peak_clip=0.781,
-    unit_blocks=32.3,
-    slow_floor=0.137,
-    wary_power=0.152,
-    wary_budgets=0.369,
-    allowance_rows=35.5,
+    peak_rise=3.13,
+    peak_clip=0.607,
+    unit_blocks=28.1,
+    slow_floor=0.132,
+    wary_power=0.21,
+    wary_budgets=0.319,
+    allowance_rows=29.5,
     pattern_gain=0.1,
     trend_rows=20000.0,
     side_ratios=(3.0, 3.0),
@@ -60,11 +60,11 @@ TUNING = Tuning(
 
 # The normal hypothesis. A quiet key whose limits are r units stops being quiet at most EXCURSIONS * r ** -TAIL times
 # in a block. Each row below gives chances by the size of the next score: near, and then the four rungs.
-EXCURSIONS = 2.42
-TAIL = 2.97
-FIRST_SIZES = (0.898, 0.0261, 0.0188, 0.0152, 0.0424)  # as it does so
+EXCURSIONS = 1.96
+TAIL = 2.75
+FIRST_SIZES = (0.892, 0.0253, 0.0173, 0.0209, 0.0442)  # as it does so
 GOING_ON = (
-    (0.91, 0.00551, 0.00174, 0.000835, 0.000985),  # after a score near the limit
-    (0.288, 0.227, 0.134, 0.0639, 0.0724),  # after one beyond it
+    (0.899, 0.00547, 0.00189, 0.000708, 0.00141),  # after a score near the limit
+    (0.252, 0.216, 0.143, 0.0597, 0.0808),  # after one beyond it
 )
 STUCK_SHARE, NOISY_SHARE = 0.05, 0.1  # of the false alarms, at most
