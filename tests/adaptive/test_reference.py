@@ -18,6 +18,7 @@ from tracker_reference.detector import Detector as Reference
 SEEDS = range(int(os.environ.get("STOPWISE_REFERENCE_SEEDS", "1")))
 # The kernel's state is in single precision. A score may differ by this much, or beyond 1 by this share. An expected
 # value may differ by this share of the range for single values, and that range by this share of itself.
+# That holds for faults of up to some thousand times the noise, which single precision must span.
 TOLERANCE = 1e-4
 HOUR = 3600
 WEEK = 7 * 288
@@ -67,7 +68,7 @@ def counter(random, times):
 
 
 def size(random, times):
-    return 5e4 + np.cumsum(random.poisson(3, len(times)))
+    return 1e4 + np.cumsum(random.poisson(3, len(times)))
 
 
 def check(random, times):
@@ -156,11 +157,11 @@ def ordinary(random):
 def counters(random):
     keys = {
         "resets": (counter, (500, 560, frozen)),
-        "wiped": (size, (200, 300, plus(-4e4))),
+        "wiped": (size, (200, 300, plus(-1.2e4))),
         "dented": (size, (200, 300, plus(-900))),
         "stops": (counts, (200, 260, times_(0))),
         "new counter": (counter, (700, 760, frozen)),
-        "new wiped": (size, (300, None, plus(-4.5e4))),
+        "new wiped": (size, (300, None, plus(-1.4e4))),
         "new dented": (size, (300, None, plus(-100))),
     }
     return stream(random, keys, past=WEEK)
@@ -258,7 +259,7 @@ def no_times(random):
     whole = {"steady": steady(random, times), "counter": counter(random, times), "new": size(random, times)}
     whole["steady"][WEEK + 100 : WEEK + 150] -= 20
     whole["steady"][WEEK + 300 :] += 20
-    whole["new"][WEEK + 400 :] -= 4e4
+    whole["new"][WEEK + 400 :] -= 1.2e4
     history = {key: Series(whole[key][:WEEK], None) for key in ("steady", "counter")}
     return Stream(adapted(history).policy, {key: Series(values[WEEK:], None) for key, values in whole.items()})
 
