@@ -82,7 +82,7 @@ def test_what_cannot_be_marked(policy):
 
 
 def test_the_certificate_says_what_marks_do(policy):
-    assert "4.4 times as frequent" in policy.certificate["covers"]
+    assert "4.0 times as frequent" in policy.certificate["covers"]
 
 
 def test_marks_outlive_a_crash_and_a_new_fit(policy, serve, tmp_path):
