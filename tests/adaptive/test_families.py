@@ -143,6 +143,34 @@ def test_a_mark_passes_to_the_family_and_counts_once_for_one_event(random):
     assert factors == [pytest.approx(np.exp(0.2), abs=1e-3)] * 2 + [1]
 
 
+def test_a_young_member_that_is_unlike_the_rest_gets_its_own_fit(random):
+    history = release(random, "replica", 0, WEEK) | release(random, "primary", WEEK - 400, WEEK, 5, pods=1)
+    history |= release(random, "alike", WEEK - 400, WEEK, pods=1) | release(random, "gone", 400, 800, 5, pods=1)
+    entries = adapted(history).entries
+    assert [pod(f"{name}-0") in entries for name in ("primary", "alike", "gone")] == [True, False, False]
+
+
+@pytest.mark.parametrize(("real", "notches"), [(None, 4), (False, 8), (True, 3)])
+def test_changing_an_earlier_mark_keeps_a_siblings_later_one(random, real, notches):
+    detector = Detector(adapted(releases(random, 0, WEEK, 400)).policy)
+    for first, name in ((WEEK, "a"), (WEEK + 100, "b")):
+        live = release(random, name, first, first + 100, pods=1)
+        live[pod(f"{name}-0")].values[50] *= 10
+        detector.update_many(*rows_of(live))
+        detector.mark(pod(f"{name}-0"), real=False)
+    detector.mark(pod("a-0"), real)
+    assert detector.status(pod("b-0"))["mark_factor"] == pytest.approx(np.exp(0.05 * notches), abs=1e-3)
+
+
+def test_slow_replicas_are_not_taken_for_a_quick_primary(random):
+    policy = adapted(
+        release(random, "primary", 0, WEEK, 5, pods=1) | release(random, "replica", 0, WEEK, pods=2)
+    ).policy
+    live = release(random, "primary", WEEK, WEEK + 30, 5, 1, ()) | release(random, "replica", WEEK, WEEK + 30, 1, 2, ())
+    live |= release(random, "slow", WEEK + 30, WEEK + 60, 3.2) | release(random, "heir", WEEK + 30, WEEK + 60, 5, 1)
+    assert by_release(told(policy, live)) == [("slow", "high")]
+
+
 def test_a_bucket_that_is_stored_at_every_step_and_fed_in_any_order_agrees(random):
     policy = adapted(releases(random, 0, WEEK, 400, scatter=0.1)).policy
     live = releases(random, WEEK, WEEK + 120, 20, scatter=0.1) | release(random, "bad", WEEK + 120, WEEK + 150, 2.5)

@@ -129,6 +129,58 @@ def test_a_heartbeat_that_stops_is_low_until_it_returns(random, every, jitter):
     assert name == "low" and raised <= 3 * every and 230 <= ended <= 250 + every
 
 
+@pytest.mark.parametrize(("every", "beats"), [(20, 2.5), (72, 1.5)])
+def test_a_slow_heartbeat_is_missed_after_fewer_beats(random, every, beats):
+    times = clock(16)
+    values = with_heartbeat(random, times, every)
+    last = 4100 // every * every
+    values[last + 1 :] = random.normal(10, 0.5, len(times) - last - 1)
+    assert since(last + 1, told(values, times, 14 * 288))[0] == ("low", pytest.approx(beats * every, abs=2))
+
+
+def test_a_job_may_lack_one_run_in_twenty(random):
+    times = clock(28)
+    values = with_job(random, times)
+    values[9 * 288 :][:72] = random.normal(10, 1, 72)
+    assert "due" in adapted(values, times).entries["value"].get("beat", {})
+
+
+def test_a_false_mark_waits_longer_for_a_heartbeat(random):
+    times = clock(17)
+    values = with_heartbeat(random, times, 30)
+    values[4100:4230], values[4501:] = random.normal(10, 0.5, 130), random.normal(10, 0.5, len(times) - 4501)
+    policy, waits = adapted(values[:4032], times[:4032]).policy, []
+    for real in (None, False):
+        detector = Detector(policy)
+        detector.update_many("k", values[4032:4500], times[4032:4500])
+        detector.mark("k", real)
+        waits.append(detector.update_many("k", values[4500:], times[4500:])[0].position - 469)
+    assert waits == pytest.approx([75, 75 * 1.22], abs=2)
+
+
+def nightly(random, times, latest, skipped):
+    """Half an hour from 2:00, or up to so many rows later."""
+    values = random.normal(5, 0.5, len(times))
+    for day in set(range(len(times) // 288)) - set(skipped):
+        first = day * 288 + 24 + random.integers(latest + 1)
+        values[first : first + 6] += random.normal(80, 5, 6)
+    return values
+
+
+@pytest.mark.parametrize("latest", [0, 5])
+def test_a_job_that_stops_pages_once_and_may_return(random, latest):
+    times = clock(22)
+    found = told(nightly(random, times, latest, range(15, 20)), times, 14 * 288)
+    assert [name for name, _ in found] == ["low", "accept_after"]
+
+
+@pytest.mark.parametrize("latest", [0, 5])
+def test_a_job_that_skips_a_night_pages_once(random, latest):
+    times = clock(19)
+    values = nightly(random, times, latest, [16])
+    assert [name for name, _ in told(values, times, 14 * 288, accept_after="never")] == ["low", "normal"]
+
+
 def test_a_beat_that_a_gap_may_hide_is_not_missed(random):
     times = clock(16)
     kept = np.r_[: 14 * 288 + 15, 14 * 288 + 60 : len(times)]
@@ -301,3 +353,20 @@ def test_a_key_with_sixty_calm_values_catches_a_doubling(random, unfitted, noise
     values = 90 * random.normal(1, noise, 110) * np.repeat([1, 2], [60, 50])
     (alarm,) = Detector(unfitted).update_many("new", values, clock(1, interval)[:110])
     assert alarm.decision == "high" and 60 < alarm.position <= 70
+
+
+def test_a_counter_that_falls_under_an_alarm_stays_a_counter(random):
+    times = clock(8)
+    values = np.cumsum(random.poisson(np.where(np.arange(len(times)) < 2100, 300, 900))).astype(float)
+    values[2120:] -= 0.3 * values[2119]
+    detector = Detector(adapted(values[:2016], times[:2016]).policy)
+    assert detector.update_many("k", values[2016:2120], times[2016:2120])[-1].decision == "high"
+    detector.update_many("k", values[2120:2125], times[2120:2125])
+    assert detector.status("k")["baseline"]["counter"]
+
+
+def test_a_disk_that_is_emptied_early_is_no_alarm(random):
+    times = clock(16)
+    ages = np.arange(len(times)) % 288
+    ages[4100:4320] -= ages[4100]
+    assert told(20 + 0.15 * ages + random.uniform(0, 0.1, len(times)), times, 14 * 288) == []

@@ -105,3 +105,35 @@ def test_marks_outlive_a_crash_and_a_new_fit(policy, serve, tmp_path):
     assert factor() == pytest.approx(math.exp(0.2), abs=1e-3)
     assert run("key", "mark", "k", "--undo", "--to", daemon.router).returncode == 0
     assert factor() == 1
+
+
+def test_marks_outlive_a_fit_from_which_a_key_starts_afresh(policy, serve, tmp_path):
+    policy.save(tmp_path / "p.npz")
+    daemon = serve(tmp_path / "p.npz")
+    with Client(daemon.router) as client:
+        client.send_many(["k"] * 3, [100, 100, 150], TIMES[WEEK:][:3])
+        client.ask("mark", key="k", real=False)
+        client.send_many(["k"] * 30, VALUES[:30], TIMES[WEEK + 3 :][:30])
+    adapted(np.cumsum(VALUES[:WEEK]), TIMES[:WEEK]).policy.save(tmp_path / "p.npz")  # now a counter
+    daemon.reload()
+    with Client(daemon.router) as client:
+        assert client.ask("status", key="k")["mark_factor"] == pytest.approx(1.22, abs=0.01)
+
+
+def test_a_false_mark_waits_longer_for_a_repeating_value(policy):
+    waits = []
+    for real in (None, False):
+        key = Key(policy)
+        key.pages_for(20)
+        key.detector.mark("k", real)
+        (alarm,) = key.detector.update_many("k", [100.1] * 40, TIMES[WEEK + 40 :][:40])
+        waits.append((alarm.decision, alarm.position - 41))
+    assert waits == [("stuck", 18), ("stuck", 22)]
+
+
+@pytest.mark.parametrize("real", ["false", 0])
+def test_a_verdict_is_true_false_or_none(policy, real):
+    key = Key(policy)
+    key.pages_for(20)
+    with pytest.raises(InputError, match="True, False or None"):
+        key.detector.mark("k", real)

@@ -177,7 +177,7 @@ def test_a_key_that_alarms_while_a_refit_runs_keeps_its_own_state(simulate):
     simulation.run(5.5 * DAY)
     assert fit_of(simulation, "a")["trend"] > 0
     assert simulation.metric("series_expected", host="a") == pytest.approx(100, abs=2)
-    assert simulation.decided == [(host, "high") for host in "abc"]
+    assert sorted(simulation.decided) == [(host, "high") for host in "aaaabbbbcccc"]  # each is worse three times
 
 
 @pytest.mark.parametrize("age", [1.25, 1.5, 1.75])

@@ -8,7 +8,7 @@ from tracker_reference.model import DAY, HOUR, between
 HOURS = 24
 THURSDAY, DAY_OFF = 3, 7  # 1 January 1970, and the eighth day of the week
 SWING_PACE = 3
-NEARLY_LATE_ROWS = 12
+AWAITED_ROWS = 12
 FLOOR_ROWS = 12
 HIDING_GAP = 1.75  # intervals without a value, in which a beat may have passed unseen
 HEIGHT_SHARE = 0.5  # of a usual beat, that counts as one
@@ -131,19 +131,26 @@ class Rhythm:
             self.since = 0.0
         if self.is_late(moment.local, patience):
             self.overdue = True
-        window = patience * self.fit.beat_window
-        if is_low and not self.fit.beat_days and self.since > max(window - NEARLY_LATE_ROWS * interval, window / 2):
+        if is_low and self.is_awaited(moment.local, interval):
             self.overdue = True  # or it would recover just before it is low again
 
     def is_late(self, now, patience):
+        window = patience * self.fit.beat_window
+        return self.lacks_run(now, now - window) if self.fit.beat_days else self.since > window
+
+    def is_awaited(self, now, interval):
+        window = self.fit.beat_window
+        if self.fit.beat_days:
+            return self.lacks_run(now, now)
+        return self.since > max(window - AWAITED_ROWS * interval, window / 2)
+
+    def lacks_run(self, now, opened_by):
+        """Of a job, in the last of its windows that had opened by then."""
         fit = self.fit
-        if not fit.beat_days:
-            return self.since > patience * fit.beat_window
-        extension = (patience - 1) * fit.beat_window
-        last_due = math.floor((now - extension - fit.beat_due) / DAY) * DAY + fit.beat_due
-        was_due = fit.beat_days & (1 << weekday_at(self.model, last_due))
+        due = math.floor((opened_by + fit.beat_window - fit.beat_due) / DAY) * DAY + fit.beat_due
+        was_due = fit.beat_days & (1 << weekday_at(self.model, due))
         last_beat = now - self.since
-        return bool(was_due) and last_beat < last_due - fit.beat_window
+        return bool(was_due) and last_beat < due - fit.beat_window
 
     def usual_beat(self):
         return self.floor + self.fit.beat_height / HEIGHT_SHARE

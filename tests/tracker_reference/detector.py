@@ -13,6 +13,7 @@ from tracker_reference.tracker import SETTLING_ROWS, Tracker
 CONSULTED = 32  # of the latest members to join
 USUAL_GRACE, USUAL_TOLERANCE = 5, 0.25  # where a family has no fit
 FEWEST_TO_TEACH = 24
+UNLIKE_SHARE = 0.3
 
 
 class Decision(NamedTuple):
@@ -75,7 +76,10 @@ class Key:
             self.grace_left = USUAL_GRACE
 
     def nearest_teacher(self, value, time, elapsed):
-        """The one that expects most nearly this value. Those that had left before this key came do not count."""
+        """The one that expects most nearly this value, or if that is unlike both it and the typical one, the latter.
+
+        Those that had left before this key came do not count.
+        """
         teachers = self.teachers()
         if not teachers:
             return None
@@ -88,7 +92,14 @@ class Key:
         def distance(member):
             return abs((rate if member.tracker.readings.counter else value) - member.expects(time))
 
-        return min(present, key=distance, default=None)
+        def strangeness(member):
+            return sum(abs(other.expects(time) - member.expects(time)) for other in present)
+
+        if not present:
+            return None
+        nearest, typical = min(present, key=distance), min(present, key=strangeness)
+        apart = min(distance(nearest), abs(nearest.expects(time) - typical.expects(time)))
+        return typical if apart > UNLIKE_SHARE * abs(nearest.expects(time)) else nearest
 
     def inherit(self, value, time, elapsed):
         """Become what the family was one step ago, and begin to settle."""
@@ -114,6 +125,7 @@ def calm_copy(teacher, last_value):
     tracker.readings.last = last_value
     tracker.readings.run = 0
     tracker.marks.before = tracker.marks.factor
+    tracker.marks.given = 1.0
     tracker.rhythm.restart()
     tracker.spread.calm_down()
     if hold.standing != CALM:
@@ -190,6 +202,7 @@ class Detector:
     def decide(self, key, decision, by, state):
         if key.decision == "normal" and decision != "normal":
             key.tracker.marks.before = key.tracker.marks.factor
+            key.tracker.marks.given = 1.0
         key.decision = decision
         key.state = state
         self.decisions.append(Decision(key.name, key.position, decision, by))
@@ -200,8 +213,12 @@ class Detector:
         """Say whether the key's latest alarm was wanted, or with None take that back. It holds for the family."""
         marked = self.keys[name]
         factor = marked.tracker.marks.marked(real)
+        change = factor / marked.tracker.marks.factor
+        event = marked.tracker.marks.before, marked.tracker.marks.given
         for key in self.keys.values():
             if key is marked or (key.family is not None and key.family is marked.family):
+                if (key.tracker.marks.before, key.tracker.marks.given) == event:
+                    key.tracker.marks.given *= change
                 key.tracker.marks.factor = factor
                 key.tracker.scales.stale = True
 

@@ -209,12 +209,12 @@ class Hold:
             self.quiet_rows += RESTED_ROWS if self.settings.rests and self.is_sparse else 1
         if self.quiet_rows >= QUIET_ROWS:
             self.peak = 1.0
-            self.recover()
+            self.recover(self.least_stray)
 
-    def recover(self):
+    def recover(self, stray):
         """Go on from where the key is now, and be wary for a while."""
         scales = self.scales
-        level = self.anchor + self.excess
+        level = self.anchor + self.excess * self.least_stray / stray
         for scale in (SPIKE, BURST):
             scales.levels[scale] = scales.means[scale] = level
         for scale in (STEP, DRIFT):

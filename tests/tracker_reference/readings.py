@@ -65,7 +65,9 @@ class Readings:
         return self.rises == COUNTER_RISES
 
     def is_reset(self, before, usual_rise, reset_to):
-        """Whether the last value fell far, and to about zero."""
+        """Whether the last value fell to where earlier resets went, or far and to about zero."""
+        if reset_to / RESET_MARGIN < self.last < RESET_MARGIN * reset_to:
+            return True
         about_zero = max(RESET_RISES * usual_rise, ABOUT_ZERO * before, RESET_MARGIN * reset_to)
         return 0 <= self.last < RESET_SHARE * before and self.last <= about_zero
 

@@ -40,6 +40,7 @@ NOTABLE = 0.5  # from this score on, the expected value is that of the leading s
 RECHECK_ROWS, FREAK = 12, 300
 TELLING_FALL = 0.2
 SETTLING_ROWS = 64
+HUMP_SHARE = 0.1
 FALSE_STEP, REAL_STEP, KEENEST, QUIETEST = 0.2, -0.05, -0.5, 1.5  # in logarithms of a mark's factor
 
 
@@ -60,6 +61,7 @@ class Marks:
 
     factor: float = 1.0
     before: float = 1.0  # as the latest alarm was raised
+    given: float = 1.0  # what that alarm's mark has multiplied it by
 
     @property
     def patience(self):
@@ -71,7 +73,7 @@ class Marks:
 
     def marked(self, real):
         step = {True: REAL_STEP, False: FALSE_STEP, None: 0.0}[real]
-        return math.exp(within(math.log(self.before) + step, KEENEST, QUIETEST))
+        return math.exp(within(math.log(self.factor / self.given) + step, KEENEST, QUIETEST))
 
 
 @dataclass
@@ -127,6 +129,11 @@ class Tracker:
         elif scales.block_left == 1:
             self.pattern.centre()
         offset = self.pattern.at(moment)
+        is_missing = self.rhythm.overdue or self.rhythm.waived
+        if is_missing and self.pattern.fitted(moment) > HUMP_SHARE * self.fit.beat_height:
+            # The pattern then expects no more of the beat than the value shows.
+            level = self.course.origin + (scales.levels[BURST] if hold.standing == CALM else hold.anchor)
+            offset = min(offset, value - level)
         self.prepare(value - offset)
 
         base = self.course.origin + offset
@@ -166,7 +173,7 @@ class Tracker:
         """The table has begun or ended an alarm."""
         self.refresh_limits()
         if decided == CALM:
-            self.hold.recover()
+            self.hold.recover(stray)
             if self.spread.erratic:
                 self.spread.calm_down()
         else:
@@ -354,6 +361,8 @@ class Tracker:
         seconds = within(elapsed, 0.0, GAP_INTERVALS * self.readings.interval)
         if hold.has_stayed(rest, fitted, seconds):
             by = None if hold.silent else "accept_after"
+            if self.rhythm.overdue or self.rhythm.waived:
+                hold.stay.covariance = 0.0
             hold.accept(self.course, self.pattern, fitted)
             self.rhythm.waive()
             self.kin.shift = 0.0

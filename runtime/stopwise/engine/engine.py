@@ -269,15 +269,23 @@ class Engine:
 
     def mark(self, slot: int, real: bool | None) -> Ints:
         """Say whether the key's latest alarm was wanted, or with None take that back. Returns the slots that change."""
+        if not isinstance(real, bool | np.bool_ | None):
+            raise InputError(f"`real` must be True, False or None, and is {repr(real)[:40]}.")
         own = self._marks(slot)
         if not (own.alarmed or self._fleet.keys["last"][slot, 0] >= 0):
             raise InputError(f"the key {self.index.names(np.array([slot]))[0][:80]!r} has had no alarm to mark.")
-        return self._set_marks(slot, "notches", marks.marked(own, real))
+        notches = marks.marked(own, real)
+        slots = self.families.with_kin(slot)
+        of_kin = self._fleet.trackers["marks"][slots, 0]
+        same_event = slots[(of_kin["before"] == own.before) & (of_kin["given"] == own.given)]
+        self._fleet.trackers["marks"]["given"][same_event] += notches - int(own.notches)
+        return self._set_marks(slot, "notches", notches)
 
     def unmark(self, slot: int) -> Ints:
         """Take back all marks of the key and its family. Returns the slots that change."""
         self._marks(slot)
         self._set_marks(slot, "before", 0)
+        self._set_marks(slot, "given", 0)
         return self._set_marks(slot, "notches", 0)
 
     def _marks(self, slot: int) -> marks.Marks:

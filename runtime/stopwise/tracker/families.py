@@ -1,8 +1,9 @@
 """Starting a new key from what its family is now.
 
 A family has no state of its own, so that none can be lost or go out of step. It is its members, in the order in which
-they joined. After its grace, a newcomer copies the present member that expects most nearly its value. Of a member in
-alarm it copies the level from before, and so alarms too.
+they joined. After its grace, a newcomer copies the present member that expects most nearly its value. If that one is
+unlike both the newcomer and the typical member, as a primary is beside slow replicas, it copies the typical one. Of a
+member in alarm it copies the level from before, and so alarms too.
 """
 
 from typing import NamedTuple
@@ -25,6 +26,7 @@ CONSULTED = 32  # of the latest to join, which bounds a newcomer's work in a lar
 USUAL_GRACE = 5  # values, where no newcomer has been seen
 USUAL_TOLERANCE = 0.25  # of the level, where the family has no fit
 FEWEST_TO_TEACH = 24  # values
+UNLIKE_SHARE = 0.3  # of the level
 
 
 class Roster(NamedTuple):
@@ -42,12 +44,24 @@ class Members(NamedTuple):
     keys: Records  # [slot, 1], with the `position` and the `time` of each one's last value
 
 
+class Arrival(NamedTuple):
+    time: float
+    moment: Moment
+    oldest_news: float  # the seconds without a value, past which a member has left
+
+
+class Candidate(NamedTuple):
+    slot: int
+    distance: float
+    expected: float
+
+
 @compiled(allocates=False)
 def is_warming_up(model: Adaptive, members: Members, slot: int, observation: Observation) -> bool:
     """Take a value of a key that is `arriving`. If not, the key has joined, and the value is to be scored."""
     state: Tracker = members.trackers[slot, 0]
     fit: Fit = model.fitted[state.row]
-    youngest = members.roster.youngest[members.roster.family[slot]]
+    youngest = int(np.int64(members.roster.youngest[members.roster.family[slot]]))
     if np.isnan(state.readings.last):
         has_own_fit = state.row > 0 and not fit.family
         if youngest != NOBODY:
@@ -107,28 +121,70 @@ def _expected(model: Adaptive, members: Members, slot: int, moment: Moment, seco
 
 
 @compiled(allocates=False)
-def _nearest(model: Adaptive, members: Members, slot: int, newcomer: Tracker, observation: Observation) -> int:
-    """The member to copy, from `slot` back, or NOBODY. Those that had left before the newcomer came do not count."""
-    settings: Settings = model.settings[0]
-    time, elapsed = timing(settings, model.fitted[newcomer.row], newcomer, observation)
-    moment = pattern.moment_at(model.calendar, time, pattern.NO_HOUR)
-    life = observation.position * elapsed
-    oldest_news = max(time - _latest_time(members, slot), life) + GAP_INTERVALS * elapsed
-    rate = (observation.value - newcomer.readings.last) / (elapsed if settings.timed and elapsed > 0 else 1.0)
-    nearest = NOBODY
-    least = np.inf
+def _expected_if_present(model: Adaptive, members: Members, slot: int, arrival: Arrival) -> float:
+    """NaN if the member cannot teach, or had left before the newcomer came."""
+    seconds = _age_of_news(model.settings[0], members, slot, arrival.time)
+    is_present = _can_teach(members.trackers[slot, 0]) and seconds <= arrival.oldest_news
+    return _expected(model, members, slot, arrival.moment, seconds) if is_present else np.nan
+
+
+@compiled(allocates=False)
+def _strangeness(model: Adaptive, members: Members, slot: int, arrival: Arrival, expected: float) -> float:
+    """The sum of the distances from `expected` to what the members from `slot` back expect."""
+    total = 0.0
     for _ in range(CONSULTED):
         if slot == NOBODY:
             break
-        member: Tracker = members.trackers[slot, 0]
-        seconds = _age_of_news(settings, members, slot, time)
-        watched = rate if member.readings.counter else observation.value
-        distance = abs(watched - _expected(model, members, slot, moment, seconds))
-        if _can_teach(member) and seconds <= oldest_news and distance < least:
-            nearest = slot
-            least = distance
+        distance = abs(_expected_if_present(model, members, slot, arrival) - expected)
+        total += 0.0 if np.isnan(distance) else distance
         slot = members.roster.elder[slot]
-    return nearest
+    return total
+
+
+@compiled(allocates=False)
+def _typical(model: Adaptive, members: Members, youngest: int, arrival: Arrival) -> Candidate:
+    best = Candidate(NOBODY, np.inf, 0.0)
+    slot = youngest
+    for _ in range(CONSULTED):
+        if slot == NOBODY:
+            break
+        expected = _expected_if_present(model, members, slot, arrival)
+        strangeness = _strangeness(model, members, youngest, arrival, expected)
+        if not np.isnan(expected) and strangeness < best.distance:
+            best = Candidate(slot, strangeness, expected)
+        slot = members.roster.elder[slot]
+    return best
+
+
+@compiled(allocates=False)
+def _nearest(model: Adaptive, members: Members, slot: int, arrival: Arrival, value: float, rate: float) -> Candidate:
+    best = Candidate(NOBODY, np.inf, 0.0)
+    for _ in range(CONSULTED):
+        if slot == NOBODY:
+            break
+        expected = _expected_if_present(model, members, slot, arrival)
+        distance = abs((rate if members.trackers[slot, 0].readings.counter else value) - expected)
+        if distance < best.distance:
+            best = Candidate(slot, distance, expected)
+        slot = members.roster.elder[slot]
+    return best
+
+
+@compiled(allocates=False)
+def _teacher(model: Adaptive, members: Members, youngest: int, newcomer: Tracker, observation: Observation) -> int:
+    """The member to copy, or NOBODY."""
+    settings: Settings = model.settings[0]
+    time, elapsed = timing(settings, model.fitted[newcomer.row], newcomer, observation)
+    life = observation.position * elapsed
+    oldest_news = max(time - _latest_time(members, youngest), life) + GAP_INTERVALS * elapsed
+    arrival = Arrival(time, pattern.moment_at(model.calendar, time, pattern.NO_HOUR), oldest_news)
+    rate = (observation.value - newcomer.readings.last) / (elapsed if settings.timed and elapsed > 0 else 1.0)
+    nearest = _nearest(model, members, youngest, arrival, observation.value, rate)
+    alike = UNLIKE_SHARE * abs(nearest.expected)
+    if nearest.distance <= alike:
+        return nearest.slot
+    typical = _typical(model, members, youngest, arrival)
+    return typical.slot if abs(typical.expected - nearest.expected) > alike else nearest.slot
 
 
 @compiled(allocates=False)
@@ -137,7 +193,7 @@ def _inherit(model: Adaptive, members: Members, slot: int, youngest: int, observ
     state: Tracker = members.trackers[slot, 0]
     fit: Fit = model.fitted[state.row]
     time, elapsed = timing(settings, fit, state, observation)
-    teacher = _nearest(model, members, youngest, state, observation)
+    teacher = _teacher(model, members, youngest, state, observation)
     if teacher == NOBODY:
         course.place(state.course, fit, time - elapsed)
     else:
@@ -165,6 +221,7 @@ def _copy(members: Members, teacher: int, slot: int) -> None:
     state.readings.run = 0
     state.kin.newcomer = is_newcomer
     state.marks.before = state.marks.notches
+    state.marks.given = 0
     state.marks.alarmed = False
     state.rhythm.floor = np.nan
     state.rhythm.since = 0

@@ -138,7 +138,7 @@ def count_quiet(settings: Settings, own: Hold, scales: Scales, score: float, int
     own.quiet_rows = own.quiet_rows + rows if abs(score) < NEAR_SCORE else 0
     if own.quiet_rows >= QUIET_ROWS:
         own.peak = 1  # it was no alarm, so it is no reason to be wary
-        recover(settings, own, scales)
+        recover(settings, own, scales, own.spread)
 
 
 @inlined
@@ -263,10 +263,10 @@ def accept(own: Hold, scales: Scales, spread: Spread, readings: Readings, course
 
 
 @compiled(allocates=False)
-def recover(settings: Settings, own: Hold, scales: Scales) -> None:
+def recover(settings: Settings, own: Hold, scales: Scales, spread: float) -> None:
     """The alarm is over. Excursions come in clusters, so the key is wary for a while."""
     levels = scales.levels
-    level = own.anchor + own.excess
+    level = own.anchor + own.excess * own.spread / spread  # values say little of the level at a restless hour
     for scale in range(SCALES):
         if scale <= BURST:
             settle(scales, scale, level)

@@ -1,7 +1,7 @@
 """What people have said of a key's alarms, as a factor on its limits.
 
-A mark moves the factor from where it stood as the latest alarm was raised. So a mark that is repeated counts once, a
-contrary one replaces it, and so do the marks on all the members of a family that alarmed together.
+A key remembers what the mark on its latest alarm added, so a later mark on that alarm replaces it. The alarms of a
+family between which no mark came are one event, and share a mark.
 """
 
 import math
@@ -17,12 +17,14 @@ KEENEST, QUIETEST = -10, 30
 class Marks:
     notches: I1
     before: I1  # as the latest alarm was raised
+    given: I1  # by the mark on that alarm
     alarmed: Flag  # whether there has been one
 
 
 @inlined
 def note_alarm(own: Marks) -> None:
     own.before = own.notches
+    own.given = 0
     own.alarmed = True
 
 
@@ -46,4 +48,4 @@ def slow_factor(own: Marks) -> float:
 def marked(own: Marks, real: bool | None) -> int:
     """The notches once the latest alarm is marked, or with None is unmarked."""
     step = 0 if real is None else REAL_STEP if real else FALSE_STEP
-    return min(max(int(own.before) + step, KEENEST), QUIETEST)
+    return min(max(int(own.notches) - int(own.given) + step, KEENEST), QUIETEST)

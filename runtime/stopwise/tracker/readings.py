@@ -69,7 +69,8 @@ def finds_smaller_step(own: Readings, change: float, seconds: float) -> bool:
 def is_reset(value: float, before: float, usual_rise: float, reset_to: float) -> bool:
     """Of a key that is only guessed to be a counter."""
     about_zero = max(RESET_RISES * usual_rise, ABOUT_ZERO * before, RESET_MARGIN * reset_to)
-    return 0 <= value < RESET_SHARE * before and value <= about_zero
+    is_as_before = reset_to / RESET_MARGIN < value < RESET_MARGIN * reset_to
+    return is_as_before or (0 <= value < RESET_SHARE * before and value <= about_zero)
 
 
 @inlined

@@ -12,7 +12,8 @@ from stopwise.tracker.pattern import DAY, weekday_at
 
 FLOOR_ROWS = 12.0
 HIDING_GAP = 1.75  # intervals without a value, in which a beat may have passed unseen
-NEARLY_LATE_ROWS = 12
+AWAITED_ROWS = 12  # before a heartbeat is late
+HUMP_SHARE = 0.1  # of the height that counts as a beat, from which on the pattern is taken to hold one
 HEIGHT_SHARE = 0.5  # of a usual beat, that counts as one
 
 
@@ -41,22 +42,33 @@ def listen(own: Rhythm, fit: Fit, value: float, elapsed: float, interval: float)
         own.since = 0
 
 
-@compiled(allocates=False)
-def is_late(own: Rhythm, fit: Fit, calendar: Calendar, local: float, patience: float) -> bool:
-    """`patience` multiplies the window, and so puts a job's deadline off too."""
-    window = fit.beat_window * patience
-    if not fit.beat_days:
-        return own.since > window
-    opened = np.floor((local - window + fit.beat_window - fit.beat_due) / DAY) * DAY + fit.beat_due - fit.beat_window
+@inlined
+def _lacks_run(own: Rhythm, fit: Fit, calendar: Calendar, local: float, wait: float) -> bool:
+    """Whether a job has not run in the last window that opened at least `wait` seconds ago."""
+    opens = fit.beat_due - fit.beat_window
+    opened = np.floor((local - wait - opens) / DAY) * DAY + opens
     weekday = weekday_at(calendar, opened + fit.beat_window)
     return bool(fit.beat_days >> weekday & 1 and own.since > local - opened)
 
 
-@inlined
-def is_nearly_late(own: Rhythm, fit: Fit, interval: float, patience: float) -> bool:
-    """Of a heartbeat. A key that is low does not recover then, only to be low again a few values later."""
+@compiled(allocates=False)
+def is_late(own: Rhythm, fit: Fit, calendar: Calendar, local: float, patience: float) -> bool:
+    """`patience` multiplies the window, and so puts a job's deadline off too."""
     window = fit.beat_window * patience
-    return not fit.beat_days and own.since > max(window - NEARLY_LATE_ROWS * interval, window / 2)
+    return _lacks_run(own, fit, calendar, local, window) if fit.beat_days else own.since > window
+
+
+@compiled(allocates=False)
+def is_awaited(own: Rhythm, fit: Fit, calendar: Calendar, local: float, interval: float) -> bool:
+    """Whether a beat will soon be late. A key that is low stays so then, or it would recover only to be low again."""
+    if fit.beat_days:
+        return _lacks_run(own, fit, calendar, local, 0.0)
+    return own.since > max(fit.beat_window - AWAITED_ROWS * interval, fit.beat_window / 2)
+
+
+@inlined
+def is_missing(own: Rhythm) -> bool:
+    return own.overdue or own.waived
 
 
 @inlined

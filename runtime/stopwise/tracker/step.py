@@ -33,6 +33,7 @@ from stopwise.policy.adaptive import (
     STUCK_SCORE,
     UP,
     Adaptive,
+    Calendar,
     Fit,
     Settings,
 )
@@ -119,6 +120,8 @@ def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, ob
     elif state.scales.block_left == 1:
         pattern.centre(learnt, slot)
     offset = state.course.swing * fitted_pattern + pattern.learnt_at(learnt, slot, fit, moment)
+    if rhythm.is_missing(state.rhythm):
+        offset = _without_beat(fit, state, value, offset, fitted_pattern)
     if state.scales.settled == 0:
         _start(state, value - offset)
     if state.scales.stale:
@@ -142,10 +145,7 @@ def observe(model: Adaptive, state: Tracker, learnt: Learnt, slot: np.uint32, ob
 
     if fit.beat_height > 0 and state.readings.counter == fit.counter:
         rhythm.listen(state.rhythm, fit, value, elapsed, state.readings.interval)
-        patience = marks.patience(state.marks)
-        state.rhythm.overdue |= rhythm.is_late(state.rhythm, fit, model.calendar, moment.local, patience)
-        if state.hold.standing == LOW:
-            state.rhythm.overdue |= rhythm.is_nearly_late(state.rhythm, fit, state.readings.interval, patience)
+        _note_lateness(model.calendar, fit, state, moment.local)
         if _misses_beat(settings, fit, state, score):
             score = -DECISIVE_SCORE
             expected = state.rhythm.floor + fit.beat_height / rhythm.HEIGHT_SHARE
@@ -192,7 +192,7 @@ def _follow_decision(settings: Settings, state: Tracker, decided: int, stray: fl
     if state.scales.stale:
         _set_limits(settings, state)
     if decided == CALM:
-        holding.recover(settings, state.hold, state.scales)
+        holding.recover(settings, state.hold, state.scales, stray)
         if state.spread.erratic:  # as after a request
             spread.calm_down(state.spread)
     else:
@@ -329,6 +329,8 @@ def _held(settings: Settings, state: Tracker, point: Point) -> Verdict:
     seconds = min(max(point.elapsed, 0.0), GAP_INTERVALS * state.readings.interval)
     if holding.has_stayed(settings, hold, point.rest, point.pattern, seconds):
         event = NOTHING if hold.silent else ACCEPTED
+        if rhythm.is_missing(state.rhythm):
+            hold.stay.covariance = 0  # a stay without the beat says nothing of the pattern's size
         holding.accept(hold, own, state.spread, state.readings, state.course, point.pattern)
         rhythm.waive(state.rhythm)
         state.kin.shift = 0
@@ -345,6 +347,22 @@ def _lesson(settings: Settings, state: Tracker, value: float) -> float:
     share = min(state.readings.interval * (1 / pattern.HOUR), 1.0)
     distance = clipped(value - own.levels[DRIFT], scales.wider_unit(own, SPIKE) + scales.wider_unit(own, DRIFT))
     return settings.pattern_gain * share * distance
+
+
+@inlined
+def _without_beat(fit: Fit, state: Tracker, value: float, offset: float, fitted_pattern: float) -> float:
+    """Where the pattern holds a beat that is known to be missing, it expects no more than the value shows."""
+    if fitted_pattern <= rhythm.HUMP_SHARE * fit.beat_height:
+        return offset
+    level = state.hold.anchor if state.hold.standing else state.scales.levels[BURST]
+    return float(min(offset, value - state.course.origin - level))
+
+
+@inlined
+def _note_lateness(calendar: Calendar, fit: Fit, state: Tracker, local: float) -> None:
+    own = state.rhythm
+    own.overdue |= rhythm.is_late(own, fit, calendar, local, marks.patience(state.marks))
+    own.overdue |= state.hold.standing == LOW and rhythm.is_awaited(own, fit, calendar, local, state.readings.interval)
 
 
 @inlined
