@@ -93,7 +93,9 @@ class Key:
             return abs((rate if member.tracker.readings.counter else value) - member.expects(time))
 
         def strangeness(member):
-            return sum(abs(other.expects(time) - member.expects(time)) for other in present)
+            """Members that are still settling count for little."""
+            own = member.expects(time)
+            return sum(abs(other.expects(time) - own) / (1 + other.tracker.kin.settling_left) for other in present)
 
         if not present:
             return None

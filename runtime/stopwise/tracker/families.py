@@ -130,13 +130,16 @@ def _expected_if_present(model: Adaptive, members: Members, slot: int, arrival: 
 
 @compiled(allocates=False)
 def _strangeness(model: Adaptive, members: Members, slot: int, arrival: Arrival, expected: float) -> float:
-    """The sum of the distances from `expected` to what the members from `slot` back expect."""
+    """The sum of the distances from `expected` to what the members from `slot` back expect.
+
+    Those that are still settling count for little, or a primary and its successor would outweigh two replicas.
+    """
     total = 0.0
     for _ in range(CONSULTED):
         if slot == NOBODY:
             break
         distance = abs(_expected_if_present(model, members, slot, arrival) - expected)
-        total += 0.0 if np.isnan(distance) else distance
+        total += 0.0 if np.isnan(distance) else distance / (1 + members.trackers[slot, 0].kin.settling_left)
         slot = members.roster.elder[slot]
     return total
 
