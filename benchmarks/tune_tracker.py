@@ -1,15 +1,16 @@
 """Derives `TUNING` of `stopwise_design.model.tuning`, and shows how well tuning carries over to other series.
 
-CMA-ES first tunes on all series, and prints the constants. Then it tunes with each source left out in turn, and scores
-the result on that source.
+Tuning is two searches by CMA-ES: a wide one on the series and on each begun later, and a narrow one toward the aims on
+the whole series. It is done on all series, which gives the constants, and then with each source left out in turn.
 """
 
 import argparse
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from multiprocessing import get_context
 from pprint import pprint
+from typing import Any
 
 import cma
 import numpy as np
@@ -65,9 +66,11 @@ FREE = [
 DAYS = 14
 MARGINS = {14: 1.2, 90: 1.3}  # by budget: how many times rarer than it allows false pages must be
 RECALL_WORTH = 0.1  # against F1, so that the budget is spent
-# The aims on the whole series. Marks are slow to try, so they count only once the others are nearly met.
-AIMS = {"F1": 0.645, "step": 0.855, "ramp": 0.96}
-MOST_IN_ALARM, MARKS_GAIN, NEARLY = 0.01, 0.035, 0.03
+WIDE_STEP, NARROW_STEP = 0.2, 0.07
+WIDE_AIMS = {"step": 0.84, "ramp": 0.93}
+AIMS = {"F1": 0.645, "step": 0.855, "ramp": 0.96}  # of the narrow search
+MOST_IN_ALARM = 0.012
+MARKS_GAIN, NEARLY = 0.035, 0.012  # marks are slow to try, so they count only once the other aims are nearly met
 SHRINKAGE = 0.008
 Judged = list[tuple[Labelled, Counts]]
 Monitors = dict[Labelled, Monitor]
@@ -95,36 +98,48 @@ def marked(watching: Iterable[tuple[Labelled, Monitor]]) -> Judged:
     return [(each, with_marks(each, own.set_budget(DAYS).policy, "key")) for each, own in watching]
 
 
-def loss(logs: Floats) -> float:
-    watching = monitors(logs, _STUDIED)
-    by_budget = {days: judged(watching, days) for days in MARGINS}
-    found = {days: figures(pairs)["all"] for days, pairs in by_budget.items()}
-    whole = slice(len(_STUDIED) // 2)
-    own = figures(by_budget[DAYS][whole])["all"]
-    merit = found[DAYS]["F1"] + RECALL_WORTH * found[DAYS]["recall"]
-    shortfall = sum(max(aim - own[name], 0) for name, aim in AIMS.items())
-    gain = figures(marked(list(watching.items())[whole]))["all"]["F1"] - own["F1"] if shortfall < NEARLY else 0.0
-    shortfall += max(MARKS_GAIN - gain, 0) / 2
+def assessed(watching: Monitors, aims: Mapping[str, float]) -> tuple[float, dict[str, float]]:
+    """The loss without marks, and the figures at the default budget."""
+    found = {days: figures(judged(watching, days))["all"] for days in MARGINS}
+    own = found[DAYS]
+    shortfall = sum(max(aim - own[name], 0) for name, aim in aims.items())
     excess = max(own["in alarm"] - MOST_IN_ALARM, 0)
     spent = [found[days]["false"] * days * margin / found[days]["days"] for days, margin in MARGINS.items()]
     overspent = sum(max(share - 1, 0) for share in spent)
-    return -merit + 2 * shortfall + 4 * excess + overspent / 4 + SHRINKAGE * logs @ logs
+    return -own["F1"] - RECALL_WORTH * own["recall"] + shortfall + 4 * excess + overspent / 4, own
 
 
-def tuned(series: list[Labelled], generations: int) -> Floats:
-    _STUDIED[:] = [*series, *map(begun_later, series)]
-    loss(np.zeros(len(FREE)))  # so that the workers inherit the fits and the designs
-    search = cma.CMAEvolutionStrategy(np.zeros(len(FREE)), 0.2, {"verbose": -9, "seed": 1, "popsize": 16})
+def wide_loss(logs: Floats) -> float:
+    return assessed(monitors(logs, _STUDIED), WIDE_AIMS)[0] + SHRINKAGE * logs @ logs
+
+
+def narrow_loss(logs: Floats) -> float:
+    watching = monitors(logs, _STUDIED[: len(_STUDIED) // 2])
+    loss, own = assessed(watching, AIMS)
+    is_near = all(own[name] > aim - NEARLY for name, aim in AIMS.items())
+    gain = figures(marked(watching.items()))["all"]["F1"] - own["F1"] if is_near else 0.0
+    return loss + 2 * max(MARKS_GAIN - gain, 0)
+
+
+def searched(loss: Callable[[Floats], float], start: Floats, step: float, generations: int) -> Any:
+    loss(start)  # so that the workers inherit the fits and the designs
+    search = cma.CMAEvolutionStrategy(start, step, {"verbose": -9, "seed": 1, "popsize": 16})
     with get_context("fork").Pool() as pool:
         for _ in range(generations):
             trials = search.ask()
             search.tell(trials, pool.map(loss, trials, 1))
-    return np.asarray(search.result.xbest)
+    return search.result
+
+
+def tuned(series: list[Labelled], generations: int) -> Floats:
+    _STUDIED[:] = [*series, *map(begun_later, series)]
+    wide = searched(wide_loss, np.zeros(len(FREE)), WIDE_STEP, generations).xfavorite
+    return np.asarray(searched(narrow_loss, wide, NARROW_STEP, generations).xbest)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--generations", type=int, default=25)
+    parser.add_argument("--generations", type=int, default=20)
     everything = load(__doc__, parser)
     generations = parser.parse_args().generations
     whole = tuned(everything, generations)
