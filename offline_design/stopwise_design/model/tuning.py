@@ -16,7 +16,7 @@ class Tuning:
     level_rows: ByScale  # the time constants of the levels
     mean_rows: ByScale  # and of the means. A spike is its own mean.
     mean_clips: ByScale  # the most that one value moves a mean, in noises; for spikes, the level, in units
-    weights: ByScale  # of the limits, against that for spikes
+    weights: ByScale  # of the limits
     reach_powers: ByScale  # under 1 where a scale's tail is lighter, so that it need give way less to a strict budget
     wary_shares: ByScale  # how much of the wariness after an alarm falls on each scale
     youth: float  # limits are wider by (1 + 1 / blocks seen) to this power
@@ -39,8 +39,8 @@ TUNING = Tuning(
     level_rows=(13.8, 60.1, 284.0, 3790.0),
     mean_rows=(1.0, 2.71, 24.2, 49.4),
     mean_clips=(0.243, 7.63, 4.26, 3.78),
-    weights=(0.943, 1.09, 2.62, 2.85),
-    reach_powers=(1.0, 1.0, 0.6, 0.5),
+    weights=(0.943, 1.12, 2.62, 2.85),
+    reach_powers=(1.0, 0.94, 0.6, 0.5),
     wary_shares=(1.0, 0.348, 0.0814, 0.0),
     youth=0.6,
     peak_rise=2.85,
