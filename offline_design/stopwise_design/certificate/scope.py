@@ -7,7 +7,6 @@ from typing import Any
 from stopwise.policy.adaptive import RESTED_SECONDS
 from stopwise.policy.baselines import SPIKE
 from stopwise.tracker.marks import KEENEST, NOTCH
-from stopwise_design.model.tuning import TAIL
 
 _CORRELATED = (
     "The figures cover the innovations, not the raw values: what is new in each value, given the one before. One "
@@ -22,10 +21,10 @@ _LEARNT = (
     "For a key that learns its baseline, the figures hold as far as that estimate is right. It is widened for its "
     "error, but is not itself certified."
 )
-_MOST_MARKED = math.exp(-KEENEST * NOTCH * TAIL)
+_UNSTATED_TAIL = 3.0  # no less than any release has assumed
 _MARKED = (
     "The time between false alarms is for keys without marks. Marks that call alarms real lower a key's limits, and "
-    f"may make its false alarms up to {_MOST_MARKED:.1f} times as frequent. Marks that call them false "
+    "may make its false alarms up to {times:.1f} times as frequent. Marks that call them false "
     "only make them rarer."
 )
 _RESTED = (
@@ -40,12 +39,13 @@ def covers(spec: Mapping[str, Any]) -> list[str]:
     baseline = spec.get("baseline", {})
     each = [baseline, *baseline.get("keys", {}).values()]
     learns = baseline.get("learn", False)
+    tail = spec.get("adaptive", {}).get("tail") or _UNSTATED_TAIL
     applies = {
         _CORRELATED: any(key.get("correlation") for key in each) or (learns and not baseline.get("usual")),
         _FILTERED: spec.get("memory", {}).get("kind") in ("ar", "ewma"),
         _LEARNT: learns,
         _QUANTISED: any(key.get("quantum") for key in each),
-        _MARKED: "adaptive" in spec,
+        _MARKED.format(times=math.exp(-KEENEST * NOTCH * tail)): "adaptive" in spec,
         _RESTED: "adaptive" in spec,
     }
     return [sentence for sentence, needed in applies.items() if needed]
