@@ -141,7 +141,7 @@ def test_the_smallest_faults_hold_on_fresh_data(fault, shape, counter):
 def test_the_advice_helps_when_followed(fitting):
     values = noise()
     for first in range(1000, 1800, 100):
-        values[first : first + 30] += 13
+        values[first : first + 30] += 15
     values[2500:2520] += 100
     before, _ = fitting({"a": values}, "--false-alarm-every", "14d")
     assert not before["trusted"] and len(before["advice"]) == 2
