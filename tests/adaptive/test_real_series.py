@@ -1,7 +1,7 @@
 """The headline figures, on the labelled series that docs/benchmarks.md names."""
 
 import pytest
-from labelled import figures, judge, read
+from labelled import figures, judge, read, with_marks
 from monitors import Monitor
 
 from support import DATA, json_lines, run, series
@@ -20,7 +20,13 @@ def scored(monitors, days):
 
 def test_incidents_steps_and_ramps_are_caught(monitors):
     found = scored(monitors, 14)["all"]
-    assert found["F1"] >= 0.6 and found["step"] >= 0.8 and found["ramp"] >= 0.92 and found["in alarm"] <= 0.02
+    assert found["F1"] >= 0.64 and found["step"] >= 0.85 and found["ramp"] >= 0.95 and found["in alarm"] <= 0.02
+
+
+def test_marks_help(monitors):
+    plain = scored(monitors, 14)["all"]
+    marked = figures((each, with_marks(each, monitor.policy, "key")) for each, monitor in monitors.items())["all"]
+    assert marked["F1"] >= plain["F1"] + 0.03
 
 
 @pytest.mark.parametrize(("days", "recall"), [(14, 0.5), (30, 0.4), (90, 0.25)])
