@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+from collections import Counter
 from contextlib import closing
 
 import numpy as np
@@ -16,7 +17,12 @@ from stopwise.spark.bucket import Bucket, Settings
 from stopwise_design import certify, design, load_spec
 from support import FIXTURES, MONDAY
 
-POLICIES = {"version1": ["watch", "randomised"], "version2": ["adaptive"], "version3": ["plan", "learning"]}
+POLICIES = {
+    "version1": ["watch", "randomised"],
+    "version2": ["adaptive"],
+    "version3": ["plan", "learning"],
+    "version5": ["fleet"],  # stored as a bad release warmed up, with a key noisy, a beat missing and a fault to grow
+}
 FOLDERS = {name: FIXTURES / version for version, names in POLICIES.items() for name in names}
 # The first half of each stream has been fed to the stored states.
 STREAM = {name: json.loads((folder / "stream.json").read_text())[name] for name, folder in FOLDERS.items()}
@@ -57,6 +63,15 @@ def test_daemon_state(serve, tmp_path, version, names):
     assert brief(daemon.decisions()) == sorted(decision for name in names for decision in STREAM[name]["decisions"])
 
 
+def test_stored_marks(serve, tmp_path):
+    folder = FIXTURES / "version5"
+    daemon = serve("--config", folder / "daemon.toml", state=shutil.copytree(folder / "state", tmp_path / "state"))
+    with Client(daemon.router) as client:
+        assert client.ask("status", key="marked")["mark_factor"] == 1.2214
+        client.ask("mark", key="marked", undo=True)
+        assert client.ask("status", key="marked")["mark_factor"] == 1
+
+
 def test_monitor_state(tmp_path):
     """It was stored two hours into a fault of host a, with the fit of the whole history still to come."""
     shutil.copytree(FIXTURES / "version4" / "state", tmp_path / "state")
@@ -80,6 +95,8 @@ def test_spark_state(name):
     )
     keys, values, times = half(name, 1)
     bucket.add(np.array(keys, object), np.array(times, float), values)
-    # The last five rows of each key were still held when the state was stored.
-    later = [decision for decision in STREAM[name]["decisions"] if decision[2] > STREAM[name]["released"]]
+    # The last rows were still held when the state was stored. So many had been stepped, of every key or by key.
+    released = STREAM[name]["released"]
+    stepped = Counter(released if isinstance(released, dict) else dict.fromkeys(keys, released))
+    later = [decision for decision in STREAM[name]["decisions"] if decision[2] > stepped[decision[0]]]
     assert brief(bucket.release(np.inf)) == later != []
