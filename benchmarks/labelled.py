@@ -16,6 +16,7 @@ import numpy as np
 from stopwise import Detector, Policy
 from stopwise.arrays import Bools, Floats, Ints
 
+DATA = Path(os.environ.get("STOPWISE_DATA", "data"))
 DAY = 86400
 HISTORY_SHARE, MOST_HISTORY = 0.4, 14 * DAY
 JOINED, EARLY, LATE = 10, 5, 10  # rows: between parts of one incident, and around it for a page to count
@@ -33,11 +34,13 @@ class Labelled:
     times: Floats
     values: Floats
     labels: Bools
+    history_rows: int = 0  # where the source sets them
 
     @cached_property
     def cut(self) -> int:
         """The rows of history."""
-        return int(np.searchsorted(self.times, self.times[0] + min(HISTORY_SHARE * np.ptp(self.times), MOST_HISTORY)))
+        ends = self.times[0] + min(HISTORY_SHARE * np.ptp(self.times), MOST_HISTORY)
+        return self.history_rows or int(np.searchsorted(self.times, ends))
 
     @cached_property
     def interval(self) -> float:
@@ -82,8 +85,7 @@ def begun_later(series: Labelled) -> Labelled:
 def load(description: str | None, parser: argparse.ArgumentParser | None = None) -> list[Labelled]:
     """The series of the folder that the command line or STOPWISE_DATA names."""
     parser = parser or argparse.ArgumentParser(description=description)
-    default = Path(os.environ.get("STOPWISE_DATA", "data")) / "labelled"
-    parser.add_argument("folder", nargs="?", type=Path, default=default)
+    parser.add_argument("folder", nargs="?", type=Path, default=DATA / "labelled")
     found = read(folder := parser.parse_args().folder)
     if not found:
         parser.error(f"{folder} holds no SET/NAME.csv.gz. docs/benchmarks.md says where the series come from.")
@@ -95,6 +97,18 @@ def read(folder: Path) -> list[Labelled]:
     for path in sorted(folder.glob("*/*.csv.gz")):
         times, values, labels = np.loadtxt(path, delimiter=",", skiprows=1).T.copy()
         found.append(Labelled(path.parent.name, path.name.removesuffix(".csv.gz"), times, values, labels > 0))
+    return found
+
+
+def read_hosts(folder: Path) -> list[Labelled]:
+    """Each metric of each host. A file's columns are the time, the host's label or -1 for history, and the metrics."""
+    found = []
+    for path in sorted(folder.glob("*/*.csv.gz")):
+        times, labels, *metrics = np.loadtxt(path, delimiter=",", skiprows=1).T.copy()
+        history_rows = np.count_nonzero(labels < 0)
+        for number, values in enumerate(metrics):
+            name = f"{path.name.removesuffix('.csv.gz')}-{number}"
+            found.append(Labelled(path.parent.name, name, times, values, labels > 0, history_rows))
     return found
 
 
