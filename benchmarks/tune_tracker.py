@@ -1,4 +1,4 @@
-"""Derives `TUNING` of `stopwise_design.model.tuning`, and shows how well tuning carries over to other series.
+"""Searches for `TUNING` of `stopwise_design.model.tuning`, and shows how tuning carries over to other series.
 
 Tuning is two searches by CMA-ES: a wide one on the series and on each begun later, and a narrow one toward the aims on
 the whole series. It is done on all series, which gives the constants, and then with each source left out in turn.

@@ -1,7 +1,7 @@
 """The constants of the adaptive model that were learnt from real series.
 
-`benchmarks/tune_tracker.py` derives `TUNING`, and `benchmarks/derive_band.py` the normal hypothesis.
-docs/benchmarks.md names the series.
+`benchmarks/tune_tracker.py` searches for `TUNING`, and `benchmarks/derive_band.py` measures the normal hypothesis.
+docs/benchmarks.md names the series, and says how these values stand to what the scripts print.
 """
 
 from dataclasses import dataclass
