@@ -6,7 +6,7 @@ A folder holds a folder for each set of series, of `NAME.csv.gz` files with the 
 import argparse
 import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -92,23 +92,24 @@ def load(description: str | None, parser: argparse.ArgumentParser | None = None)
     return found
 
 
-def read(folder: Path) -> list[Labelled]:
-    found = []
+def _files(folder: Path) -> Iterator[tuple[str, str, Floats]]:
+    """Each file's set, name and columns."""
     for path in sorted(folder.glob("*/*.csv.gz")):
-        times, values, labels = np.loadtxt(path, delimiter=",", skiprows=1).T.copy()
-        found.append(Labelled(path.parent.name, path.name.removesuffix(".csv.gz"), times, values, labels > 0))
-    return found
+        columns = np.loadtxt(path, delimiter=",", skiprows=1).T.copy()
+        yield path.parent.name, path.name.removesuffix(".csv.gz"), columns
+
+
+def read(folder: Path) -> list[Labelled]:
+    return [Labelled(group, name, times, values, labels > 0) for group, name, (times, values, labels) in _files(folder)]
 
 
 def read_hosts(folder: Path) -> list[Labelled]:
     """Each metric of each host. A file's columns are the time, the host's label or -1 for history, and the metrics."""
     found = []
-    for path in sorted(folder.glob("*/*.csv.gz")):
-        times, labels, *metrics = np.loadtxt(path, delimiter=",", skiprows=1).T.copy()
+    for group, host, (times, labels, *metrics) in _files(folder):
         history_rows = np.count_nonzero(labels < 0)
         for number, values in enumerate(metrics):
-            name = f"{path.name.removesuffix('.csv.gz')}-{number}"
-            found.append(Labelled(path.parent.name, name, times, values, labels > 0, history_rows))
+            found.append(Labelled(group, f"{host}-{number}", times, values, labels > 0, history_rows))
     return found
 
 
