@@ -1,7 +1,7 @@
 """Searches for `TUNING` of `stopwise_design.model.tuning`, and shows how tuning carries over to other series.
 
 Tuning is two searches by CMA-ES: a wide one on the series and on each begun later, and a narrow one toward the aims on
-the whole series. It is done on all series, which gives the constants, and then with each source left out in turn.
+the whole series. It is done on all series, and then with each source left out in turn.
 """
 
 import argparse
