@@ -60,6 +60,7 @@ def until(deadline: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
-def check() -> None:
-    if now() > _deadline.get():
+def check(needed: float = 0.0) -> None:
+    """Raises `OutOfTime` unless the seconds `needed` for a step that cannot be interrupted are left."""
+    if now() + needed > _deadline.get():
         raise OutOfTime

@@ -14,12 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse import linalg
 
 from stopwise.arrays import Floats
-from stopwise_design import clock
 from stopwise_design.certificate import kernels
+from stopwise_design.certificate.linear import Linear
 from stopwise_design.problem import LawSet
 
 SLACK = 2e-12  # a bound exceeds the true value by about this share for each observation of a test
@@ -30,10 +28,8 @@ _ROUNDS = 50  # of policy iteration
 _GAIN, _ROUGH_GAIN = 1e-4, 0.05  # by which a round cuts the residual; the second while the adversary still changes
 _ROUGH_ROUNDS = 20
 _CORRECTED = 1 / 20  # the share of the slack below which a residual needs no correction
-_ITERATIONS = 300
 _PLAIN_SWEEPS = 3
 _DIVERGED = 1e6  # a value this far below 0 shows that the equation has no solution under the present laws
-_DIRECT_STATES = 60_000  # up to which a factorisation is affordable where iterating fails
 _STAGES = 1e-3, 1e-6, 1e-9  # of the slack, for shortest times
 _FELT = 1e-5  # a stage that would shorten the times by a smaller share is skipped
 
@@ -124,7 +120,7 @@ def _solve(
     means = np.zeros(len(stop))
     going = (1 - stop) * (1 + slack)
     stopped = stop * payoff
-    linear = _Linear(driven, going)
+    linear = Linear(driven, going, laws.exact)
     # `rest` is what going on adds to the value of entering a state.
     rest = np.zeros(len(stop)) if guess is None else np.nan_to_num(guess.values, posinf=0) * (1 - stop)
     residual = going * (cost + kernels.means(driven, stopped + rest)) - rest
@@ -170,52 +166,3 @@ def _by_state(driven: kernels.Driven) -> Floats:
     if len(driven.laws) == 1:
         return np.broadcast_to(driven.laws, driven.next.shape)
     return driven.laws if np.array_equal(driven.row, np.arange(len(driven.row))) else driven.laws[driven.row]
-
-
-class _Linear:
-    """Solves `d = residual + going * (mean of d[next])` roughly, for whatever laws `driven` then holds."""
-
-    def __init__(self, driven: kernels.Driven, going: Floats) -> None:
-        self._driven = driven
-        self._going = going
-        self._direct = False
-
-    def correction(self, residual: Floats, scale: Floats, gain: float, enough: float) -> Floats:
-        """`scale` is the size of the values, which span many orders of magnitude and all need their digits."""
-        if not self._direct:
-            change, converged = self._iterate(residual, scale, gain, enough)
-            if converged or len(scale) > _DIRECT_STATES:
-                return change
-            self._direct = True
-        successor = self._driven.next
-        size, symbols = successor.shape
-        entries = (_by_state(self._driven) * (self._going / scale)[:, None] * scale[successor]).ravel()
-        matrix = sparse.csr_array((entries, successor.flatten(), np.arange(size + 1) * symbols), (size, size))
-        try:
-            factors = linalg.splu(sparse.csc_array(sparse.eye_array(size) - matrix))
-        except RuntimeError:  # singular
-            return np.full(size, np.nan)
-        return np.asarray(factors.solve(residual / scale) * scale)
-
-    def _iterate(self, residual: Floats, scale: Floats, gain: float, enough: float) -> tuple[Floats, bool]:
-        """BiCGSTAB on the equation that one sweep leaves, or plain sweeps where that breaks down."""
-        nothing = np.zeros(len(scale))
-        source = np.divide(residual, self._going, out=nothing.copy(), where=self._going > 0)
-
-        def swept(source: Floats, values: Floats) -> Floats:
-            clock.check()
-            kernels.sweep(self._driven, self._going, source, values)
-            return values
-
-        right = swept(source, nothing.copy()) / scale
-        size = max(float(np.linalg.norm(right)), 1e-300)
-        operator = linalg.LinearOperator(
-            (len(scale),) * 2, lambda y: y - swept(nothing, y * scale) / scale, dtype=float
-        )
-        with np.errstate(all="ignore"):
-            found, failure = linalg.bicgstab(operator, right / size, rtol=gain, atol=enough / size, maxiter=_ITERATIONS)
-            sound = np.linalg.norm(operator @ found - right / size) < (1 if failure else max(0.5, 2 * enough / size))
-        change = swept(source, found * size * scale if sound else nothing.copy())
-        for _ in range(0 if sound else _ITERATIONS):
-            swept(source, change)
-        return change, bool(sound and not failure)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.arrays import Bools, Floats
+from stopwise.arrays import Bools, Floats, Ints
 from stopwise.compiling import compiled
 
 
@@ -102,6 +102,30 @@ def sweep(driven: Driven, going: Floats, source: Floats, values: Floats) -> None
     for state in range(len(going) - 1, -1, -1):
         if going[state] > 0:
             values[state] = going[state] * (source[state] + _mean(driven, state, values))
+
+
+@compiled()
+def fronts(successor: NDArray[np.int32], order: Ints) -> tuple[Floats, Floats]:
+    """When these states are eliminated in turn: at most how many later rows, and later columns, each one touches."""
+    size = len(order)
+    place = np.full(len(successor), -1, np.int32)
+    for row in range(size):
+        place[order[row]] = row
+    first_row = np.arange(size)  # of each column
+    below = np.zeros(size)
+    above = np.zeros(size)
+    for row in range(size):
+        first_column = row
+        for x in range(successor.shape[1]):
+            column = place[successor[order[row], x]]
+            if column >= 0:
+                first_column = min(first_column, column)
+                first_row[column] = min(first_row[column], row)
+        below[first_column] += 1
+        below[row] -= 1
+        above[first_row[row]] += 1
+        above[row] -= 1
+    return below.cumsum(), above.cumsum()
 
 
 @compiled()
