@@ -20,7 +20,7 @@ def test_design_inspect_and_certify_agree(tmp_path):
         made
     )
     assert [made] == json_lines(run("inspect", tmp_path / "p.npz", "--json"))
-    assert json_lines(run("certify", tmp_path / "p.npz", "--json")) == [made | {"lower_bound_rechecked": False}]
+    assert json_lines(run("certify", tmp_path / "p.npz", "--json")) == [made | {"lower_bound_rechecked": True}]
     shown = run("inspect", tmp_path / "p.npz").stdout
     assert all(
         words in shown for words in ("outliers at the rate 0.05", "of the optimum", "Wald's SPRT", "false alarms every")

@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,15 @@ from stopwise_design.certificate.watch import certify_watch
 from stopwise_design.defaults import GAP, MAX_STATES, TIME_LIMIT
 from stopwise_design.model import scores
 from stopwise_design.model.adaptive import runtime_model
-from stopwise_design.model.spec import Spec
+from stopwise_design.model.spec import Spec, load_spec
+from stopwise_design.obstacles import SENTENCES, Obstacle
 from stopwise_design.problem import Problem
 from stopwise_design.solver.score_table import least_reach, score_table
 
-# How long a design may go on past its time limit to get any table at all, or to certify it. With the start and the
-# saving of a command, that stays within 5 s or a fifth.
-_OVERRUN_SECONDS, _OVERRUN_SHARE = 2.5, 0.1
+_CERTIFYING_OVERRUN = 0.04  # the share of the time limit by which a certificate may be late
+_OVERRUN, _LEAST_OVERRUN = 0.08, 2.5  # the share, and the least seconds, where there would else be no policy at all
+_SECONDS_TO_SAVE_A_MOVE = 1e-7
+_RECHECKED_WITHIN = 1e-4  # of a lower bound: machines round differently, and the solver's tolerance is about that
 
 
 class GapWarning(UserWarning):
@@ -44,6 +47,8 @@ class _Draft:
     found: dict[str, Any]  # on the way, for the certificate
     arrays: dict[str, NDArray[Any]]  # of the baselines or the adaptive model
     term_columns: Ints | None = None
+    certifying: float = 0.0  # about the seconds that it will take
+    obstacle: Obstacle | None = None  # to a smaller gap, for a test
 
 
 @contextmanager
@@ -66,12 +71,12 @@ def design(
 ) -> Policy:
     """Solve the spec, refining until the objective is within `gap` of a lower bound on every test's.
 
-    If the seconds or states run out first, the policy is still certified, and a `GapWarning` says how close it is.
+    If the gap is not met, the policy is still certified, and a `GapWarning` says how close it is and why.
 
     Args:
         spec: From `load_spec`.
         gap: The share by which the objective may exceed the lower bound.
-        time_limit: In seconds.
+        time_limit: In seconds, certifying included.
         max_states: Of the table.
         progress: Is told what is being done.
 
@@ -83,25 +88,26 @@ def design(
         if not 0 < value < math.inf:
             raise InputError(f"{name} is {value}. Give a positive number.")
     deadline = clock.now() + time_limit
-    overrun = max(_OVERRUN_SECONDS, _OVERRUN_SHARE * time_limit)
     try:
-        with _working_on(spec), clock.until(deadline + overrun):
-            draft = _from_scores(spec) if spec.adaptive else _from_laws(spec, gap, deadline, max_states, progress)
-            problem = draft.problem
-            table = draft.table
+        with _working_on(spec), clock.until(deadline + max(_LEAST_OVERRUN, _OVERRUN * time_limit)):
+            drafts = [_from_scores(spec)] if spec.adaptive else _from_laws(spec, gap, deadline, max_states, progress)
             progress("certifying")
-            certificate = _certificate(problem, table, draft.found | _scope(spec.document()))
+            draft, certificate = _best_certified(drafts, deadline + _CERTIFYING_OVERRUN * time_limit)
     except clock.OutOfTime:
         raise InputError(
-            f"{spec.source}: no table that keeps the promises was found and certified in {time_limit:g} s. "
+            f"{spec.source}: no table that keeps the promises was found and certified within the time limit. "
             "Raise --time-limit, or make the problem easier."
         ) from None
+    problem = draft.problem
+    table = draft.table
     if not _keeps_promises(problem, certificate):
         raise StopwiseError(f"{spec.source}: the table that was found could not be certified. No policy was made.")
-    if problem.normal is None and certificate["gap"] > gap:
+    certificate |= _scope(spec.document())
+    if draft.obstacle and certificate["gap"] > gap:
+        certificate["gap_held_by"] = draft.obstacle.value
         warnings.warn(
             f"the gap reached is {certificate['gap']:.2%}, not the {gap:.2%} asked for. The policy is valid and its "
-            "certificate holds. More time or states may bring it closer to the optimum.",
+            f"certificate holds. {SENTENCES[draft.obstacle]}",
             GapWarning,
             stacklevel=2,
         )
@@ -134,7 +140,10 @@ def _from_scores(spec: Spec) -> _Draft:
     )
 
 
-def _from_laws(spec: Spec, gap: float, deadline: float, max_states: int, progress: Callable[[str], None]) -> _Draft:
+def _from_laws(
+    spec: Spec, gap: float, deadline: float, max_states: int, progress: Callable[[str], None]
+) -> list[_Draft]:
+    """The best first, and each quicker to certify than the one before."""
     # Imported here, since they bring SciPy's laws and optimisers, which would double the time of an adaptive fit.
     from stopwise_design.model.discretise import baseline_arrays, discretise
     from stopwise_design.solver.watch import watch_table
@@ -146,28 +155,49 @@ def _from_laws(spec: Spec, gap: float, deadline: float, max_states: int, progres
             raise InputError(f"hypotheses.{name}: has neither max_error nor error_cost. Give one, or add [watch].")
     progress("choosing symbols")
     finite = discretise(spec)
-    problem = finite.problem
-    columns = None
+
+    def draft(problem: Problem, table: Table, found: dict[str, Any]) -> _Draft:
+        if finite.encoding.edges is not None and len(problem.next_theta) == 1:
+            table = table._replace(next=np.ascontiguousarray(table.next[:, problem.nearest_live_symbols()]))
+        return _Draft(problem, finite.encoding, table, found | finite.notes, baseline_arrays(spec))
+
     if spec.watch:
         progress("setting thresholds")
-        table, threshold = watch_table(problem, max_states)
-        found: dict[str, Any] = {"threshold": threshold, "interval": spec.baseline and spec.baseline.interval}
-    else:
-        problem, solved = solve_over_spans(problem, gap, deadline, max_states, progress)
-        costs = dict(zip(problem.names, solved.multipliers.tolist(), strict=True))
-        table = solved.table
-        found = {"lower_bound": solved.lower_bound, "error_costs": costs}
-        columns = solved.term_columns
-    if finite.encoding.edges is not None and len(problem.next_theta) == 1:
-        table = table._replace(next=np.ascontiguousarray(table.next[:, problem.nearest_live_symbols()]))
-    return _Draft(problem, finite.encoding, table, found | finite.notes, baseline_arrays(spec), columns)
+        table, threshold = watch_table(finite.problem, max_states)
+        interval = spec.baseline and spec.baseline.interval
+        return [draft(finite.problem, table, {"threshold": threshold, "interval": interval})]
+    problem, solved = solve_over_spans(finite.problem, gap, deadline, max_states, progress)
+    drafts: list[_Draft] = []
+    for each in solved.candidates:
+        found = {"lower_bound": solved.lower_bound, "error_costs": each.error_costs, "proof": solved.proof}
+        drafts.append(
+            replace(
+                draft(problem, each.table, found),
+                term_columns=each.layout.term_columns,
+                certifying=each.certifying,
+                obstacle=Obstacle.TIME if drafts else solved.obstacle,
+            )
+        )
+    return drafts
+
+
+def _best_certified(drafts: list[_Draft], deadline: float) -> tuple[_Draft, dict[str, Any]]:
+    """The first draft whose certificate is done in time and keeps the promises, or else the last."""
+    for draft, reserve in pairwise(drafts):
+        saving = _SECONDS_TO_SAVE_A_MOVE * draft.table.next.size
+        with suppress(clock.OutOfTime), clock.until(deadline - reserve.certifying - saving):
+            certificate = _certificate(draft.problem, draft.table, draft.found)
+            if _keeps_promises(draft.problem, certificate):
+                return draft, certificate
+    last = drafts[-1]
+    return last, _certificate(last.problem, last.table, last.found)
 
 
 def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
     """The certificate, computed anew from the policy's table.
 
-    The lower bound of a watch policy is computed anew too. That of a test would take a new design, so it is not
-    rechecked: it is carried over, or None for other laws.
+    So is the lower bound, which for a test can take as long as its design. It is None for other laws. A test that has
+    no `proof` in its certificate keeps its stored bound, unchecked.
 
     Args:
         policy: One that `design` made.
@@ -187,6 +217,9 @@ def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
 
             problem, notes = problem_against(against, policy, problem)
             found |= notes | {"lower_bound": None}
+            found = {name: value for name, value in found.items() if name not in ("proof", "gap_held_by")}
+        elif "proof" in found:
+            found["lower_bound"] = _rechecked_bound(policy, problem)
         table = policy.table
         if len(problem.next_theta) > policy.memories:
             table = _with_memory(table, problem.next_theta)
@@ -195,6 +228,23 @@ def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
 
             problem = cut_spans(problem, table, GAP)
         return _certificate(problem, table, found) | {"states": len(policy.table.stop)}
+
+
+def _rechecked_bound(policy: Policy, problem: Problem) -> float:
+    """The stored bound if its proof reaches it, and else what the proof does give."""
+    from stopwise_design.model.discretise import discretise
+    from stopwise_design.model.sets import Symbols
+    from stopwise_design.solver.proofs import proved_bound
+
+    proof = policy.certificate["proof"]
+    stored = policy.certificate.get("lower_bound")
+    if not isinstance(proof, dict) or not isinstance(stored, int | float):
+        raise InputError(f"policy {policy.hash} has no sound lower bound and proof. Design it again.")
+    if proof.get("by") == "values":  # spans are not stored, only the pieces that cover them
+        symbols = Symbols(policy.encoding.values, policy.encoding.edges)
+        problem = replace(problem, terms=discretise(load_spec(policy.spec), symbols).problem.terms)
+    proved = proved_bound(problem, proof, stored * (1 - _RECHECKED_WITHIN))
+    return stored if proved >= stored * (1 - _RECHECKED_WITHIN) else proved
 
 
 def _scope(spec: Mapping[str, Any]) -> dict[str, Any]:

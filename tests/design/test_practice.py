@@ -189,7 +189,7 @@ def test_the_commands(tmp_path):
     assert [point["decisions"]["accept"] >= 0.95 for point in found["points"]] == [True, False]
     assert "decides reject" in run("curve", path).stdout
     assert "0 or fewer" in run("plan", path).stdout
-    assert "was not rechecked" in run("certify", path).stderr
+    assert run("certify", path).stderr == "The stored certificate matches the table.\n"
     for arguments, message in (
         (["--vary", "q=0:1"], "unknown parameter 'q'"),
         (["--vary", "p=0:2"], "outside the range"),

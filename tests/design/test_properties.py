@@ -138,8 +138,9 @@ def test_overlapping_sets_are_refused_by_name(middle):
 
 
 def test_a_problem_too_large_is_refused_with_its_size():
-    with pytest.raises(InputError, match=r"too large.* states and .* GiB.*loosen"):
-        design(load_spec({"hypotheses": {f"h{k}": normal(k / 5, max_error=0.01) for k in range(7)}}))
+    hypotheses = {"a": normal(0, max_error=0.01), "b": normal(0.01, max_error=0.01)}
+    with pytest.raises(InputError, match=r"up to 2,000,000 states.* about [\d,]+ observations.*drop max_observations"):
+        design(load_spec({"hypotheses": hypotheses, "stopping": {"max_observations": 10**6}}))
 
 
 def test_the_cost_function_and_the_laws_by_state():

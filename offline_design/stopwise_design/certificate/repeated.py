@@ -69,7 +69,7 @@ def evaluate(
     figures = problem.figures
 
     def case(figure: int) -> WorstCase:
-        guess = like.cases[figure] if like else None
+        guess = like.cases[figure] if like and figure < len(like.cases) else None
         if figure < figures.errors:
             return worst_error(chain, figures.sets[figure], wrong_under(table, figures.group[figure]), slack, guess)
         if budget is not None and problem.terms[figures.group[figure] - len(problem.sets)].laws.anything:

@@ -15,6 +15,7 @@ from stopwise.errors import InputError
 from stopwise_design import clock
 from stopwise_design.problem import LawSet, Problem
 
+_INDISTINCT = 1e-12  # a distance
 _SHARES = np.append(np.geomspace(1, 1e-4, 24), 0)
 
 
@@ -84,15 +85,31 @@ def distance(one: Floats, other: Floats, next_theta: Ints) -> float:
     return max(float(np.mean(logs)), 0.0)
 
 
-def distances(problem: Problem) -> dict[tuple[int, int], float]:
-    """The distance of each pair of hypotheses."""
-    return {
-        (i, j): min(
-            distance(*closest_pair(*pair), problem.next_theta)
-            for pair in product(problem.sets[i].fixed, problem.sets[j].fixed)
-        )
-        for i, j in combinations(range(len(problem.sets)), 2)
-    }
+class Pairs:
+    """The least favourable laws of any two of a problem's figures of errors, found when they are first asked for."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._found: dict[tuple[int, int], tuple[Floats, Floats, float]] = {}
+        group = problem.figures.group
+        self.rivals = [(i, j) for i, j in combinations(range(problem.figures.errors), 2) if group[i] != group[j]]
+
+    def laws(self, first: int, second: int) -> tuple[Floats, Floats]:
+        return self._of(first, second)[:2]
+
+    def distance(self, first: int, second: int) -> float:
+        return self._of(first, second)[2]
+
+    def nearest(self, figure: int) -> float:
+        """The distance to the closest other hypothesis, which is never quite 0."""
+        return max(min(self.distance(*pair) for pair in self.rivals if figure in pair), _INDISTINCT)
+
+    def _of(self, first: int, second: int) -> tuple[Floats, Floats, float]:
+        if (first, second) not in self._found:
+            sets = self._problem.figures.sets
+            one, other = closest_pair(sets[first], sets[second])
+            self._found[first, second] = one, other, distance(one, other, self._problem.next_theta)
+        return self._found[first, second]
 
 
 def _share_a_law(first: LawSet, second: LawSet, theta: int, allowed: Bools) -> bool:

@@ -21,7 +21,8 @@ _GAP_ROUNDING = 1e-6
 def command(policy_path: str, against: str | None, as_json: bool) -> None:
     """Compute the certificate anew from a policy's table.
 
-    Fails if the stored certificate does not match the table. The lower bound of a test is not rechecked.
+    Fails if the stored certificate does not match the table. Rechecking a test's lower bound can take as
+    long as its design.
     """
     from stopwise.policy import Policy
     from stopwise_design.designer import certify
@@ -31,7 +32,7 @@ def command(policy_path: str, against: str | None, as_json: bool) -> None:
     spec = load_spec(against) if against else None
     with progress("certifying"):
         certificate = certify(policy, spec)
-    rechecked = policy.normal is not None and certificate["lower_bound"] is not None
+    rechecked = certificate["lower_bound"] is not None and (policy.normal is not None or "proof" in certificate)
     if as_json:
         print_json(certificate | {"policy": policy.hash, "lower_bound_rechecked": rechecked})
     else:
@@ -51,7 +52,7 @@ def command(policy_path: str, against: str | None, as_json: bool) -> None:
     if stored is not policy.certificate:
         complain("Its worst delays are those from normal. The ones computed here also cover a change between faults.")
     if certificate["lower_bound"] is not None and not rechecked:
-        complain("The lower bound, and so the gap, was not rechecked: that takes `stopwise design` on the spec again.")
+        complain("The lower bound, and so the gap, was not rechecked: the policy has no proof of it. Design it again.")
 
 
 def _as_meant(stored: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -1,5 +1,6 @@
 """`stopwise design`"""
 
+import time
 import warnings
 
 import click
@@ -21,21 +22,23 @@ from stopwise_design.report.explanation import sections
     type=Finite(0, min_open=True),
     default=TIME_LIMIT,
     show_default=True,
-    help="Seconds after which refining stops.",
+    help="Seconds for all of it, certifying included.",
 )
 @click.option("--max-states", type=click.IntRange(10), default=MAX_STATES, show_default=True, help="The largest table.")
 @json_option
 def command(spec_path: str, output: str, gap: float, time_limit: float, max_states: int, as_json: bool) -> None:
     """Solve a spec, certify the table and save the policy."""
+    began = time.monotonic()
     from stopwise_design.designer import GapWarning, design
     from stopwise_design.model.spec import load_spec
 
     spec = load_spec(spec_path)
     check_writable(output)
     refuse_overwriting(output, spec_path)
+    left = max(time_limit - (time.monotonic() - began), time_limit / 2)
     with progress("designing") as tell, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GapWarning)
-        policy = design(spec, gap, time_limit=time_limit, max_states=max_states, progress=tell)
+        policy = design(spec, gap, time_limit=left, max_states=max_states, progress=tell)
     policy.save(output)
     if as_json:
         print_json({**policy.certificate, "policy": policy.hash})

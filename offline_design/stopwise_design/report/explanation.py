@@ -9,6 +9,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 from stopwise_design.certificate.scope import covers
+from stopwise_design.obstacles import SENTENCES
 
 Certificate = Mapping[str, Any]
 _WORTH_SAYING = 0.001  # a chance
@@ -178,6 +179,8 @@ def _tests(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
             f"No test that sees the same symbols does better than {at_least(certificate['lower_bound'], 5)}{scope}, "
             f"so this one is within {at_most(100 * certificate['gap'], 2)}% of the optimum."
         )
+    if certificate.get("gap_held_by") in SENTENCES:
+        optimum.append(SENTENCES[certificate["gap_held_by"]])
     if [term["under"] for term in certificate["terms"]] == ["anything"]:
         optimum.append(
             "This test takes its full time even when the answer is plain. To decide early at almost no cost, "

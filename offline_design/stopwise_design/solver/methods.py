@@ -12,6 +12,7 @@ from stopwise_design.problem import Timing
 from stopwise_design.solver.layout import Layout, Prices
 
 MAX_LINKS = 100_000_000
+PRECISION = 1 / 200  # of the figures in a search, as a share of the accuracy
 _LOOSEST_ACCURACY = 0.01  # a wider gap does not make the solvers' own approximations rougher
 _DROPPING = 0.05  # the share of the accuracy that dropping a coordinate at the lattice's end may cost
 _LEAST_REACH = 3.0
@@ -35,6 +36,11 @@ class Scales:
     @property
     def accuracy(self) -> float:
         return min(self.gap, _LOOSEST_ACCURACY)
+
+    @property
+    def slack(self) -> float:
+        """With which a search works out a table's figures."""
+        return self.accuracy * PRECISION / self.observations
 
     def reach(self, layout: Layout, prices: Prices) -> Floats:
         """How far below the largest each coordinate can fall before dropping it costs next to nothing."""

@@ -1,44 +1,51 @@
-"""Choosing the solvers for a problem, and refusing problems that are too large before memory is spent."""
+"""Choosing the solvers for a problem: first the classic test, and then those for the optimal one that fit."""
 
+import math
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stopwise.arrays import Floats, Ints
+from stopwise.arrays import Floats
 from stopwise.errors import InputError
 from stopwise.policy import Table
 from stopwise_design import clock
-from stopwise_design.certificate.separation import distances, require_separation
+from stopwise_design.certificate.separation import Pairs, require_separation
+from stopwise_design.defaults import GAP, MAX_STATES
+from stopwise_design.obstacles import Obstacle
 from stopwise_design.problem import Problem
 from stopwise_design.solver import budget
+from stopwise_design.solver.classic import CLEAR
+from stopwise_design.solver.classic_search import ClassicSearch
+from stopwise_design.solver.keeper import Candidate, Keeper, Progress, Proof
 from stopwise_design.solver.lattice import node_count
-from stopwise_design.solver.lattices import Lattices
 from stopwise_design.solver.layout import Layout, lay_out
-from stopwise_design.solver.methods import Method, Scales, TooLarge
-from stopwise_design.solver.reachable import Reachable
-from stopwise_design.solver.search import Progress, Search
-from stopwise_design.solver.staged import Staged
-from stopwise_design.solver.surface import Surface, line_of
+from stopwise_design.solver.methods import Scales, TooLarge
+from stopwise_design.solver.proofs import Recipe, part_of
+from stopwise_design.solver.search import Search
+from stopwise_design.solver.surface import line_of
 
-MAX_OBSERVATIONS = 200_000
 MAX_WORK = 1e9  # links times the root of the observations, to which the sweeps that they need are proportional
+_LONG = 300  # observations, beyond which solving for the optimum is not worth its time once the gap is met
+_LONGEST_ON_A_LATTICE = 3000  # observations. In longer tests, rounding to nodes swallows the evidence.
 _COARSENINGS = np.geomspace(1, 3, 7)  # of the useful step; beyond the last, rounding swallows the evidence
 _COARSEST_STEP = 0.8
 _MOST_COORDINATES = 4  # of a lattice that is worth solving only to close a gap
-_CLEAR = 2.0  # a divergence beyond which tests are too short for Wald's approximation
 _FIXED_SIZE = 3.0  # a test under "anything" is about as long as one of fixed size, and its multipliers so much larger
 _WORTH_A_PLAN = 0.2  # the loss up to which a table that rounds nothing is kept, though a lattice might do better
-_BYTES_PER_LINK = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    table: Table
+    candidates: list[Candidate]  # the best first, and each quicker to certify than the one before
     lower_bound: float
-    multipliers: Floats  # by hypothesis
-    term_columns: Ints
+    proof: Proof
+    obstacle: Obstacle  # to a smaller gap
+
+    @property
+    def table(self) -> Table:
+        return self.candidates[0].table
 
 
 def solve(problem: Problem, gap: float, deadline: float, max_states: int, progress: Progress) -> Solved:
@@ -47,60 +54,82 @@ def solve(problem: Problem, gap: float, deadline: float, max_states: int, progre
     Until it has a table it goes on regardless, for as long as the caller's `clock.until` allows.
     """
     require_separation(problem)
-    apart = distances(problem)
-    multipliers, scales = _first_guess(problem, apart, gap, max_states)
-    search = Search(problem, scales, deadline, progress)
+    pairs = Pairs(problem)
+    multipliers, scales = _first_guess(problem, pairs, gap, max_states)
+    keeper = Keeper(problem, deadline, progress)
+    classic = ClassicSearch(keeper, scales, pairs)
     try:
-        fitted = _work(search, scales, multipliers)
+        classic.begin()
+        if scales.observations > _LONG:
+            classic.refine()
+        last = _search(keeper, scales, multipliers)
+        if not (last and last.found and _only_plan(problem, last.recipe)):
+            classic.refine()
+        obstacle = _obstacle(keeper, last)
     except clock.OutOfTime:
-        fitted = True
-        if search.best is None:
+        obstacle = Obstacle.TIME
+        if keeper.best is None:
             raise
-    first, second = (problem.names[k] for k in min(apart, key=lambda pair: apart[pair]))
-    if not fitted and search.best is None:
-        raise _too_large(lay_out(problem), scales, multipliers, first, second)
-    if search.best is None or search.origin is None:
-        horizon = ", raise max_observations" if problem.timing.horizon else ""
-        raise InputError(
-            f"no table of up to {max_states:,} states was found that meets the limits. {first!r} and {second!r} are "
-            f"hardest to tell apart: move them further apart, loosen the limits{horizon}, or raise --max-states."
-        )
-    by_hypothesis = np.bincount(problem.figures.group, search.origin.multipliers)[: len(problem.sets)].astype(float)
-    return Solved(search.best.table, search.bound, by_hypothesis, search.origin.layout.term_columns)
+    if keeper.best is None:
+        raise _no_table(problem, pairs, scales)
+    return Solved(keeper.candidates, keeper.bound, keeper.proof, obstacle)
 
 
-def _work(search: Search, scales: Scales, multipliers: Floats) -> bool:
-    """Try one method after another until the gap is met. Returns whether any fitted."""
-    fitted = False
-    for method in _methods(search, scales, multipliers):
+def classic_table(problem: Problem) -> Table | None:
+    """The classic test by itself, or None if none keeps the limits."""
+    pairs = Pairs(problem)
+    keeper = Keeper(problem, math.inf, lambda _: None)
+    classic = ClassicSearch(keeper, _first_guess(problem, pairs, GAP, MAX_STATES)[1], pairs)
+    classic.begin()
+    classic.refine()
+    return keeper.best.table if keeper.best else None
+
+
+def _search(keeper: Keeper, scales: Scales, multipliers: Floats) -> Search | None:
+    """Try one solver after another until the gap is met. Returns the search with the least loss."""
+    last = None
+    if keeper.gap <= scales.gap and scales.observations > _LONG:
+        return None
+    for recipe in _recipes(keeper, scales, multipliers):
+        search = Search(keeper, recipe)
         try:
-            search.run(method, search.origin.multipliers if search.origin else multipliers)
+            with keeper.afresh() if _only_plan(keeper.problem, recipe) else nullcontext():
+                search.run(multipliers)
         except TooLarge:
             continue
-        fitted = True
-        _randomise(search)
-        _bound_by_parts(search, scales)
-        # A method that rounds nothing leaves little to gain, and for counts its table can be printed as a plan.
-        if search.gap <= search.aim or (search.best and not method.dimensions and search.loss < _WORTH_A_PLAN):
+        assert search.closest
+        multipliers = search.closest.multipliers
+        if last is None or search.loss < last.loss:
+            last = search
+        _bound_by_parts(keeper, scales)
+        # A solver that rounds nothing leaves little to gain, and for counts its table can be printed as a plan.
+        if keeper.gap <= scales.gap or (keeper.best and not search.method.dimensions and search.loss < _WORTH_A_PLAN):
             break
-    return fitted
+    return last
 
 
-def _randomise(search: Search) -> None:
-    """Only where no deterministic table has met the gap, and most of it is room that is left under the limits."""
-    origin = search.origin
-    if not origin or not search.problem.timing.at_random or search.gap <= search.aim:
-        return
-    if search.loss < max(search.aim, search.gap / 2):
-        search.trim(origin, at_random=True)
+def _only_plan(problem: Problem, recipe: Recipe) -> bool:
+    """Whether the solver's tables go by the total of counts, as a printed plan must, and the classic ones do not."""
+    classic_does = problem.figures.errors == 2 and problem.timing.look_every == 1
+    return recipe.line is not None and recipe.line.counts and not classic_does
 
 
-def _methods(search: Search, scales: Scales, multipliers: Floats) -> Iterator[Method]:
-    """The methods that suit the problem, the most promising first."""
-    problem = search.problem
-    layout = lay_out(search.problem)
-    if min(scales.observations, problem.timing.horizon or np.inf) > MAX_OBSERVATIONS:
-        return
+def _obstacle(keeper: Keeper, last: Search | None) -> Obstacle:
+    wide = not all(laws.exact for laws in keeper.problem.sets)
+    if last is None:
+        return Obstacle.ADVERSARIES if wide and len(keeper.problem.sets) == 2 else Obstacle.SIZE
+    if last.obstacle:
+        return last.obstacle
+    if last.loss < keeper.gap / 2:
+        return Obstacle.STEPS
+    return Obstacle.ADVERSARIES if wide else Obstacle.ROUNDING
+
+
+def _recipes(keeper: Keeper, scales: Scales, multipliers: Floats) -> Iterator[Recipe]:
+    """The solvers that suit the problem, the most promising first."""
+    problem = keeper.problem
+    layout = lay_out(problem)
+    long = min(scales.observations, problem.timing.horizon or math.inf) > _LONGEST_ON_A_LATTICE and keeper.best
     if not layout.budget_weight:
         exact = not len(layout.bands.free)
         line = line_of(layout)
@@ -108,59 +137,61 @@ def _methods(search: Search, scales: Scales, multipliers: Floats) -> Iterator[Me
         counting = len(layout.sets) > 2 or problem.timing.counts
         # On a lattice, rounding would make a test of counts depend on their order, and so unfit for a printed plan.
         of_counts = line is not None and line.counts and not (exact and problem.next_theta.shape[1] == 2)
-        if line and (of_counts or (exact and counting)):
-            yield Surface(layout, scales, line)
+        if line and (of_counts or (exact and counting)) and (counting or not long):
+            yield Recipe("surface", scales, line=line)
         if exact and counting:
-            yield Reachable(layout, scales)
-    yield from _on_lattice(layout, scales, multipliers)
+            yield Recipe("reachable", scales)
+        if of_counts and not counting and keeper.best:
+            return
+    if long:
+        return
+    yield from _on_lattice(layout, True, scales, multipliers)
     split = lay_out(problem, share=False)
-    if search.best and len(layout.sets) < len(split.sets) <= _MOST_COORDINATES:
-        yield from _on_lattice(split, scales, multipliers)
+    if keeper.best and len(layout.sets) < len(split.sets) <= _MOST_COORDINATES:
+        yield from _on_lattice(split, False, scales, multipliers)
 
 
-def _on_lattice(layout: Layout, scales: Scales, multipliers: Floats) -> Iterator[Method]:
-    """The lattice method for the layout, if even a coarse start fits."""
+def _on_lattice(layout: Layout, shared: bool, scales: Scales, multipliers: Floats) -> Iterator[Recipe]:
+    """The lattice solver for the layout, if even a coarse start fits."""
     links = layout.problem.next_theta.shape[1] * len(layout.sets)
     room = min(scales.max_rows(layout), MAX_WORK / links / np.sqrt(scales.observations))
     if layout.budget_weight:
         room = min(room, budget.MAX_CELLS / budget.budgets_for(scales.observations))
-    kind = budget.Budgeted if layout.budget_weight else Staged if layout.problem.timing.counts else Lattices
+    solver = "budgeted" if layout.budget_weight else "staged" if layout.problem.timing.counts else "lattices"
     for coarsening in _COARSENINGS.tolist():
         coarser = replace(scales, step=scales.step * coarsening)
         if _nodes(layout, coarser, multipliers) <= room:
-            yield kind(layout, coarser)
+            yield Recipe(solver, coarser, shared)
             return
 
 
-def _bound_by_parts(search: Search, scales: Scales) -> None:
+def _bound_by_parts(keeper: Keeper, scales: Scales) -> None:
     """Terms that are at their worst from different thetas are bounded apart, each group from its own theta."""
-    problem = search.problem
-    best = search.best
-    if best is None or search.gap <= search.aim or len(problem.starts) == 1:
+    problem = keeper.problem
+    best = keeper.best
+    if best is None or keeper.gap <= scales.gap or len(problem.starts) == 1:
         return
     worst = [int(case.values[best.table.start].argmax()) for case in best.by_group[len(problem.sets) :]]
-    groups = {theta: tuple(t for t, own in zip(problem.terms, worst, strict=True) if own == theta) for theta in worst}
+    groups = {theta: [index for index, own in enumerate(worst) if own == theta] for theta in worst}
     if len(groups) == 1:
         return
-    seconds = (search.deadline - clock.now()) / (len(groups) + 1)
-    whole = sum(term.weight for term in problem.terms)
-    total = 0.0
-    with suppress(InputError), clock.until(search.deadline):
+    seconds = (keeper.deadline - clock.now()) / (len(groups) + 1)
+    parts: list[Proof] = []
+    with suppress(InputError), clock.until(keeper.deadline):
         for theta, terms in groups.items():
-            share = sum(term.weight for term in terms) / whole
-            part = replace(problem, initial=theta, terms=terms, costs=share * problem.costs)
-            total += solve(part, search.aim, clock.now() + seconds, scales.max_states, lambda _: None).lower_bound
-    search.bound = max(search.bound, total)
+            part = part_of(problem, theta, terms)
+            solved = solve(part, scales.gap, clock.now() + seconds, scales.max_states, lambda _: None)
+            parts.append({"theta": theta, "terms": terms, "bound": solved.lower_bound, "proof": solved.proof})
+        keeper.offer_bound(sum(part["bound"] for part in parts), {"by": "parts", "parts": parts})
 
 
-def _first_guess(
-    problem: Problem, apart: dict[tuple[int, int], float], gap: float, max_states: int
-) -> tuple[Floats, Scales]:
+def _first_guess(problem: Problem, pairs: Pairs, gap: float, max_states: int) -> tuple[Floats, Scales]:
     """Wald's approximation: a test takes `log(1 / error) / divergence` observations."""
+    figures = problem.figures
     weight = sum(term.weight for term in problem.terms)
-    nearest = [min(d for pair, d in apart.items() if k in pair) for k in range(len(problem.sets))]
-    divergence = 4 * np.maximum(nearest, 1e-12)
-    for_limits = weight / (2 * np.minimum(divergence, _CLEAR) * problem.limits)
+    divergence = np.full(len(problem.sets), np.inf)
+    np.minimum.at(divergence, figures.group[: figures.errors], [4 * pairs.nearest(k) for k in range(figures.errors)])
+    for_limits = weight / (2 * np.minimum(divergence, CLEAR) * problem.limits)
     if any(term.laws.anything for term in problem.terms):
         for_limits *= _FIXED_SIZE
     by_hypothesis = np.where(np.isnan(problem.limits), problem.costs, for_limits)
@@ -168,9 +199,8 @@ def _first_guess(
     useful = np.maximum(divergence, weight / np.sort(by_hypothesis)[-2])
     observations = 1 + float((np.log1p(by_hypothesis * useful / weight) / useful).max())
     step = min(float(np.sqrt(2 * useful.min())), _COARSEST_STEP)
-    group = problem.figures.group
     by_group = np.append(by_hypothesis, [term.weight for term in problem.terms])
-    return (by_group / np.bincount(group))[group], Scales(step, observations, gap, max_states)
+    return (by_group / np.bincount(figures.group))[figures.group], Scales(step, observations, gap, max_states)
 
 
 def _nodes(layout: Layout, scales: Scales, multipliers: Floats) -> int:
@@ -179,13 +209,12 @@ def _nodes(layout: Layout, scales: Scales, multipliers: Floats) -> int:
     return node_count(step, reach, len(layout.problem.next_theta))
 
 
-def _too_large(layout: Layout, scales: Scales, multipliers: Floats, first: str, second: str) -> InputError:
-    counted = layout.budget_weight or layout.problem.timing.counts
-    states = _nodes(layout, scales, multipliers) * (scales.observations if counted else 1)
-    memory = states * layout.problem.next_theta.shape[1] * len(layout.sets) * _BYTES_PER_LINK / 2**30
+def _no_table(problem: Problem, pairs: Pairs, scales: Scales) -> InputError:
+    closest = min(pairs.rivals, key=lambda pair: pairs.distance(*pair))
+    first, second = (problem.names[problem.figures.group[figure]] for figure in closest)
+    horizon = ", raise or drop max_observations" if problem.timing.horizon else ""
     return InputError(
-        f"the problem is too large: even a coarse table needs about {states:.2g} states and {memory:.2g} GiB, "
-        f"for tests of about {scales.observations:,.0f} observations (the limits are {scales.max_states:,} states "
-        f"and {MAX_OBSERVATIONS:,} observations). Move {first!r} and {second!r} further apart, loosen the error "
-        "limits, use fewer hypotheses, run-length terms or values of theta, or raise --max-states."
+        f"no table of up to {scales.max_states:,} states was found that meets the limits, for tests of about "
+        f"{scales.observations:,.0f} observations. {first!r} and {second!r} are hardest to tell apart: move them "
+        f"further apart, loosen the limits{horizon}, or raise --max-states."
     )

@@ -2,7 +2,7 @@
 
 A trial solves the Bellman equation for one choice of multipliers m, and works out the figures f of its table. With
 rho the cost at the start, `rho - m . limit` is a lower bound on every test's objective, and a table within the limits
-is an upper bound. The search keeps the best of each, so it has a valid answer whenever it is cut short.
+is an upper bound. The keeper holds the best of each, so there is a valid answer whenever the search is cut short.
 
 Two things hold the bounds apart, both measured as shares of the lower one:
 
@@ -15,25 +15,25 @@ Multipliers  After each trial they take one step of the bundle method, toward er
 Refining     The resolution rises when the loss takes up most of the gap that is aimed at, and outweighs the miss.
              It rises no more once that has stopped helping, or would overrun the time or the states.
 Stopping     The search ends when the gap is met, when the last resolution has had its trials, or at the deadline.
+             If the gap is then far above the loss, `steering` moves the multipliers by the errors alone.
 """
 
 import math
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from stopwise.arrays import Bools, Floats
-from stopwise.errors import InputError
+from stopwise.arrays import Floats
 from stopwise_design import clock
 from stopwise_design.certificate.repeated import Performance, evaluate
-from stopwise_design.problem import Problem
-from stopwise_design.solver.layout import Layout
-from stopwise_design.solver.methods import Method, Scales, TooLarge
+from stopwise_design.obstacles import Obstacle
+from stopwise_design.solver.keeper import INSIDE, Keeper, over, within_limits
+from stopwise_design.solver.methods import PRECISION, TooLarge
 from stopwise_design.solver.multipliers import Bundle
+from stopwise_design.solver.proofs import Recipe, dual_bound, start_cost
+from stopwise_design.solver.steering import steer
 from stopwise_design.solver.trim import trimmed
-
-Progress = Callable[[str], None]
 
 _CHEAP = 1_000_000  # moves and nodes times the observations in a test, up to which a trial takes no time worth saving
 _LEAST_SWEEPS = 15  # that even the shortest tests need, in place of their observations
@@ -52,15 +52,14 @@ _TRIALS_TO_COME = 5  # the time for so many must be left, to begin a finer resol
 _MARGINS_SHARE = 0.4
 _WIDENING = 3.0
 _FIRST_MARGIN, _GREATEST_MARGIN = 0.05, 3.0  # the most for the first margins, and the least at which widening ends
-_CERTIFYING = 7.0  # the final certificate takes about so many times as long as a trial's figures
-_PRECISION = 1 / 200  # of a trial's figures, as a share of the gap
+_STALE, _NEARER = 5, 0.9  # so many trials in a row may fail to cut loss and overstep to this share
+_UNEXPLAINED = 1.5  # times the loss: a gap beyond it is for want of a table that just keeps the limits
+_STEERING_MARGIN, _STEERING_TURNS = 0.01, 12
 _SAME = 1e-3  # multipliers this close would give the same table again
-_INSIDE = 1 - 1e-8  # of a limit, which leaves room for the certificate's own rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    layout: Layout
     multipliers: Floats
     performance: Performance
     loss: float
@@ -68,13 +67,16 @@ class Trial:
     figuring: float  # the part of `seconds` that the figures took
     cheap: bool
 
+    @property
+    def overstep(self) -> float:
+        """What its errors are worth beyond their limits or short of them, as a share of its cost."""
+        figures = self.performance.values
+        off = np.abs(figures - self.performance.problem.figures.limit)
+        return float(np.nansum(self.multipliers * off) / self.performance.objective)
 
-def _over(performance: Performance) -> Bools:
-    return np.asarray(performance.values > performance.problem.figures.limit * _INSIDE)
 
-
-def within_limits(performance: Performance) -> bool:
-    return math.isfinite(performance.objective) and not _over(performance).any()
+def _distance(trial: Trial) -> float:
+    return trial.loss + trial.overstep if math.isfinite(trial.performance.objective) else math.inf
 
 
 class _Ladder:
@@ -83,6 +85,8 @@ class _Ladder:
     def __init__(self, dimensions: int) -> None:
         self._resolutions = [1.0]
         self.final = not dimensions
+        self.hopeless = False  # whether no resolution that there is time for would give the best table
+        self.obstacle: Obstacle | None = None
         self._dimensions = dimensions
         self._least_loss = math.inf
         self._in_vain = 0
@@ -96,17 +100,23 @@ class _Ladder:
         if len(self._resolutions) == 1:
             return False
         self._resolutions.pop()
-        self.final = True
+        self.end(Obstacle.STATES)
         return True
 
-    def factor(self, trial: Trial, aim: float, deadline: float) -> float:
+    def end(self, obstacle: Obstacle) -> None:
+        self.final = True
+        self.obstacle = obstacle
+
+    def factor(self, trial: Trial, aim: float, keeper: Keeper) -> float:
         """By which the resolution should rise after this trial; 1 if it should stay."""
         if self.final or trial.loss <= _LOSS_ALLOWED * aim:
             return 1.0
-        trials_left = max(deadline - clock.now(), 0) / trial.seconds
+        trials_left = max(min(keeper.deadline, keeper.certified_by) - clock.now(), 0) / trial.seconds
         affordable = (trials_left / _TRIALS_TO_COME) ** (1 / self._dimensions)
         wanted = np.clip(math.sqrt(trial.loss / (_LOSS_WANTED * aim)), *_REFINEMENTS)
-        return float(min(wanted, affordable)) if affordable >= _REFINEMENTS[0] else 1.0
+        self.obstacle = Obstacle.TIME if affordable < _REFINEMENTS[0] else None
+        self.hopeless = trial.loss / max(affordable, 1) ** 2 > keeper.gap and len(self._resolutions) > 1
+        return 1.0 if self.obstacle or self.hopeless else float(min(wanted, affordable))
 
     def climb(self, factor: float, coarser: Trial, finer: Trial) -> None:
         self._resolutions.append(self.resolution * factor)
@@ -117,131 +127,158 @@ class _Ladder:
 
 
 class Search:
-    def __init__(self, problem: Problem, scales: Scales, deadline: float, progress: Progress) -> None:
-        self.problem = problem
-        self.aim = scales.gap
-        self.bound = sum(term.weight for term in problem.terms) * problem.timing.look_every  # no test is shorter
-        self.best: Performance | None = None
-        self.origin: Trial | None = None  # from which `best` came
+    """With one solver."""
+
+    def __init__(self, keeper: Keeper, recipe: Recipe) -> None:
+        self.method = recipe.method(keeper.problem)
+        self.closest: Trial | None = None  # at the last resolution: the trial with the least loss and overstep
         self.loss = math.inf  # of the last trial
-        self._observations = scales.observations
-        self._deadline = deadline
-        self._progress = progress
-        self._slack = scales.accuracy * _PRECISION / scales.observations
+        self._keeper = keeper
+        self.recipe = recipe
+        self._scales = recipe.scales
+        self._ladder = _Ladder(self.method.dimensions)
+        self._calls: list[list[float]] = []
+        self._best: Trial | None = None  # from which came this solver's best table within the limits
+        self._least = math.inf  # that table's objective
 
     @property
-    def gap(self) -> float:
-        return self.best.objective / self.bound - 1 if self.best else math.inf
+    def obstacle(self) -> Obstacle | None:
+        """What kept the resolution from rising, other than that it had stopped helping."""
+        return self._ladder.obstacle
 
     @property
-    def deadline(self) -> float:
-        """By when to finish, so that the best table can still be certified. Without one, there is nothing to lose."""
-        return self._deadline - _CERTIFYING * self.origin.figuring if self.origin else math.inf
+    def found(self) -> bool:
+        """Whether any of its tables was within the limits."""
+        return self._best is not None
 
-    def run(self, method: Method, multipliers: Floats) -> None:
+    def run(self, multipliers: Floats) -> None:
         """Raises `TooLarge` if not even the first trial fits, and `OutOfTime` at the deadline."""
-        bundle = Bundle(self.problem.figures, least=self.aim * _PRECISION**2 * self.bound)
-        ladder = _Ladder(method.dimensions)
-        trial = self._try(method, multipliers, ladder.resolution)
+        keeper = self._keeper
+        ladder = self._ladder
+        bundle = Bundle(keeper.problem.figures, least=self._scales.gap * PRECISION**2 * keeper.least_conceivable)
+        trial = self._try(multipliers, ladder.resolution)
         while True:
-            trial, factor = self._settle(method, bundle, ladder, trial)
+            trial, factor = self._settle(bundle, trial)
             if factor == 1:
-                return
+                break
             multipliers = bundle.step(self._first_margins(trial))[0] if trial.loss < _SWALLOWED else trial.multipliers
             try:
-                finer = self._try(method, multipliers, ladder.resolution * factor)
+                finer = self._try(multipliers, ladder.resolution * factor)
             except TooLarge:
-                ladder.final = True
+                ladder.end(Obstacle.STATES)
                 continue
             ladder.climb(factor, trial, finer)
             bundle.forget()
             trial = finer
+        self._steer()
+        self._randomise()
 
-    def _settle(self, method: Method, bundle: Bundle, ladder: _Ladder, trial: Trial) -> tuple[Trial, float]:
+    def _settle(self, bundle: Bundle, trial: Trial) -> tuple[Trial, float]:
         """Move the multipliers at one resolution. Returns the last trial, and the factor to refine by; 1 to stop."""
+        keeper = self._keeper
+        ladder = self._ladder
         margins = self._first_margins(trial)
         candidates = 0
         least_loss = math.inf
+        self.closest = trial
+        stale = 0
         for _ in range(_TRIALS[trial.cheap]):
+            stale = 0 if _distance(trial) < _NEARER * _distance(self.closest) else stale + 1
+            self.closest = min(self.closest, trial, key=_distance)
             aim = self._aim(trial)
-            figures = np.minimum(trial.performance.values, self.bound / self._slack)
-            bundle.add(trial.multipliers, figures, min(trial.loss, _SWALLOWED) * self.bound)
+            figures = np.minimum(trial.performance.values, keeper.bound / self._scales.slack)
+            bundle.add(trial.multipliers, figures, min(trial.loss, _SWALLOWED) * keeper.bound)
             multipliers, miss = bundle.step(margins)
-            settled = miss / self.bound <= _NEGLIGIBLE * max(trial.loss, aim)
+            settled = miss / keeper.bound <= _NEGLIGIBLE * max(trial.loss, aim)
             settled |= bool(np.allclose(multipliers, trial.multipliers, rtol=_SAME, atol=0))
             within = within_limits(trial.performance)
-            factor = ladder.factor(trial, aim, min(self.deadline, self._deadline))
-            if within and self.gap > aim and (trial.cheap or (settled and factor == 1)):
-                self.trim(trial, at_random=False)
+            factor = ladder.factor(trial, aim, keeper)
+            if within and keeper.gap > aim and (trial.cheap or (settled and factor == 1)):
+                self._trim(trial, at_random=False)
             candidates += within and settled
-            if self.gap <= aim:
+            if keeper.gap <= aim:
                 return trial, 1.0
-            if factor > 1 and (trial.loss >= _SWALLOWED or candidates or (settled and self.best and not trial.cheap)):
+            if factor > 1 and (trial.loss >= _SWALLOWED or candidates or (settled and self._best and not trial.cheap)):
                 break
             least_loss = min(least_loss, trial.loss)
-            spent = factor == 1 and self.aim < least_loss < _SWALLOWED and self.gap <= least_loss * (1 + _NEGLIGIBLE)
-            if spent or candidates == _CANDIDATES or margins.max() > _GREATEST_MARGIN:
+            rest_is_loss = keeper.gap <= least_loss * (1 + _NEGLIGIBLE) and (settled or self._best is not None)
+            spent = factor == 1 and self._scales.gap < least_loss < _SWALLOWED and rest_is_loss
+            stuck = stale > _STALE and not trial.cheap
+            if spent or stuck or ladder.hopeless or candidates == _CANDIDATES or margins.max() > _GREATEST_MARGIN:
                 break
             if settled:
-                margins = margins / 2 if within else margins * np.where(_over(trial.performance), _WIDENING, 1)
+                margins = margins / 2 if within else margins * np.where(over(trial.performance), _WIDENING, 1)
                 multipliers = bundle.step(margins)[0]
             try:
-                trial = self._try(method, multipliers, ladder.resolution)
+                trial = self._try(multipliers, ladder.resolution)
             except TooLarge:
                 if not ladder.descend():
                     return trial, 1.0
                 bundle.forget()
-                trial = self._try(method, trial.multipliers, ladder.resolution)
+                trial = self._try(trial.multipliers, ladder.resolution)
         return trial, factor
 
+    def _steer(self) -> None:
+        """Where an adversary does more than the solver foresees, the best multipliers leave errors over the limits."""
+        keeper = self._keeper
+        trial = self.closest
+        if trial is None or (keeper.best and keeper.gap <= max(self._scales.gap, trial.loss * _UNEXPLAINED)):
+            return
+
+        def errors_at(multipliers: Floats) -> Floats:
+            tried = trial if multipliers is trial.multipliers else self._try(multipliers, self._ladder.resolution)
+            return tried.performance.values
+
+        limits = keeper.problem.figures.limit * INSIDE
+        with suppress(TooLarge):
+            steer(errors_at, trial.multipliers, limits, _STEERING_MARGIN, _STEERING_TURNS)
+        if self._best and keeper.gap > self._scales.gap:
+            self._trim(self._best, at_random=False)
+
+    def _randomise(self) -> None:
+        """Only where no deterministic table has met the gap, and most of it is room that is left under the limits."""
+        keeper = self._keeper
+        aim = self._scales.gap
+        if self._best and keeper.problem.timing.at_random and keeper.gap > aim and self.loss < max(aim, keeper.gap / 2):
+            self._trim(self._best, at_random=True)
+
     def _aim(self, trial: Trial) -> float:
-        return self.aim * _CHEAP_AIM if trial.cheap else self.aim
+        return self._scales.gap * (_CHEAP_AIM if trial.cheap else 1)
 
     def _first_margins(self, trial: Trial) -> Floats:
         """In log error. They cost equal parts of a share of what the aim leaves beside the loss."""
         aim = self._aim(trial)
-        limits = self.problem.figures.limit
-        spare = max(aim - trial.loss, aim * (1 - _LOSS_WANTED), trial.loss * _NEGLIGIBLE) * self.bound
+        limits = self._keeper.problem.figures.limit
+        spare = max(aim - trial.loss, aim * (1 - _LOSS_WANTED), trial.loss * _NEGLIGIBLE) * self._keeper.bound
         each = _MARGINS_SHARE * spare / max(np.isfinite(limits).sum(), 1)
         return np.asarray(np.fmin(each / (trial.multipliers * limits), _FIRST_MARGIN))
 
-    def trim(self, trial: Trial, at_random: bool) -> None:
-        with clock.until(self.deadline):
-            for performance in trimmed(trial.performance, at_random, self._slack):
+    def _trim(self, trial: Trial, at_random: bool) -> None:
+        with clock.until(self._keeper.deadline):
+            for performance in trimmed(trial.performance, at_random, self._scales.slack):
                 self._offer(trial, performance)
-                if self.gap <= self._aim(trial):
+                if self._keeper.gap <= self._aim(trial):
                     return
 
-    def _try(self, method: Method, multipliers: Floats, resolution: float) -> Trial:
-        problem = self.problem
+    def _try(self, multipliers: Floats, resolution: float) -> Trial:
+        keeper = self._keeper
+        problem = keeper.problem
         began = clock.now()
-        with clock.until(self.deadline):
-            solution = method.solve(multipliers, resolution)
+        self._calls.append([resolution, *multipliers.tolist()])
+        with clock.until(keeper.deadline):
+            solution = self.method.solve(multipliers, resolution)
+            keeper.offer_bound(dual_bound(problem, solution, multipliers), self.recipe.proof(self._calls))
             solved = clock.now()
-            performance = evaluate(problem, solution.table, self._slack, budget=solution.budget)
-        cost = float(solution.bounds[problem.starts].max())
-        self.bound = max(self.bound, cost - float(np.nansum(multipliers * problem.figures.limit)))
-        self._refuse_if_impossible()
-        loss = float(multipliers @ performance.values - cost) / self.bound
-        cheap = (solution.table.next.size + solution.nodes) * max(self._observations, _LEAST_SWEEPS) < _CHEAP
-        trial = Trial(method.layout, multipliers, performance, loss, clock.now() - began, clock.now() - solved, cheap)
-        self.loss = loss
+            performance = evaluate(problem, solution.table, self._scales.slack, budget=solution.budget)
+        self.loss = float(multipliers @ performance.values - start_cost(problem, solution)) / keeper.bound
+        size = solution.table.next.size + solution.nodes
+        cheap = size * max(self._scales.observations, _LEAST_SWEEPS) < _CHEAP
+        trial = Trial(multipliers, performance, self.loss, clock.now() - began, clock.now() - solved, cheap)
         self._offer(trial, performance)
         return trial
 
     def _offer(self, trial: Trial, performance: Performance) -> None:
-        if within_limits(performance) and (not self.best or performance.objective < self.best.objective):
-            self.best = performance
-            self.origin = trial
-        gap = f"within {self.gap:.2%} of the optimum" if self.best else "looking for multipliers"
-        self._progress(f"{len(performance.table.stop):,} states, {gap}")
-
-    def _refuse_if_impossible(self) -> None:
-        """A lower bound above the objective of the worst conceivable test shows that there is none."""
-        problem = self.problem
-        horizon = self.problem.timing.horizon
-        if horizon and self.bound > horizon * sum(term.weight for term in problem.terms) + np.nansum(problem.costs):
-            raise InputError(
-                f"stopping.max_observations: no test of at most {horizon:,} observations can meet the error limits. "
-                "Raise it, or loosen them."
-            )
+        if within_limits(performance) and performance.objective < self._least:
+            self._least = performance.objective
+            self._best = trial
+        self._keeper.offer(performance, self.method.layout, trial.multipliers, trial.figuring)

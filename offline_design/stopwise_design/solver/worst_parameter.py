@@ -19,8 +19,9 @@ from stopwise_design.certificate.chain import ROUGH_SLACK, longest_time
 from stopwise_design.certificate.repeated import chain_of
 from stopwise_design.certificate.separation import closest_pair, distance
 from stopwise_design.problem import LawSet, Problem, Span
+from stopwise_design.solver.keeper import Progress
 from stopwise_design.solver.plan import Solved, solve
-from stopwise_design.solver.search import Progress
+from stopwise_design.solver.proofs import at_values, with_laws
 
 _EXCHANGES = 6
 _MOST_PIECES = 200
@@ -47,40 +48,37 @@ def solve_over_spans(
     values = {index: [_first_value(problem, span)] for index, span in spans.items()}
     found: list[tuple[Solved, dict[int, _Cover]]] = []
     for _ in range(_EXCHANGES):
-        tried = {index: LawSet.one_of([span.at(value) for value in values[index]]) for index, span in spans.items()}
+        faced_values = [list(own) for own in values.values()]
+        tried = at_values(problem, faced_values)
         try:
-            solved = solve(_with_laws(problem, tried), _FOR_SOLVING * gap, _soon(deadline), max_states, progress)
+            solved = solve(tried, _FOR_SOLVING * gap, _soon(deadline), max_states, progress)
         except (InputError, clock.OutOfTime):
             if not found:
                 raise
             break
         progress("looking for the worst parameter")
         covers = {index: _cover(problem, solved.table, span, gap, _soon(deadline)) for index, span in spans.items()}
-        found.append((solved, covers))
-        faced = {i: max(_length(problem, solved.table, choice) for choice in laws.fixed) for i, laws in tried.items()}
+        found.append((replace(solved, proof={"by": "values", "values": faced_values, "proof": solved.proof}), covers))
+        faced = {i: max(_length(problem, solved.table, choice) for choice in tried.terms[i].laws.fixed) for i in spans}
         slower = [index for index in spans if covers[index].attained > faced[index] * (1 + _FOR_VALUES * gap)]
         if not slower or clock.now() > deadline:
             break
         for index in slower:
             values[index].append(covers[index].slowest_value)
     solved, covers = min(found, key=lambda each: sum(problem.terms[i].weight * c.longest for i, c in each[1].items()))
-    covered = _with_laws(problem, {index: cover.laws for index, cover in covers.items()})
-    return covered, replace(solved, lower_bound=max(each.lower_bound for each, _ in found))
+    covered = with_laws(problem, {index: cover.laws for index, cover in covers.items()})
+    highest = max((each for each, _ in found), key=lambda each: each.lower_bound)
+    return covered, replace(solved, lower_bound=highest.lower_bound, proof=highest.proof)
 
 
 def cut_spans(problem: Problem, table: Table, gap: float) -> Problem:
     """The problem with its spans cut into pieces for a given table."""
     spans = {index: term.span for index, term in enumerate(problem.terms) if term.span}
-    return _with_laws(problem, {i: _cover(problem, table, span, gap, math.inf).laws for i, span in spans.items()})
+    return with_laws(problem, {i: _cover(problem, table, span, gap, math.inf).laws for i, span in spans.items()})
 
 
 def _soon(deadline: float) -> float:
     return clock.now() + _TIME_SHARE * (deadline - clock.now())
-
-
-def _with_laws(problem: Problem, laws: dict[int, LawSet]) -> Problem:
-    terms = (replace(term, laws=laws[i], span=None) if i in laws else term for i, term in enumerate(problem.terms))
-    return replace(problem, terms=tuple(terms))
 
 
 def _middle(first: float, last: float) -> float:

@@ -14,18 +14,16 @@ from typing import Any
 import numpy as np
 
 from stopwise.arrays import Floats, Ints
-from stopwise.policy import Policy, Table
+from stopwise.policy import Policy
 from stopwise_design.certificate import kernels
-from stopwise_design.certificate.chain import ROUGH_SLACK, worst_error
-from stopwise_design.certificate.repeated import certify_tests, chain_of
+from stopwise_design.certificate.repeated import certify_tests
 from stopwise_design.certificate.separation import closest_pair
-from stopwise_design.problem import LawSet, Problem, Timing
+from stopwise_design.problem import LawSet, Problem, Term, Timing
+from stopwise_design.solver.plan import classic_table
 from stopwise_design.threads import run_all
 
-_SPRT_MOVES = 100_000
 _WORK = 1.5e9  # moves times observations in one fixed-size certificate
 _GROWTH = 1.5  # of a size that does not meet the limits
-_TIGHTENING = 0.002  # in the logarithm of the errors, for each turn in which no thresholds have met the limits
 
 
 def rivals(policy: Policy) -> dict[str, Any]:
@@ -55,35 +53,12 @@ def _walk_moves(problem: Problem, increments: Ints, size: int) -> tuple[Ints, In
 
 
 def _sprt(problem: Problem, limits: Floats) -> dict[str, Any] | None:
-    """Wald's test, with its thresholds drawn in for as long as the certified errors allow."""
-    (ratio, spread) = _ratio(problem, 0, 1)
-    thetas = len(problem.next_theta)
-    reach = np.log(1 / limits)
-    step = max(min(spread, 1) / 200, reach.sum() * ratio.size / _SPRT_MOVES)
-    increments = np.rint(ratio / step).astype(np.int64)
-    best = None
-    for turn in range(14):
-        up, down = np.maximum(np.ceil(reach / step), 1).astype(int)
-        moves, level = _walk_moves(problem, increments, up + down + 1)
-        table = Table(
-            moves.astype(np.int32),
-            ((level == 0) | (level == up + down)).astype(float),
-            (level > down).astype(np.int32),
-            (np.arange(len(level)) % thetas).astype(np.int32),
-            step * (level[:, None] - down),
-            (down * thetas + np.arange(thetas)).astype(np.int32),
-        )
-        cases = [
-            worst_error(chain_of(table), problem.sets[k], (table.decision != k) * 1.0, ROUGH_SLACK) for k in (0, 1)
-        ]
-        errors = np.array([case.values[table.start[problem.starts]].max() for case in cases])
-        if (errors <= limits).all() and (best is None or len(level) < len(best.stop)):
-            best = table
-        miss = np.log(errors / limits) + (_TIGHTENING * turn if best is None else 0)
-        reach = np.maximum(reach + np.clip(miss, -3, 3) * (1 if turn < 4 or best is None else 0.5), step)
-    if best is None:
+    """Wald's test, as a design begins with it. It is set by its errors alone, whatever the objective."""
+    terms = tuple(Term(name, 1 / len(limits), laws) for name, laws in zip(problem.names, problem.sets, strict=True))
+    table = classic_table(replace(problem, terms=terms, limits=limits, costs=np.full(len(limits), np.nan)))
+    if table is None:
         return None
-    certificate = certify_tests(problem, best)
+    certificate = certify_tests(problem, table)
     return {name: certificate[name] for name in ("errors", "run_length", "run_lengths", "objective")}
 
 

@@ -1,0 +1,28 @@
+"""What can keep a design from the gap that was asked for. A certificate names it as `gap_held_by`."""
+
+from enum import StrEnum
+
+
+class Obstacle(StrEnum):
+    TIME = "time"
+    STATES = "states"
+    SIZE = "size"
+    ADVERSARIES = "adversaries"
+    STEPS = "steps"
+    ROUNDING = "rounding"
+
+
+SENTENCES = {
+    Obstacle.TIME: "The time ran out. A higher --time-limit may bring it closer.",
+    Obstacle.STATES: "A finer table would be too large. A higher --max-states may bring it closer.",
+    Obstacle.SIZE: (
+        "The optimal test is too large to solve for, so this is the classic one, beside a bound that may be well below "
+        "the optimum. Fewer hypotheses, or ones further apart, would allow the optimal one."
+    ),
+    Obstacle.ADVERSARIES: (
+        "Refining has stopped helping. The sets are wide enough for the worst laws for an error and for a run length "
+        "to differ, and the solver cannot follow both in full. More time would not help; narrower sets would."
+    ),
+    Obstacle.STEPS: ("The errors move in steps, and no table lands just within the limits. More time would not help."),
+    Obstacle.ROUNDING: "Refining has stopped helping: the rest is lost to rounding. More time would not help.",
+}

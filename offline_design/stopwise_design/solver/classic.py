@@ -1,0 +1,185 @@
+"""The classic test: Wald's, on the least favourable pair. It needs one dimension, and so fits where nothing else does.
+
+More than two hypotheses play a knockout. Of those that are left, the two that are furthest apart meet in a test of
+Wald's, and the loser is out. Hypothesis k loses when the evidence against it reaches `log(1 + m[k] * information)`, so
+that most of its error is allowed where evidence is dearest. The members of a `one_of` play each for itself.
+
+A test that must count its observations is the same with a clock: it waits for the next look, and at the last one the
+leader wins.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from stopwise.arrays import Floats, Ints
+from stopwise.policy import Table
+from stopwise_design import clock
+from stopwise_design.certificate.separation import Pairs
+from stopwise_design.solver.increments import Evidence, Increments, increments
+from stopwise_design.solver.layout import Layout, Prices
+from stopwise_design.solver.methods import MAX_LINKS, TooLarge
+from stopwise_design.solver.tables import Draft, compile_table
+
+CLEAR = 2.0  # the information beyond which tests are too short for Wald's approximation
+_MOST_MATCHES = 600
+_HEADROOM = 1.3  # by which the thresholds may widen from their first guess before the table is too large
+_NARROW = 300  # states. A wider band takes the certificate longer than sweeps along the period do.
+_OUT = -50.0  # the log z of a player that has lost
+
+Players = frozenset[int]  # figures of errors
+
+
+class _Match(NamedTuple):
+    first: int
+    second: int
+    information: float
+    increments: Increments
+
+
+class _Levels(NamedTuple):
+    """Where a match's sum goes on, from `1 - down` to `up - 1`, and the draft's row of the lowest at theta 0."""
+
+    down: int
+    up: int
+    row: int
+
+
+@dataclass(frozen=True, eq=False)
+class Knockout:
+    layout: Layout
+    matches: dict[Players, _Match]  # each before those that can follow it
+    stages: int  # after which the test ends, or 0
+    most_states: int
+
+    @property
+    def loss(self) -> float:
+        """About the share by which rounding lengthens the test."""
+        return max(match.increments.loss for match in self.matches.values())
+
+    def table(self, multipliers: Floats) -> Table:
+        """May raise `TooLarge`."""
+        prices = self.layout.prices(multipliers)
+        thetas = len(self.layout.problem.next_theta)
+        levels = {}
+        rows = 0
+        for players, match in self.matches.items():
+            up, down = np.ceil(
+                _thresholds(match.first, match.second, match.information, prices) / match.increments.unit
+            )
+            levels[players] = _Levels(int(down), int(up), rows)
+            rows += int(down + up - 1) * thetas
+        if rows > self.most_states:
+            raise TooLarge
+        parts = [self._rows(players, levels, prices) for players in self.matches]
+        moves, log_z, order = (np.concatenate(each) for each in zip(*parts, strict=True))
+        roots = self._entry(next(iter(self.matches)), levels, np.arange(thetas))
+        remaining = np.empty(rows)
+        remaining[order] = -np.arange(rows)
+        draft = Draft(moves.astype(np.int32), np.zeros(rows), log_z, np.arange(rows) % thetas, roots, remaining)
+        return compile_table(self.layout, prices, self._with_clock(draft) if self.stages else draft)
+
+    def _entry(self, players: Players, levels: dict[Players, _Levels], theta: Ints) -> Ints:
+        """The row at which these players' match begins, or the ending if they are all of one hypothesis."""
+        thetas = len(self.layout.problem.next_theta)
+        if players in levels:
+            return levels[players].row + (levels[players].down - 1) * thetas + theta
+        return np.asarray(-1 - (self.layout.decision_of_coordinate[min(players)] * thetas + theta))
+
+    def _rows(self, players: Players, levels: dict[Players, _Levels], prices: Prices) -> tuple[Ints, Floats, Ints]:
+        """One match's moves and log z, and the order in which its rows are certified fastest."""
+        clock.check()
+        next_theta = self.layout.problem.next_theta
+        thetas = len(next_theta)
+        first, second, _, rounded = self.matches[players]
+        down, up, row = levels[players]
+        level, theta = np.divmod(np.arange((1 - down) * thetas, up * thetas), thetas)
+        after = level[:, None] + rounded.steps[theta]
+        onward = next_theta[theta]
+        moves = row + (after + down - 1) * thetas + onward
+        moves = np.where(after >= up, self._entry(players - {first}, levels, onward), moves)
+        moves = np.where(after <= -down, self._entry(players - {second}, levels, onward), moves)
+
+        # Players that wait for their match have no evidence of their own, and stand level with the one behind.
+        log_z = np.tile(np.log(prices.start), (len(level), 1))
+        log_z[:, second] += rounded.unit * level
+        errors = set(range(self.layout.problem.figures.errors))
+        log_z[:, sorted(players - {first, second})] = log_z[:, [first, second]].min(axis=1, keepdims=True)
+        log_z[:, sorted(errors - players)] += _OUT
+
+        # With each observation the level falls by the lag, modulo the period, so the level tells the time.
+        narrow = np.ptp(rounded.steps) * thetas <= min(_NARROW, len(level) / rounded.period)
+        phase = -level * pow(rounded.lag, -1, rounded.period) % (1 if narrow else rounded.period)
+        return moves, log_z, row + np.argsort(phase, kind="stable")
+
+    def _with_clock(self, draft: Draft) -> Draft:
+        """The states (row, count) that a test can reach. One that has ended between two looks coasts to the next."""
+        problem = self.layout.problem
+        thetas = len(problem.next_theta)
+        decided, theta = np.divmod(np.arange(len(problem.sets) * thetas)[::-1], thetas)
+        # Coasting rows come last and in reverse, so that an ending, which is negative, is the index of its own.
+        moves = np.concatenate([draft.next, -1 - (decided[:, None] * thetas + problem.next_theta[theta])])
+        endings = np.append(self.layout.endings(draft.log_z, draft.theta), np.arange(-len(theta), 0))
+        log_z = np.concatenate([draft.log_z, np.where(self.layout.decision_of_coordinate == decided[:, None], 0, _OUT)])
+
+        layers = [draft.roots]
+        numbered = []
+        states = thetas
+        for taken in range(1, self.stages + 1):
+            clock.check()
+            targets = moves[layers[-1]]
+            between_looks = taken % problem.timing.look_every > 0
+            goes = (between_looks | (targets >= 0)) & (taken < self.stages)
+            entered, number = np.unique(targets[goes], return_inverse=True)
+            numbered.append(endings[targets].astype(np.int32))
+            numbered[-1][goes] = states + number
+            layers.append(entered)
+            states += len(entered)
+            if states > self.most_states:
+                raise TooLarge
+        row = np.concatenate(layers)
+        return Draft.in_order(np.concatenate(numbered), log_z[row], np.append(draft.theta, theta)[row], thetas)
+
+
+def _thresholds(first: int, second: int, information: float, prices: Prices) -> Floats:
+    """The evidence against each of two players at which it is out."""
+    return np.log1p(prices.start[[first, second]] * information)
+
+
+def knockout(layout: Layout, pairs: Pairs, multipliers: Floats, stages: int, price: float, max_states: int) -> Knockout:
+    """Rounded for multipliers near these, with a `price` for work as in `increments`. May raise `TooLarge`."""
+    problem = layout.problem
+    prices = layout.prices(multipliers)
+    thetas, symbols = problem.next_theta.shape
+    draw = _draw(layout, pairs)
+    most_states = min(max_states - len(problem.sets) * thetas, MAX_LINKS // symbols // len(problem.sets))
+    most_levels = most_states / _HEADROOM / thetas / len(draw)
+    plain = thetas == len(draw) == 1 and all(laws.exact or laws.source for laws in problem.sets)
+    matches = {}
+    for first, second in set(draw.values()):
+        clock.check()
+        evidence = Evidence.of(*pairs.laws(first, second), problem.next_theta)
+        information = min(evidence.information, CLEAR)
+        width = float(_thresholds(first, second, information, prices).sum())
+        rounded = increments(evidence, width, stages, price * len(draw), most_levels, plain)
+        if rounded is None:
+            raise TooLarge
+        matches[first, second] = _Match(first, second, information, rounded)
+    return Knockout(layout, {players: matches[pair] for players, pair in draw.items()}, stages, most_states)
+
+
+def _draw(layout: Layout, pairs: Pairs) -> dict[Players, tuple[int, int]]:
+    """For each group of players that can be left, the two that meet."""
+    errors = layout.problem.figures.errors
+    draw = {}
+    groups = [frozenset(range(errors))]
+    for players in groups:
+        if players in draw or len(set(layout.decision_of_coordinate[list(players)])) == 1:
+            continue
+        draw[players] = max(combinations(sorted(players), 2), key=lambda pair: pairs.distance(*pair))
+        groups += [players - {loser} for loser in draw[players]]
+        if len(draw) > _MOST_MATCHES:
+            raise TooLarge
+    return draw

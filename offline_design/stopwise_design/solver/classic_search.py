@@ -1,0 +1,147 @@
+"""Setting the classic test's thresholds: first on a rough grid, for a table at once, and later on finer ones."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from stopwise.arrays import Floats
+from stopwise_design import clock
+from stopwise_design.certificate.repeated import Performance, evaluate
+from stopwise_design.certificate.separation import Pairs
+from stopwise_design.certificate.wald_bound import wald_bound
+from stopwise_design.solver.classic import CLEAR, Knockout, knockout
+from stopwise_design.solver.keeper import INSIDE, Keeper, within_limits
+from stopwise_design.solver.layout import lay_out
+from stopwise_design.solver.methods import Scales, TooLarge, last_stage
+from stopwise_design.solver.proofs import WALD
+from stopwise_design.solver.steering import steer
+
+
+class _Pass(NamedTuple):
+    price: float  # of work, as in `increments`
+    turns: int  # of steering
+    least_share: float  # of the gap that must be due to the rounding of the pass before
+    least_gap: float  # in times the one asked for
+
+
+class _Tried(NamedTuple):
+    steered: Floats
+    errors: Performance
+    seconds: float
+
+
+_PASSES = _Pass(3e-7, 8, 0, 0), _Pass(1e-8, 12, 0.03, 0), _Pass(3e-10, 8, 0.25, 1)
+_DOUBT = 3.0  # times its loss, by which a pass may have missed the best classic test
+_MARGINS = 0.001, 0.02  # the least and the greatest, in log error
+_LOOSEST_ERROR = 0.45  # that is aimed at, where a price would allow any
+_FIXED_SIZES = 1.15, 1.5, 2.5  # times the normal approximation, tried in turn under "anything"
+
+
+class ClassicSearch:
+    def __init__(self, keeper: Keeper, scales: Scales, pairs: Pairs) -> None:
+        """Gives the keeper Wald's bound."""
+        problem = keeper.problem
+        wald = wald_bound(problem, pairs)
+        keeper.offer_bound(wald.objective, WALD)
+        figures = problem.figures
+        self._keeper = keeper
+        self._scales = scales
+        self._pairs = pairs
+        self._layout = lay_out(problem)
+        self._passes = list(_PASSES)
+        self._loss = math.inf  # of the last pass
+        self._objective = math.inf  # the least of a classic table within the limits
+
+        # A priced error is steered to where Wald's bound is least.
+        errors = np.where(np.isnan(problem.limits), np.minimum(wald.errors, _LOOSEST_ERROR), problem.limits)
+        groups = figures.group[: figures.errors]
+        self._limits = errors[groups] * INSIDE
+        self._information = np.array([min(4 * pairs.nearest(k), CLEAR) for k in range(figures.errors)])
+        self._steered = (len(errors) - 1) / (self._limits * self._information)
+        by_group = np.where(np.isnan(figures.price), np.resize(wald.multipliers, len(figures.price)), figures.price)
+        self._worth = (by_group / np.bincount(figures.group))[
+            figures.group
+        ]  # what the certificate gives as multipliers
+
+    def begin(self) -> None:
+        self._pass()
+
+    def refine(self) -> None:
+        """Make the passes that could still give the best table, and a gap that is smaller by enough to tell."""
+        keeper = self._keeper
+        while self._passes:
+            wanted = self._passes[0]
+            could_lead = keeper.best is None or self._objective * (1 - _DOUBT * self._loss) < keeper.best.objective
+            worthwhile = (
+                self._loss > wanted.least_share * keeper.gap and keeper.gap > wanted.least_gap * self._scales.gap
+            )
+            if keeper.best and not (could_lead and worthwhile):
+                return
+            self._pass()
+
+    def _pass(self) -> None:
+        this = self._passes.pop(0)
+        for stages in self._stages():
+            with suppress(TooLarge), clock.until(self._keeper.deadline):
+                multipliers = self._multipliers(self._steered)
+                test = knockout(self._layout, self._pairs, multipliers, stages, this.price, self._scales.max_states)
+                self._loss = test.loss
+                if self._steer(test, this.turns):
+                    return
+
+    def _stages(self) -> list[int]:
+        """The last observations to try; 0 for a test that does not count them."""
+        timing = self._keeper.problem.timing
+        if not self._layout.budget_weight:
+            return [last_stage(timing, self._scales) if timing.counts else 0]
+        size = float((2 * special.ndtri(self._limits) ** 2 / self._information).mean()) * (len(self._limits) - 1)
+        return [math.ceil(factor * size) for factor in _FIXED_SIZES]
+
+    def _multipliers(self, steered: Floats) -> Floats:
+        return np.append(steered, self._worth[len(steered) :])
+
+    def _steer(self, test: Knockout, turns: int) -> bool:
+        """Returns whether any thresholds kept the limits. Run lengths are worked out only for those that matter."""
+        keeper = self._keeper
+        errors_alone = replace(keeper.problem, terms=())
+        within = list[_Tried]()
+
+        def errors_at(steered: Floats) -> Floats:
+            with clock.until(keeper.deadline):
+                table = test.table(self._multipliers(steered))
+                began = clock.now()
+                performance = evaluate(errors_alone, table, self._scales.slack)
+            if within_limits(performance):
+                tried = _Tried(steered, performance, clock.now() - began)
+                within.append(tried)
+                if keeper.best is None:
+                    self._offer(test, tried)
+            return performance.values
+
+        steer(errors_at, self._steered, self._limits, float(np.clip(test.loss / 2, *_MARGINS)), turns)
+        if within:
+            self._offer(test, min(within, key=self._waste))
+        return bool(within)
+
+    def _waste(self, tried: _Tried) -> float:
+        """About what it costs the objective that the errors are not those aimed at."""
+        excess = np.log(tried.errors.values / self._limits)
+        priced = np.isnan(tried.errors.problem.figures.limit)
+        return float((np.where(priced, np.expm1(excess), 0) - excess) @ (1 / self._information))
+
+    def _offer(self, test: Knockout, tried: _Tried) -> None:
+        keeper = self._keeper
+        table = tried.errors.table
+        if keeper.best and keeper.best.table is table:
+            return
+        began = clock.now()
+        with clock.until(keeper.deadline):
+            performance = evaluate(keeper.problem, table, self._scales.slack, tried.errors, test.stages or None)
+        if performance.objective < self._objective:
+            self._objective = performance.objective
+            self._steered = tried.steered
+        keeper.offer(performance, self._layout, self._worth, tried.seconds + clock.now() - began)

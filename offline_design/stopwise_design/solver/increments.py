@@ -1,0 +1,133 @@
+"""Log-likelihood ratios as whole numbers, such that their sum neither drifts nor takes many values.
+
+A ratio s(x) is replaced by `unit * (period * j(x) - lag)`, with whole numbers j. So the sum moves on a coarse grid,
+which slides back by `lag / period` of a cell with each observation. That takes out the bias of rounding, which in a
+long test would outweigh the evidence: the mean of s is only half its variance. Three things lengthen the test:
+
+    noise          the variance of the rounding, over that of s
+    drift          about half the square of (the bias that is left, over the mean of s)
+    thresholds     the unit, over the distance between them
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stopwise.arrays import Floats, Ints
+
+_NEVER = 1e-280  # a mass of 0
+_FINEST = 1 / 400  # the least cell, in spreads of the ratio
+_LEAST_CELLS, _MOST_CELLS, _CELLS_TIMES_MASSES = 30, 1500, 500_000  # how many sizes of the cell are tried
+_CONVERGENTS = 16  # of the continued fraction for lag / period
+_LONGEST_PERIOD = 1e8
+_STRAIGHT = 1e-5  # the noise below which a ratio counts as linear in the symbol's number
+_MULTIPLICATIONS = 240  # that cost as much as an entry of a factor, times 4 for a band's two sides
+_MIXING = 60  # steps, after which theta has about its stationary law
+
+
+class Increments(NamedTuple):
+    steps: Ints  # [theta, symbol]: period * j - lag
+    unit: float
+    period: int
+    lag: int
+    loss: float  # the share by which a test is longer for the rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What an observation tells for the second of two laws, against the first."""
+
+    ratio: Floats  # [theta, symbol]
+    weights: Floats  # the share of all observations, under a law between the two
+    information: float  # the mean ratio under one law or the other, whichever is nearer to 0
+
+    @staticmethod
+    def of(one: Floats, other: Floats, next_theta: Ints) -> "Evidence":
+        ratio = np.log(np.maximum(other, _NEVER) / np.maximum(one, _NEVER))
+        between = (one + other) / 2
+        visits = np.full(len(one), 1 / len(one))
+        for _ in range(_MIXING if len(one) > 1 else 0):
+            visits = (visits + np.bincount(next_theta.ravel(), (visits[:, None] * between).ravel(), len(one))) / 2
+        means = [abs(float(visits @ (law * ratio).sum(axis=1))) for law in (one, other)]
+        return Evidence(ratio, visits[:, None] * between, min(means))
+
+
+def increments(
+    evidence: Evidence, width: float, stages: int, price: float, most_levels: float, of_counts: bool
+) -> Increments | None:
+    """The rounding with the least loss plus `price` for the work of certifying it, or None if none fits.
+
+    The thresholds are `width` apart. A table that counts up to `stages` observations has a grid for each. With
+    `of_counts`, a ratio that is linear in the symbol's number stays so, and the test goes by the total alone.
+    """
+    weights = evidence.weights.ravel()
+    ratio = evidence.ratio.ravel()
+    grids = np.arange(float(len(ratio)))[None]
+    if not of_counts or not _fitted(grids, ratio, weights)[2][0] <= _STRAIGHT:
+        ratio = ratio.clip(-width, width)
+        grids = _grids(ratio, weights)
+    cell, slide, noise = _fitted(grids, ratio, weights)
+
+    lag, period = (np.array(each) for each in zip(*_convergents(slide), strict=True))  # [convergent, grid]
+    with np.errstate(all="ignore"):
+        bias = np.abs(cell * (slide - lag / period)) / evidence.information
+        loss = noise + bias**2 / 2 / np.maximum(1 - bias, 0) + np.abs(cell) / period / width
+        levels = width / np.abs(cell) * (period + stages)
+        work = levels * _work_of_a_level(evidence, 1 if stages else width / 2 / evidence.information, grids, period)
+        cost = np.where((levels <= most_levels) & np.isfinite(loss), loss + price * work, np.inf)
+    best = np.unravel_index(cost.argmin(), cost.shape)
+    if not np.isfinite(cost[best]):
+        return None
+    grid = best[1]
+    steps = np.sign(cell[grid]) * (period[best] * grids[grid] - lag[best])
+    return Increments(
+        steps=steps.astype(np.int64).reshape(evidence.ratio.shape),
+        unit=float(abs(cell[grid]) / period[best]),
+        period=int(period[best]),
+        lag=int(np.sign(cell[grid]) * lag[best]),
+        loss=float(loss[best]),
+    )
+
+
+def _work_of_a_level(evidence: Evidence, observations: float, grids: Floats, period: Floats) -> Floats:
+    """In moves, or entries of a factor: by elimination within the band, or by sweeps along the period."""
+    thetas, symbols = evidence.ratio.shape
+    band = np.ptp(grids, axis=1) * period * thetas
+    eliminating = band + band**2 / _MULTIPLICATIONS
+    sweeping = symbols * np.sqrt(observations / period)
+    return np.asarray(thetas * (symbols + np.minimum(eliminating, sweeping)))
+
+
+def _grids(ratio: Floats, weights: Floats) -> Floats:
+    """j as [grid, symbol], for cells of many sizes. The commonest symbol is never rounded."""
+    away = ratio - ratio[weights.argmax()]
+    spread = max(float(np.sqrt(weights @ away**2)), _NEVER)
+    count = min(max(_CELLS_TIMES_MASSES // len(ratio), _LEAST_CELLS), _MOST_CELLS)
+    cells = np.geomspace(max(np.abs(away).max(), spread), _FINEST * spread, count)
+    return np.asarray(np.rint(away / cells[:, None]))
+
+
+def _fitted(grids: Floats, ratio: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """For each grid, least squares for `ratio = cell * (j - slide)`: the cell, the slide and the noise."""
+    centred = grids - (grids @ weights)[:, None]
+    varying = ratio - weights @ ratio
+    with np.errstate(all="ignore"):
+        cell = (centred * varying) @ weights / (centred**2 @ weights)
+        slide = grids @ weights - (weights @ ratio) / cell
+        noise = (cell[:, None] * centred - varying) ** 2 @ weights / (varying**2 @ weights)
+    return cell, slide, noise
+
+
+def _convergents(numbers: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """The numerators and denominators of ever better fractions; NaN where there is no further one."""
+    before = np.ones(len(numbers)), np.zeros(len(numbers))
+    last = np.floor(numbers), np.ones(len(numbers))
+    rest = numbers
+    for _ in range(_CONVERGENTS):
+        yield last
+        with np.errstate(all="ignore"):
+            rest = 1 / (rest - np.floor(rest))
+        whole = np.where(rest * last[1] < _LONGEST_PERIOD, np.floor(rest), np.nan)
+        before, last = last, (whole * last[0] + before[0], whole * last[1] + before[1])
