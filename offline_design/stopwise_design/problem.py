@@ -21,7 +21,7 @@ import numpy as np
 
 from stopwise.arrays import Floats, Ints
 from stopwise.errors import InputError
-from stopwise.policy import Policy
+from stopwise.policy import Policy, baselines
 from stopwise.policy.problem import StoredProblem, StoredSet
 
 if TYPE_CHECKING:
@@ -190,6 +190,7 @@ class Problem:
     false_alarm_every: float | None = None
     waits: bool = False  # whether a table must stand still for as long as theta stays 0
     timing: Timing = field(default_factory=Timing)
+    priming: int = 0  # the most observations that a key takes before its first test, of which `timing` counts none
 
     def __post_init__(self) -> None:
         named = [*zip(self.names, self.sets, strict=True), *((term.name, term.laws) for term in self.terms)]
@@ -263,6 +264,7 @@ class Problem:
                 normal=policy.normal,
                 false_alarm_every=stored.false_alarm_every,
                 timing=Timing() if stored.timing is None else _restored_timing(*stored.timing.tolist()),
+                priming=_priming_of(policy),
             )
         except InputError as error:
             raise InputError(f"policy {policy.hash}: {error}") from None
@@ -277,6 +279,11 @@ def term_coordinates(policy: Policy) -> list[int]:
     """For each term of a policy of repeated tests, its column of the table's log z."""
     columns = policy.problem.term_coordinate if policy.problem else None
     return [] if columns is None else columns.tolist()
+
+
+def _priming_of(policy: Policy) -> int:
+    fitted, _ = baselines.from_arrays(policy.extras)
+    return policy.encoding.priming + fitted.warm_up * fitted.learn
 
 
 def _restored_timing(horizon: int, look_every: int, at_random: int) -> Timing:

@@ -16,7 +16,7 @@ from stopwise_design.model.bins import choose_symbols, information_lost
 from stopwise_design.model.encoding_check import check_masses, clear_of_atoms
 from stopwise_design.model.laws import Law, LawRange, make_law
 from stopwise_design.model.sets import Symbols, exact_set, is_enclosed, law_set, range_set
-from stopwise_design.model.spec import ANYTHING, Baseline, Laws, Memory, Spec
+from stopwise_design.model.spec import ANYTHING, Baseline, Laws, Memory, Spec, Stopping
 from stopwise_design.problem import LawSet, Problem, Span, Term, Timing
 
 MAX_MASSES = 4_000_000
@@ -40,7 +40,6 @@ def discretise(spec: Spec, symbols: Symbols | None = None, may_wait: bool = True
     hypotheses = _hypotheses(spec)
     own = {f"run_length[{i}]": term for i, term in enumerate(spec.run_length) if term.under is None}
     symbols = _symbols(spec, hypotheses | own, symbols)
-    timing = _timing(spec)
     if spec.baseline and symbols.edges is None:
         raise InputError("baseline: gives real values in standard units. Use continuous laws, or edges.")
     coefficients = [
@@ -50,6 +49,9 @@ def discretise(spec: Spec, symbols: Symbols | None = None, may_wait: bool = True
         if leaf.ar_coefficient
     ]
     encoding, next_theta = _memory(spec.memory, Encoding(symbols.values, symbols.edges), bool(coefficients))
+    encoding = replace(encoding, priming=_priming(spec, encoding))
+    warm_up = _warm_up(spec) if spec.baseline and spec.baseline.learn else 0
+    timing = _timing(spec, encoding.priming, warm_up)
     # Beyond the outer edges the previous value is unbounded, so the next could be anything, and could stay out
     # for ever. A table stands still out there, which makes its errors true however long that lasts. Only its
     # run lengths rest on `staying`. A test with a budget or a clock cannot stand still, and assumes nothing.
@@ -63,8 +65,6 @@ def discretise(spec: Spec, symbols: Symbols | None = None, may_wait: bool = True
         check_masses(laws, found, encoding, field)
     if spec.watch:  # a sum of evidence cannot commit to one choice, so a watch covers their union
         sets = {name: replace(laws, choices=()) for name, laws in sets.items()}
-    if spec.baseline and _is_correlated(spec):  # a key's first value has none before it, so it is no innovation
-        encoding = replace(encoding, priming=encoding.priming + 1)
     priors = np.array([laws.prior or 1.0 for laws in spec.hypotheses.values()])
     fixed_start = spec.memory is not None and spec.memory.initial is not None and len(next_theta) > 1
     problem = Problem(
@@ -79,6 +79,7 @@ def discretise(spec: Spec, symbols: Symbols | None = None, may_wait: bool = True
         false_alarm_every=spec.watch.false_alarm_every if spec.watch else None,
         waits=symbols.staying is not None,
         timing=timing,
+        priming=encoding.priming + warm_up,
     )
     notes = {
         "symbols": encoding.symbols,
@@ -108,10 +109,48 @@ def _symbols(spec: Spec, sets: dict[str, Laws], fixed: Symbols | None) -> Symbol
     return replace(symbols, edges=edges)
 
 
-def _timing(spec: Spec) -> Timing:
-    most = spec.stopping.max_observations
-    look_every = spec.stopping.look_every
-    return Timing(most and most - most % look_every, look_every, spec.stopping.at_random)
+def _whole_looks(spec: Spec, observations: int) -> int:
+    """Rounded up, so that a key's position is a multiple of `look_every` at each of its looks."""
+    return observations + -observations % spec.stopping.look_every
+
+
+def _priming(spec: Spec, encoding: Encoding) -> int:
+    """The observations that only set a key's memory. With a correlation, its first value is no innovation."""
+    correlated = spec.baseline is not None and _is_correlated(spec)
+    return _whole_looks(spec, encoding.priming + correlated)
+
+
+def _warm_up(spec: Spec) -> int:
+    assert spec.baseline
+    return _whole_looks(spec, spec.baseline.warm_up)
+
+
+def _timing(spec: Spec, priming: int, warm_up: int) -> Timing:
+    """The table's horizon is what a key's warm-up and priming leave of `max_observations`."""
+    stopping = spec.stopping
+    most = stopping.max_observations
+    if most is None:
+        return Timing(None, stopping.look_every, stopping.at_random)
+    horizon = most - most % stopping.look_every - priming - warm_up
+    if horizon <= 0:
+        raise _no_room_for_a_test(spec, priming, warm_up)
+    return Timing(horizon, stopping.look_every, stopping.at_random)
+
+
+def _no_room_for_a_test(spec: Spec, priming: int, warm_up: int) -> InputError:
+    taken = priming + warm_up
+    purposes = {"learn its baseline": warm_up, "set its memory": priming}
+    remedies = {
+        f"Raise it to well over {taken:,}": True,
+        "give memory.initial": priming and spec.memory and spec.memory.initial is None,
+        "set baseline.learn = false": warm_up,
+    }
+    purpose = " and ".join(words for words, applies in purposes.items() if applies)
+    remedy = ", or ".join(words for words, applies in remedies.items() if applies)
+    return InputError(
+        f"stopping.max_observations: leaves no room for a test, since it counts the {taken:,} that a key first "
+        f"takes to {purpose}. {remedy}."
+    )
 
 
 def _is_correlated(spec: Spec) -> bool:
@@ -146,7 +185,9 @@ def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Prob
     if spec.baseline and spec.document()["baseline"] != policy.spec.get("baseline"):
         raise InputError("baseline: differs from the policy's. Leave it out, and give the laws in standard units.")
     ordered = {name: spec.hypotheses[name] for name in policy.hypotheses}
-    changes = {"hypotheses": ordered, "watch": None, "baseline": spec.baseline or _baseline_of(policy)}
+    baseline = spec.baseline or _baseline_of(policy)
+    untimed = Stopping(observation_cost=spec.stopping.observation_cost)  # the timing is the policy's
+    changes = {"hypotheses": ordered, "watch": None, "baseline": baseline, "stopping": untimed}
     waits = stands_still(policy.table, designed.next_theta)
     finite = discretise(spec.model_copy(update=changes), Symbols(own.values, own.edges), waits)
     problem = finite.problem
@@ -176,7 +217,8 @@ def problem_against(spec: Spec, policy: Policy, designed: Problem) -> tuple[Prob
         problem = _from_the_policys_start(problem, finite.encoding, own)
     unpriced = np.isnan(problem.limits) & np.isnan(problem.costs)
     costs = np.where(unpriced, designed.costs, problem.costs)
-    return replace(problem, costs=costs, normal=designed.normal, timing=designed.timing), finite.notes
+    problem = replace(problem, costs=costs, normal=designed.normal, timing=designed.timing, priming=designed.priming)
+    return problem, finite.notes
 
 
 def _baseline_of(policy: Policy) -> Baseline | None:
@@ -209,7 +251,7 @@ def baseline_arrays(spec: Spec) -> dict[str, NDArray[Any]]:
     stored = baselines.Baselines(
         np.array(rows, baselines.FITTED),
         np.array(profiles, np.float64).reshape(-1, 2),
-        given.warm_up,
+        _warm_up(spec),
         given.learn,
         given.usual,
         given.origin,

@@ -135,6 +135,20 @@ def _assumptions(certificate: Certificate, spec: Mapping[str, Any]) -> Section:
     return Section("Assumptions", sentences=tuple(sentences))
 
 
+def _timing(certificate: Certificate, spec: Mapping[str, Any]) -> list[str]:
+    every = certificate["look_every"]
+    looks = f", and may stop only after every {every:,}" if every > 1 else ""
+    sentences = [f"A test takes at most {certificate['max_observations']:,} observations{looks}."]
+    if priming := certificate.get("priming"):
+        sentences.append(
+            f"That includes up to {priming:,} with which a new key only sets its memory or baseline. "
+            "The means leave those out."
+        )
+    elif priming is None and ("memory" in spec or "baseline" in spec):
+        sentences.append("Any with which a new key only sets its memory or baseline come on top of that.")
+    return sentences
+
+
 def _tests(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
     rows = []
     for name, error in certificate["errors"].items():
@@ -164,9 +178,7 @@ def _tests(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
         "Observations are the mean of one test; false alarms, at least that many apart on average, are wrong decisions."
     ]
     if "max_observations" in certificate:
-        every = certificate["look_every"]
-        looks = f", and may stop only after every {every:,}" if every > 1 else ""
-        sentences.append(f"A test takes at most {certificate['max_observations']:,} observations{looks}.")
+        sentences += _timing(certificate, spec)
     terms = " + ".join(
         f"{term['weight']:.3g} x {at_most(term['worst'])} ({term['under']})" for term in certificate["terms"]
     )
