@@ -40,7 +40,7 @@ def command(policy_path: str, against: str | None, as_json: bool) -> None:
     if spec is not None:
         return
     stored = _as_meant(policy.certificate)
-    differing = list(_differences(stored, certificate, ""))
+    differing = list(_differences(_with_priming(stored, certificate), certificate, ""))
     if (certificate["gap"] or 0) < -_GAP_ROUNDING:
         differing.append("lower_bound, which is above what the table attains")
     if differing:
@@ -64,6 +64,13 @@ def _as_meant(stored: Mapping[str, Any]) -> Mapping[str, Any]:
         "delays": {name: {"nominal": delay["nominal"]} for name, delay in stored["delays"].items()},
         "delays_from_normal": {name: delay["worst"] for name, delay in stored["delays"].items()},
     }
+
+
+def _with_priming(stored: Mapping[str, Any], computed: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A certificate without `priming` leaves those observations out of its `max_observations`."""
+    if "priming" in stored or "max_observations" not in stored:
+        return stored
+    return {**stored, "max_observations": stored["max_observations"] + computed.get("priming", 0)}
 
 
 def _differences(stored: Any, computed: Any, field: str) -> Iterator[str]:
