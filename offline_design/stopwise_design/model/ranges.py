@@ -4,13 +4,20 @@ The parameter must order the family: at every edge, the chance F of a value belo
 of the parameter F then stays between its values at the step's two ends, so the mass of a bin [l, r) is at least
 `min F(r) - max F(l)` and at most `max F(r) - min F(l)`.
 
+That is wide for a narrow bin, such as a single count. In an exponential family a bin's mass rises to one peak and then
+falls, so away from the peak it stays between its values at a step's ends. At the peak it exceeds the greater by at most
+the factor `exp(rise of the natural parameter * rise of the mean / 4)`, by Hölder's inequality and since the log of the
+normalising sum is convex.
+
 Distances along the range are in standard deviations of one observation: twice the distance between the square roots
 of two laws' masses.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+from scipy import special
 
 from stopwise.arrays import Floats
 from stopwise_design.model.laws import LawRange
@@ -19,25 +26,41 @@ from stopwise_design.model.laws import LawRange
 NEAR_ENDS = np.array([0.4, 1.6])
 _FIRST_STEPS = 64
 _STEP = 0.004  # the distance of one step, which is about the share by which the bands are too wide
+_EXPONENTIAL_STEP = 0.02
 _ROUGH_STEP = 0.1
 _MOST_STEPS = 8000
 _HALVINGS = 60
 _ROUNDING = 1e-12
+_AT_PEAK = 1 - 1e-9  # of a bin's greatest mass, from which rounding could hide on which side the peak lies
+# The natural parameter of exponential families, by their name and the parameter that has the range.
+_NATURAL: dict[tuple[str, str], Callable[[Floats], Floats]] = {
+    ("poisson", "mu"): np.log,
+    ("binom", "p"): special.logit,
+    ("geom", "p"): lambda p: np.log1p(-p),
+    ("nbinom", "p"): lambda p: np.log1p(-p),
+}
 
 
 def range_bands(laws: LawRange, edges: Floats, rough: bool) -> tuple[Floats, Floats]:
     """The lower and upper masses [piece, bin]. If `rough`, they are sampled and not bounded."""
-    under, over, whole = _along(laws, np.concatenate([[-np.inf], edges, [np.inf]]), _ROUGH_STEP if rough else _STEP)
+    natural = _NATURAL.get((laws.family.name, laws.name))
+    step = _ROUGH_STEP if rough else _EXPONENTIAL_STEP if natural else _STEP
+    values, under, over = _along(laws, np.concatenate([[-np.inf], edges, [np.inf]]), step)
+    whole = laws.whole and len(values) == laws.last - laws.first + 1
     rises = np.diff(under, axis=0)
     if ((rises.max(axis=0) > _ROUNDING) & (rises.min(axis=0) < -_ROUNDING)).any():
         raise ValueError(f"{laws.name} does not order the laws of {laws.family.name}. List some of them in any_of.")
     masses = _masses(under, over, under, over)
-    if rough or whole:
-        lower = np.minimum(masses[:-1], masses[1:])
-        upper = np.maximum(masses[:-1], masses[1:])
-    else:
-        least = np.minimum(under[:-1], under[1:]), np.maximum(over[:-1], over[1:])
-        most = np.maximum(under[:-1], under[1:]), np.minimum(over[:-1], over[1:])
+    lower = np.minimum(masses[:-1], masses[1:])
+    upper = np.maximum(masses[:-1], masses[1:])
+    least = np.minimum(under[:-1], under[1:]), np.maximum(over[:-1], over[1:])
+    most = np.maximum(under[:-1], under[1:]), np.minimum(over[:-1], over[1:])
+    if natural and not rough:
+        with np.errstate(all="ignore"):
+            excess = np.exp(np.diff(natural(values)) * np.diff(laws.at(values).frozen.mean()) / 4)
+            peak = np.fmin(upper * excess[:, None], _masses(*least, *most))
+        upper = np.where(upper < _AT_PEAK * masses.max(axis=0), upper, np.maximum(upper, peak))
+    elif not (rough or whole):
         lower, upper = _masses(*most, *least), _masses(*least, *most)
     travelled = _distances(masses).cumsum()
     places = np.concatenate([NEAR_ENDS, travelled[-1] - NEAR_ENDS]) if len(edges) > 1 else np.zeros(0)
@@ -57,14 +80,12 @@ def _distances(masses: Floats) -> Floats:
     return np.asarray(2 * np.linalg.norm(np.diff(np.sqrt(masses), axis=0), axis=1))
 
 
-def _along(laws: LawRange, bounds: Floats, step: float) -> tuple[Floats, Floats, bool]:
-    """The chances [value, bound] under and over each bound, at values of the parameter about `step` apart.
-
-    The third result says that the parameter is a whole number, and that none was left out.
-    """
+def _along(laws: LawRange, bounds: Floats, step: float) -> tuple[Floats, Floats, Floats]:
+    """Values of the parameter about `step` apart, and at each the chances [value, bound] under and over each bound."""
     whole = laws.whole
-    values = np.array([laws.first, laws.last])
+    finer = np.array([laws.first, laws.last])
     for _ in range(_HALVINGS):
+        values = finer
         under, over = laws.at(values[:, None]).below(bounds)
         if np.isnan(under).any():
             raise ValueError(f"SciPy cannot compute {laws.family.name} over this range of {laws.name}. Narrow it.")
@@ -74,5 +95,4 @@ def _along(laws: LawRange, bounds: Floats, step: float) -> tuple[Floats, Floats,
         finer = np.union1d(values, middles.round() if whole else middles)
         if not len(values) < len(finer) <= _MOST_STEPS:
             break
-        values = finer
-    return under, over, whole and len(under) == laws.last - laws.first + 1
+    return values, under, over
