@@ -5,7 +5,7 @@ If `log q_k(x) = offset[k] + slope[k] * t(x)` plus a part common to all k, then 
     log z_k = log start[k] + n * offset[k] + slope[k] * s,
 
 so z stays on a surface. t is put on a grid j = 0, 1, ..., with `q_k[j] = exp(offset[k] + slope[k] * j)`. Counts lie
-on it exactly. A bin x of a real value does not, so it is written as a mixture of grid points,
+on it exactly, and even bins of them nearly. Any other bin x is written as a mixture of grid points,
 
     sum_j W[x, j] * q_k[j] <= P_k(x)      for every k.
 
@@ -37,6 +37,9 @@ _FIRST_STEP = 1 / 8  # of the grid, in spreads of a log-likelihood ratio; bins a
 _LONGER_FOR_COUNTS = 2.0  # their tables are small and otherwise exact, so they can afford a later last stage
 _SPREADING = 0.002  # the price of a squared distance, against that of lost mass
 _NEVER = -700.0  # a log mass of 0
+_EVEN = 0.01  # by how much the ratios of even bins may leave the line, as a share of their spread
+_LEFT_OVER = 2e-9  # the mass of a symbol that may be lost, to spare it a linear program
+_NEGLIGIBLE = 1e-6  # the share of the cost that a table may lose by ending its tests before the last stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class Line:
     offset: Floats  # [coordinate]
     slope: Floats
     extent: float
-    counts: bool  # whether t is the observation itself, a whole number, less its least value
+    counts: bool  # whether t is a whole number: the symbol's own, or else the observation less its least value
 
 
 def line_of(layout: Layout) -> Line | None:
@@ -70,8 +73,34 @@ def line_of(layout: Layout) -> Line | None:
             return None
         (offset, slope), *_ = np.linalg.lstsq(np.column_stack([np.ones(len(t)), t - t.min()]), ratios.T)
         if np.abs(offset[:, None] + slope[:, None] * (t - t.min()) - ratios).max() <= _STRAIGHT * np.abs(ratios).max():
-            return Line(offset, slope, float(np.ptp(t)), counts)
+            line = Line(offset, slope, float(np.ptp(t)), counts)
+            return (counts and _line_of_symbols(layout)) or line
     return None
+
+
+def _nominal(layout: Layout) -> Floats:
+    """[coordinate, symbol]. A stored problem has no nominal law for the members of a `one_of`."""
+    return np.array([(each.central() if each.nominal is None else each.nominal)[0] for each in layout.sets])
+
+
+def _line_of_symbols(layout: Layout) -> Line | None:
+    """The family over the symbols' own numbers, if they are counts in a row or even bins of them."""
+    nominal = _nominal(layout)
+    numbers = np.flatnonzero((nominal > math.exp(_NEVER)).all(axis=0))
+    if len(numbers) < 2:
+        return None
+    logs = np.log(nominal[:, numbers])
+    weights = nominal[:, numbers].max(axis=0)
+    ratios = logs - logs.mean(axis=0)
+    centre = np.average(numbers, weights=weights)
+    level = np.average(ratios, axis=1, weights=weights)
+    steps = numbers - centre
+    rises = ratios - level[:, None]
+    slope = rises @ (weights * steps) / (weights @ steps**2)
+    misfit = (rises - slope[:, None] * steps) ** 2 @ weights
+    if misfit.sum() > _EVEN**2 * (rises**2 @ weights).sum():
+        return None
+    return Line(level - slope * centre, slope, nominal.shape[1] - 1.0, counts=True)
 
 
 class _Grid(NamedTuple):
@@ -93,28 +122,40 @@ class _Layer(NamedTuple):
 
 
 def _grid(layout: Layout, line: Line, step: float) -> _Grid:
+    nominal = _nominal(layout)
+    symbols = nominal.shape[1]
     taps = math.ceil(line.extent / step - 1e-9) + 1
     if taps > _MOST_TAPS:
         raise TooLarge
-    log_q = line.offset[:, None] + line.slope[:, None] * step * np.arange(taps)
+    in_a_row = line.counts and taps == symbols and _line_of_symbols(layout) is not None
+    # An outer bin holds all counts beyond it, so it may need a point further out.
+    points = np.arange(-1, taps + 1) if in_a_row else np.arange(taps)
+    log_q = line.offset[:, None] + line.slope[:, None] * step * points
     log_q -= special.logsumexp(log_q, axis=0)
-    nominal = np.array([each.nominal[0] for each in layout.sets if each.nominal is not None])
-    jump = (nominal.T @ log_q).argmax(axis=1)
-    away = np.ptp(line.slope) * step * (np.arange(taps) - jump[:, None])
-    masses = sum(_share_of(symbol, log_q, distances) for symbol, distances in zip(nominal.T, away, strict=True))
-    if line.counts and len(jump) > 2 and (np.diff(jump[:-1]) == 1).all() and jump[-1] > jump[-2]:
-        jump[-1] = jump[-2] + 1  # a last bin of rare counts stands for the least of them, as a printed plan says
-    return _Grid(line.offset, line.slope * step, np.asarray(masses), jump)
+    jump = 1 + np.arange(symbols) if in_a_row else (nominal.T @ log_q).argmax(axis=1)
+    masses = np.zeros(log_q.shape)
+    for symbol, own in zip(nominal.T, points[jump], strict=True):
+        masses += _share_of(symbol, log_q, np.ptp(line.slope) * step * (points - own))
+    used = np.union1d(np.flatnonzero(masses.any(axis=0)), jump)
+    first = used[0]
+    offset = line.offset + line.slope * step * points[first]
+    return _Grid(offset, line.slope * step, masses[:, first : used[-1] + 1].copy(), jump - first)
 
 
 def _share_of(symbol: Floats, log_q: Floats, away: Floats) -> Floats:
-    """W[x, j] * q_k[j] for one symbol with these masses, by a linear program that keeps as much of them as it can.
+    """W[x, j] * q_k[j] for one symbol with these masses, of which it keeps as much as it can.
 
-    It prefers points that are not far `away` from the symbol in log z, since those would tell more than it does.
+    One point is enough for a single count, or a very rare symbol. Others take a linear program, which prefers points
+    that are not far `away` from the symbol in log z, since those would tell more than it does.
     """
     clock.check()
     relative = log_q - np.log(np.maximum(symbol, math.exp(_NEVER)))[:, None]
-    columns = np.exp(relative - relative.max(axis=0))
+    excess = relative.max(axis=0)
+    nearest = excess.argmin()
+    kept = symbol * np.exp(relative[:, nearest] - excess[nearest])
+    if (symbol - kept).max() <= _LEFT_OVER:
+        return np.outer(kept, np.arange(len(excess)) == nearest)
+    columns = np.exp(relative - excess)
     worth = (symbol / max(symbol.max(), math.exp(_NEVER))) @ columns * (1 - _SPREADING * away**2)
     found = optimize.linprog(-np.maximum(worth, -1), columns, np.ones(len(symbol)))
     weights = np.maximum(found.x, 0) if found.success else np.zeros(len(worth))
@@ -169,6 +210,17 @@ def _going_on(log_base: Floats, grid: _Grid, here: _Layer, after: _Layer, values
     return found
 
 
+@compiled()
+def _carried(chances: Floats, laws: Floats, cells: Ints, size: int) -> Floats:
+    """The `chances` [coordinate, row] one observation later, by the cell to which each row's symbols lead."""
+    after = np.zeros((len(laws), size))
+    for k in range(len(laws)):
+        for row in range(len(cells)):
+            for x in range(cells.shape[1]):
+                after[k, cells[row, x]] += chances[k, row] * laws[k, x]
+    return after
+
+
 class Surface:
     """Solves for the nominal laws. Where a set is a range that ends at its nominal law, that is still a lower bound."""
 
@@ -198,8 +250,9 @@ class Surface:
             going_on = _going_on(log_bases[taken], grid, here, layers[taken + 1], bound)
             going.append(going_on < here.stopping if _is_look(layout, taken) else here.open)
             bound = np.where(going[-1], going_on, here.stopping)
-        draft = self._draft(grid, layers, going[::-1], log_bases)
-        return Solution(compile_table(layout, prices, draft), bound * prices.start.max() * (1 - _STRAIGHT))
+        bound = bound * prices.start.max() * (1 - _STRAIGHT)
+        draft = self._draft(grid, layers, going[::-1], log_bases, _NEGLIGIBLE * float(bound[0]))
+        return Solution(compile_table(layout, prices, draft), bound)
 
     def _step(self) -> float:
         """Of t. The slope between the two closest hypotheses turns it into one of their log-likelihood ratio."""
@@ -238,24 +291,36 @@ class Surface:
             size = int(ends[1] - ends[0]) + grid.masses.shape[1]
         return layers
 
-    def _draft(self, grid: _Grid, layers: list[_Layer], going: list[Bools], log_bases: Floats) -> Draft:
+    def _draft(
+        self, grid: _Grid, layers: list[_Layer], going: list[Bools], log_bases: Floats, negligible: float
+    ) -> Draft:
+        """The table ends at the first look at which stopping all tests that are left has a `negligible` cost."""
+        layout = self.layout
+        errors = layout.problem.figures.errors
+        nominal = _nominal(layout)[:errors]
+        exposed = np.exp(log_bases[0, :errors, None])  # by error and sum: its multiplier times the chance to be there
         sums = np.zeros(1, np.int64)
         moves = []
         log_z = []
         states = 1
-        for log_base, after, goes in zip(log_bases, layers[1:], going[1:], strict=False):
+        for taken, (log_base, after, goes) in enumerate(zip(log_bases, layers[1:], going[1:], strict=False), 1):
             log_z.append(log_base + grid.slope * sums[:, None])
             cells = sums[:, None] + grid.jump - after.first
             entered = np.zeros(len(goes), bool)
             entered[cells] = True
             onward = np.flatnonzero(entered & goes)
+            exposed = _carried(exposed, nominal, cells, len(goes))[:, onward]
+            if _is_look(layout, taken) and exposed.sum() < negligible:
+                onward = onward[:0]
             number = -1 - after.decision.astype(np.int32)
             number[onward] = states + np.arange(len(onward))
             moves.append(number[cells])
             sums = onward + after.first
             states = states + len(onward)
-            if states > self._scales.max_rows(self.layout):
+            if states > self._scales.max_rows(layout):
                 raise TooLarge
+            if not len(onward):
+                break
         return Draft.in_order(np.concatenate(moves), np.concatenate(log_z), np.zeros(states, np.int64), 1)
 
 
