@@ -12,15 +12,15 @@ import numpy as np
 from stopwise.arrays import Floats
 from stopwise.errors import InputError
 from stopwise_design.certificate.separation import closest_pair, distance
+from stopwise_design.model.counts import edges_for_totals, even_edges, usual_counts
 from stopwise_design.model.laws import BinomialAr1, Law, LawRange, make_law
 from stopwise_design.model.sets import Symbols, law_set
-from stopwise_design.model.spec import Laws
+from stopwise_design.model.spec import Laws, Spec
 from stopwise_design.problem import LawSet
 
 MAX_BINS = 64
 _FINE = 400
 _CHAIN_BINS = 56
-_RARE_COUNT = 1e-9  # the chance of a count above the last that has a bin of its own
 _CHAIN_REACH = 3.2  # standard deviations of an AR(1) process, which it exceeds about once in 700
 _MOST_COEFFICIENT = 0.99  # for that reach, which grows without bound toward 1
 
@@ -43,19 +43,16 @@ def _alphabet(laws: list[Law], most: int) -> Symbols | None:
 
 
 def _unit_bins(leaves: list[Laws]) -> Symbols | None:
-    """A bin for each count that occurs, so that a test can go by their sum. Only for laws that nothing widens."""
-    greatest = 1.0
-    for leaf in leaves:
-        law = make_law(leaf.law)
-        ends = law.ends() if isinstance(law, LawRange) else [law]
-        if leaf.widenings() or not all(isinstance(end, Law) and end.counts for end in ends):
-            return None
-        greatest = max(greatest, min(end.frozen.isf(_RARE_COUNT) for end in ends if isinstance(end, Law)))
-    return Symbols(edges=np.arange(greatest) + 0.5) if greatest < MAX_BINS else None
+    """A bin for each count that occurs, if they are few. Only for laws that nothing widens."""
+    usual = None if any(leaf.widenings() for leaf in leaves) else usual_counts(leaves)
+    if usual is None or usual[1] - usual[0] >= MAX_BINS:
+        return None
+    return Symbols(edges=even_edges(*usual))
 
 
-def choose_symbols(sets: Sets, bins: int | None, aim: float) -> Symbols:
+def choose_symbols(spec: Spec, sets: Sets, aim: float) -> Symbols:
     """An alphabet if the laws have few values between them, and otherwise edges that lose about the share `aim`."""
+    bins = spec.observation.bins
     laws = _laws(sets)
     leaves = [leaf for each in sets.values() for leaf in each.leaves()]
     for law in laws:
@@ -71,6 +68,8 @@ def choose_symbols(sets: Sets, bins: int | None, aim: float) -> Symbols:
     endless = any(isinstance(law, LawRange) and len(law.ends()) < 2 for law in given)
     if not endless and (alphabet := _alphabet(plain, bins or MAX_BINS)):
         return alphabet
+    if not bins and (even := edges_for_totals(spec)) is not None:
+        return Symbols(edges=even)
     if not bins and (counts := _unit_bins(leaves)):
         return counts
     if any(leaf.ar_coefficient for leaf in leaves):
@@ -137,7 +136,8 @@ def _fine_edges(sets: Sets) -> Floats:
     count = max(_FINE // len(laws), 60)
     points = [law.cuts(count) for law in laws]
     # Laws that lie far apart are told apart in the gap between them.
-    medians = np.unique([law.frozen.ppf(0.5) for law in laws])
+    with np.errstate(all="ignore"):
+        medians = np.unique([law.frozen.ppf(0.5) for law in laws])
     middles = (medians[1:] + medians[:-1]) / 2
     return np.unique(np.concatenate([*points, np.floor(middles) + 0.5 if laws[0].discrete else middles]))
 

@@ -96,7 +96,7 @@ def discretise(spec: Spec, symbols: Symbols | None = None, may_wait: bool = True
 def _symbols(spec: Spec, sets: dict[str, Laws], fixed: Symbols | None) -> Symbols:
     """The `fixed` symbols of a policy, or the spec's, or those chosen for it."""
     aim = _WATCH_LOSS if spec.watch else _LOSS
-    symbols = fixed or _given_symbols(spec) or choose_symbols(sets, spec.observation.bins, aim)
+    symbols = fixed or _given_symbols(spec) or choose_symbols(spec, sets, aim)
     computed = spec.baseline is not None or (spec.memory is not None and spec.memory.kind in ("ar", "ewma"))
     if not computed or symbols.edges is None:
         return symbols

@@ -58,8 +58,8 @@ class Law:
 
     @property
     def counts(self) -> bool:
-        """Whether its values are among 0, 1, 2 and so on, and not from a list."""
-        return self.discrete and self.listed is None and self._loc % 1 == 0 and self.frozen.support()[0] >= 0
+        """Whether its values are whole numbers from some least one on, and not from a list."""
+        return self.discrete and self.listed is None and self._loc % 1 == 0 and self.frozen.support()[0] > -math.inf
 
     def atoms(self, most: int) -> Floats | None:
         """Every value that the law can give, if they are at most `most`."""
@@ -105,7 +105,8 @@ class Law:
         """The least values at or below which the law has these masses."""
         if isinstance(self.frozen, _Function):
             return self.frozen.exact_ppf(chances)
-        return np.asarray(self.frozen.ppf(chances), np.float64)
+        with np.errstate(all="ignore"):  # SciPy gives 0 for a geometric law that is always 1
+            return np.asarray(np.maximum(self.frozen.ppf(chances), self.frozen.support()[0]), np.float64)
 
     def quantiles(self, count: int, reach: float = 6.0) -> Floats:
         """Finite points that cover the law evenly in normal scores, `reach` of them to either side."""
