@@ -197,4 +197,4 @@ def test_the_commands(tmp_path):
         refused = run("curve", path, *arguments)
         assert refused.returncode == 2 and message in refused.stderr
     designed("rds_cpu").save(path)
-    assert "needs a symbol for each count" in run("plan", path).stderr
+    assert "has a continuous law" in run("plan", path).stderr
