@@ -136,7 +136,7 @@ def _recipes(keeper: Keeper, scales: Scales, multipliers: Floats) -> Iterator[Re
         # Otherwise z has one dimension and n does not matter, so a lattice gives a far smaller table.
         counting = len(layout.sets) > 2 or problem.timing.counts
         # On a lattice, rounding would make a test of counts depend on their order, and so unfit for a printed plan.
-        of_counts = line is not None and line.counts and not (exact and problem.next_theta.shape[1] == 2)
+        of_counts = line is not None and line.counts
         if line and (of_counts or (exact and counting)) and (counting or not long):
             yield Recipe("surface", scales, line=line)
         if exact and counting:
