@@ -99,6 +99,6 @@ class Keeper:
         horizon = problem.timing.horizon
         if horizon and bound > horizon * sum(term.weight for term in problem.terms) + np.nansum(problem.costs):
             raise InputError(
-                f"stopping.max_observations: no test of at most {horizon:,} observations can meet the error limits. "
-                "Raise it, or loosen them."
+                f"stopping.max_observations: no test of at most {horizon + problem.priming:,} observations can meet "
+                "the error limits. Raise it, or loosen them."
             )
