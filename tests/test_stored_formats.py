@@ -15,7 +15,7 @@ from stopwise.engine.engine import Engine
 from stopwise.policy.file import content_hash, to_arrays
 from stopwise.spark.bucket import Bucket, Settings
 from stopwise_design import certify, design, load_spec
-from support import DAY, FIXTURES, MONDAY
+from support import DAY, FIXTURES, MONDAY, run
 
 POLICIES = {
     "version1": ["watch", "randomised"],
@@ -47,6 +47,10 @@ def test_specs_and_policy_files(name):
     figure = "objective" if policy.normal is None else "false_alarm_every"
     assert certify(policy)[figure] == pytest.approx(policy.certificate[figure], rel=1e-6)
     assert design(load_spec(FOLDERS[name] / f"{name}.toml"), gap=0.1).hypotheses == policy.hypotheses
+
+
+def test_a_stored_policy_passes_certify_though_its_sentences_are_worded_otherwise():
+    assert run("certify", FOLDERS["learning"] / "learning.npz").returncode == 0
 
 
 @pytest.mark.parametrize(("version", "names"), POLICIES.items())

@@ -40,7 +40,8 @@ def command(policy_path: str, against: str | None, as_json: bool) -> None:
     if spec is not None:
         return
     stored = _as_meant(policy.certificate)
-    differing = list(_differences(_with_priming(stored, certificate), certificate, ""))
+    figures = {name: value for name, value in _with_priming(stored, certificate).items() if name != "covers"}
+    differing = list(_differences(figures, certificate, ""))
     if (certificate["gap"] or 0) < -_GAP_ROUNDING:
         differing.append("lower_bound, which is above what the table attains")
     if differing:
