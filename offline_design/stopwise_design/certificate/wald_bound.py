@@ -43,6 +43,8 @@ class _Rival(NamedTuple):
         error = errors[self.hypothesis]
         if against <= error or np.isinf(self.rate):
             return 0.0
+        if not self.rate and not self.head_start:  # the data are the hypothesis's own
+            return np.inf
         divergence = special.rel_entr(against, error) + special.rel_entr(1 - against, 1 - error)
         return float(max(divergence - self.head_start, 0) / max(self.rate, 1e-300))
 
@@ -70,7 +72,7 @@ def wald_bound(problem: Problem, pairs: Pairs) -> WaldBound:
     logs = np.log(guess[priced])
     if priced.any():
         bounds = [(np.log(_LEAST_ERROR), -2 * _PROBE)] * len(logs)
-        logs = optimize.minimize(lambda logs: np.log(objective(logs)), logs, bounds=bounds, tol=1e-12).x
+        logs = optimize.minimize(lambda logs: np.log(objective(logs)), logs, jac="3-point", bounds=bounds, tol=1e-12).x
     errors = with_priced(logs)
     reached = objective(logs)
     less, more = (
