@@ -16,7 +16,7 @@ from stopwise_design.certificate.separation import Pairs
 from stopwise_design.certificate.wald_bound import wald_bound
 from stopwise_design.model.discretise import discretise
 from stopwise_design.problem import LawSet
-from stopwise_design.solver.increments import Evidence, increments
+from stopwise_design.solver.increments import Evidence, Room, increments
 from stopwise_design.solver.plan import classic_table
 from stopwise_design.solver.steering import steer
 from stopwise_design.study.sampling_plan import steps
@@ -78,7 +78,7 @@ def test_rounding_does_not_become_a_drift(seed):
     other = one * np.exp(0.003 * (random.normal(size=3) if seed else np.arange(3)))
     other /= other.sum()
     evidence = Evidence.of(one, other, NO_MEMORY)
-    found = increments(evidence, width=6, stages=0, price=1e-11, most_levels=3e6, of_counts=False)
+    found = increments(evidence, 6, Room(price=1e-11, most_levels=3e6), of_counts=False)
     for law in (one, other):
         assert (law * found.unit * found.steps).sum() == pytest.approx((law * evidence.ratio).sum(), rel=0.15)
 

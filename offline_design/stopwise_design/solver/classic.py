@@ -18,7 +18,7 @@ from stopwise.arrays import Floats, Ints
 from stopwise.policy import Table
 from stopwise_design import clock
 from stopwise_design.certificate.separation import Pairs
-from stopwise_design.solver.increments import Evidence, Increments, increments
+from stopwise_design.solver.increments import Evidence, Increments, Room, increments
 from stopwise_design.solver.layout import Layout, Prices
 from stopwise_design.solver.methods import MAX_LINKS, TooLarge
 from stopwise_design.solver.tables import Draft, compile_table
@@ -155,7 +155,7 @@ def knockout(layout: Layout, pairs: Pairs, multipliers: Floats, stages: int, pri
     thetas, symbols = problem.next_theta.shape
     draw = _draw(layout, pairs)
     most_states = min(max_states - len(problem.sets) * thetas, MAX_LINKS // symbols // len(problem.sets))
-    most_levels = most_states / _HEADROOM / thetas / len(draw)
+    room = Room(price * len(draw), most_states / _HEADROOM / thetas / len(draw), stages, restarts=len(draw) > 1)
     plain = thetas == len(draw) == 1 and all(laws.exact or laws.source for laws in problem.sets)
     matches = {}
     for first, second in set(draw.values()):
@@ -163,7 +163,7 @@ def knockout(layout: Layout, pairs: Pairs, multipliers: Floats, stages: int, pri
         evidence = Evidence.of(*pairs.laws(first, second), problem.next_theta)
         information = min(evidence.information, CLEAR)
         width = float(_thresholds(first, second, information, prices).sum())
-        rounded = increments(evidence, width, stages, price * len(draw), most_levels, plain)
+        rounded = increments(evidence, width, room, plain)
         if rounded is None:
             raise TooLarge
         matches[first, second] = _Match(first, second, information, rounded)

@@ -54,13 +54,19 @@ class Evidence:
         return Evidence(ratio, visits[:, None] * between, min(means))
 
 
-def increments(
-    evidence: Evidence, width: float, stages: int, price: float, most_levels: float, of_counts: bool
-) -> Increments | None:
-    """The rounding with the least loss plus `price` for the work of certifying it, or None if none fits.
+class Room(NamedTuple):
+    """What a sum's levels may cost."""
 
-    The thresholds are `width` apart. A table that counts up to `stages` observations has a grid for each. With
-    `of_counts`, a ratio that is linear in the symbol's number stays so, and the test goes by the total alone.
+    price: float  # in loss, of a unit of the work of certifying them
+    most_levels: float
+    stages: int = 0  # up to which the table counts observations, with levels for each count
+    restarts: bool = False  # whether the sum can begin at any count, so that the count does not tell its phase
+
+
+def increments(evidence: Evidence, width: float, room: Room, of_counts: bool) -> Increments | None:
+    """The rounding with the least loss plus price, for thresholds that are `width` apart. None if none fits.
+
+    With `of_counts`, a ratio that is linear in the symbol's number stays so, and the test goes by the total alone.
     """
     weights = evidence.weights.ravel()
     ratio = evidence.ratio.ravel()
@@ -74,9 +80,10 @@ def increments(
     with np.errstate(all="ignore"):
         bias = np.abs(cell * (slide - lag / period)) / evidence.information
         loss = noise + bias**2 / 2 / np.maximum(1 - bias, 0) + np.abs(cell) / period / width
-        levels = width / np.abs(cell) * (period + stages)
-        work = levels * _work_of_a_level(evidence, 1 if stages else width / 2 / evidence.information, grids, period)
-        cost = np.where((levels <= most_levels) & np.isfinite(loss), loss + price * work, np.inf)
+        levels = width / np.abs(cell) * (period + room.stages * (period if room.restarts else 1))
+        turning_back = 0 if room.stages else np.divide(width / 2, evidence.information)
+        work = levels * _work_of_a_level(evidence, turning_back, grids, period)
+        cost = np.where((levels <= room.most_levels) & np.isfinite(loss), loss + room.price * work, np.inf)
     best = np.unravel_index(cost.argmin(), cost.shape)
     if not np.isfinite(cost[best]):
         return None
@@ -92,7 +99,10 @@ def increments(
 
 
 def _work_of_a_level(evidence: Evidence, observations: float, grids: Floats, period: Floats) -> Floats:
-    """In moves, or entries of a factor: by elimination within the band, or by sweeps along the period."""
+    """In moves, or entries of a factor: by elimination within the band, or by sweeps along the period.
+
+    `observations` is the length of a test, or 0 if it never comes to a state twice.
+    """
     thetas, symbols = evidence.ratio.shape
     band = np.ptp(grids, axis=1) * period * thetas
     eliminating = band + band**2 / _MULTIPLICATIONS
