@@ -9,7 +9,7 @@ from scipy import signal
 
 from stopwise import Detector, InputError, Policy
 from stopwise.policy.file import to_arrays
-from stopwise_design import certify, clock, design, load_spec
+from stopwise_design import certify, design, load_spec
 from stopwise_design.report.explanation import sections
 from support import ROOT, autoregression, normal, run
 
@@ -165,16 +165,3 @@ def test_a_sign_that_does_not_switch():
 def test_gaps_with_several_hypotheses(name, gap):
     certificate = case(name, gap).certificate
     assert 0 <= certificate["gap"] <= gap and max(certificate["errors"].values()) <= 0.05
-
-
-@pytest.mark.parametrize("name", ["cauchy", "sobel-wald", "five-normal"])
-def test_a_design_ends_by_its_own_clock(name, monkeypatch):
-    """The clock here is a count of its own readings, so the machine's speed does not matter."""
-    readings = iter(range(10**9))
-    monkeypatch.setattr(clock, "now", lambda: next(readings) / 1000)
-    try:
-        errors = design(load_spec(SPECS / f"{name}.toml"), time_limit=3).certificate["errors"]
-        assert max(errors.values()) <= 0.05
-    except InputError as error:
-        assert "Raise --time-limit" in str(error)
-    assert next(readings) / 1000 <= 3 + 3

@@ -1,0 +1,108 @@
+"""A design ends within its time, never loses a table, and says what holds its gap open.
+
+Where time matters, the clock is a count of its own readings, so the machine's speed does not.
+"""
+
+import itertools
+
+import pytest
+
+from ordinary import classic_objective, draw
+from stopwise_design import GapWarning, clock, design, designer, load_spec
+from stopwise_design.report.explanation import sections
+from stopwise_design.solver.lattices import Lattices
+from stopwise_design.solver.methods import TooLarge
+from support import PROBLEMS, ROOT, bernoulli, normal
+
+pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
+SPECS = ROOT / "tests" / "cases" / "specs"
+
+
+@pytest.fixture
+def seconds(monkeypatch):
+    readings = itertools.count()
+    monkeypatch.setattr(clock, "now", lambda: next(readings) / 1000)
+    return clock.now
+
+
+def keeps_its_limits(policy):
+    return all(
+        policy.certificate["errors"][name] <= laws["max_error"] for name, laws in policy.spec["hypotheses"].items()
+    )
+
+
+@pytest.mark.parametrize("name", ["cauchy", "sobel-wald", "wide-markov"])
+def test_a_design_ends_within_a_tenth_of_its_limit(name, seconds):
+    policy = design(load_spec(SPECS / f"{name}.toml"), time_limit=3)
+    assert seconds() <= 3.3 and keeps_its_limits(policy)
+
+
+def test_a_late_certificate_gives_way_to_a_quicker_table(seconds, monkeypatch):
+    certificate = designer._certificate
+    tried = []
+
+    def first_is_endless(problem, table, found):
+        tried.append(len(table.stop))
+        while len(tried) == 1:
+            clock.check()
+        return certificate(problem, table, found)
+
+    monkeypatch.setattr(designer, "_certificate", first_is_endless)
+    policy = design(load_spec(PROBLEMS / "three_bands.toml"), 0.05, time_limit=30)
+    assert seconds() <= 33 and keeps_its_limits(policy)
+    assert policy.certificate["states"] == tried[1] != tried[0]
+
+
+@pytest.mark.parametrize("failure", [TooLarge, clock.OutOfTime])
+def test_a_solver_that_fails_leaves_the_classic_test(failure, monkeypatch):
+    def fail(*arguments):
+        raise failure
+
+    monkeypatch.setattr(Lattices, "solve", fail)
+    policy = design(load_spec(PROBLEMS / "rds_cpu.toml"))
+    assert keeps_its_limits(policy) and policy.certificate["objective"] <= 1.05 * classic_objective(policy)
+
+
+@pytest.mark.parametrize(
+    ("spec", "options", "cause", "words"),
+    [
+        (PROBLEMS / "three_bands.toml", {"max_states": 3000}, "states", "higher --max-states"),
+        (
+            {"hypotheses": {f"h{k}": normal(k / 4, max_error=0.05) for k in range(6)}, "observation": {"bins": 4}},
+            {"max_states": 9000},
+            "size",
+            "the classic one",
+        ),
+        (SPECS / "wide-markov.toml", {"max_states": 10_000}, "adversaries", "narrower sets"),
+        (
+            {
+                "hypotheses": {"a": bernoulli(0.2, max_error=0.05), "b": bernoulli(0.8, max_error=0.05)},
+                "stopping": {"at_random": False},
+            },
+            {},
+            "steps",
+            "move in steps",
+        ),
+    ],
+    ids=["states", "size", "adversaries", "steps"],
+)
+def test_what_holds_the_gap_open_is_said(spec, options, cause, words):
+    with pytest.warns(GapWarning, match=words):
+        policy = design(load_spec(spec), time_limit=3600, **options)
+    assert policy.certificate["gap_held_by"] == cause
+    assert any(words in sentence for part in sections(policy.certificate, policy.spec) for sentence in part.sentences)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "gap"), [("wide-markov", 0.03), ("long-test", 0.01)])
+def test_specs_that_need_the_classic_test_or_steering(name, gap):
+    policy = design(load_spec(SPECS / f"{name}.toml"), time_limit=3600, max_states=200_000)
+    assert keeps_its_limits(policy) and 0 <= policy.certificate["gap"] <= gap
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 9, 16, 36, 54, 74])
+def test_ordinary_specs(seed):
+    policy = design(load_spec(draw(seed)[0]), time_limit=3600, max_states=50_000)
+    assert keeps_its_limits(policy)
+    assert policy.certificate["lower_bound"] <= policy.certificate["objective"] <= 1.001 * classic_objective(policy)
