@@ -16,7 +16,7 @@ SENTENCES = {
     Obstacle.TIME: "The time ran out. A higher --time-limit may bring it closer.",
     Obstacle.STATES: "A finer table would be too large. A higher --max-states may bring it closer.",
     Obstacle.SIZE: (
-        "The optimal test is too large to solve for, so this is the classic one, beside a bound that may be well below "
+        "The optimal test is too large to solve for, so this is a classic one, beside a bound that may be well below "
         "the optimum. Fewer hypotheses, or ones further apart, would allow the optimal one."
     ),
     Obstacle.ADVERSARIES: (

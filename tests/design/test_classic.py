@@ -155,3 +155,13 @@ def test_elimination_is_never_tried_where_it_would_fill_the_matrix(monkeypatch):
     found = proved.longest(Chain(moves, stop, np.zeros(size, np.int32)), LawSet.single(np.full((1, 5), 0.2)))
     going = sparse.csr_array(((1 - stop).repeat(5) / 5, moves.ravel(), np.arange(size + 1) * 5))
     assert found == pytest.approx(linalg.gmres(sparse.eye_array(size) - going, 1 - stop, rtol=1e-10)[0], abs=1e-5)
+
+
+def test_hypotheses_in_a_row_are_compared_all_at_once():
+    """No knockout is short enough for this horizon, and no lattice has room."""
+    hypotheses = {f"at{k}": normal(k / 2, contamination=0.005, max_error=0.05) for k in (2, 0, 3, 1)}
+    spec = load_spec({"hypotheses": hypotheses, "stopping": {"max_observations": 100}, "observation": {"bins": 16}})
+    assert classic_table(discretise(spec).problem) is None
+    certificate = design(spec, time_limit=3600, max_states=10_000).certificate
+    assert max(certificate["errors"].values()) <= 0.05 and certificate["max_observations"] <= 100
+    assert certificate["run_length"] < (2 * special.ndtri(0.975) / 0.5) ** 2  # the fixed size without outliers

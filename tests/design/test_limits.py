@@ -71,7 +71,7 @@ def test_a_solver_that_fails_leaves_the_classic_test(failure, monkeypatch):
             {"hypotheses": {f"h{k}": normal(k / 4, max_error=0.05) for k in range(6)}, "observation": {"bins": 4}},
             {"max_states": 9000},
             "size",
-            "the classic one",
+            "a classic one",
         ),
         (SPECS / "wide-markov.toml", {"max_states": 10_000}, "adversaries", "narrower sets"),
         (

@@ -105,6 +105,9 @@ class Pairs:
         return max(min(self.distance(*pair) for pair in self.rivals if figure in pair), _INDISTINCT)
 
     def _of(self, first: int, second: int) -> tuple[Floats, Floats, float]:
+        if first > second:
+            other, one, apart = self._of(second, first)
+            return one, other, apart
         if (first, second) not in self._found:
             sets = self._problem.figures.sets
             one, other = closest_pair(sets[first], sets[second])

@@ -18,6 +18,7 @@ from stopwise.arrays import Floats, Ints
 from stopwise.policy import Table
 from stopwise_design import clock
 from stopwise_design.certificate.separation import Pairs
+from stopwise_design.problem import Problem
 from stopwise_design.solver.increments import Evidence, Increments, Room, increments
 from stopwise_design.solver.layout import Layout, Prices
 from stopwise_design.solver.methods import MAX_LINKS, TooLarge
@@ -148,13 +149,19 @@ def _thresholds(first: int, second: int, information: float, prices: Prices) -> 
     return np.log1p(prices.start[[first, second]] * information)
 
 
+def most_states_of(problem: Problem, max_states: int) -> int:
+    """That go on, in a table that keeps the limits on states and memory."""
+    thetas, symbols = problem.next_theta.shape
+    return int(min(max_states - len(problem.sets) * thetas, MAX_LINKS // symbols // len(problem.sets)))
+
+
 def knockout(layout: Layout, pairs: Pairs, multipliers: Floats, stages: int, price: float, max_states: int) -> Knockout:
     """Rounded for multipliers near these, with a `price` for work as in `increments`. May raise `TooLarge`."""
     problem = layout.problem
     prices = layout.prices(multipliers)
-    thetas, symbols = problem.next_theta.shape
+    thetas = len(problem.next_theta)
     draw = _draw(layout, pairs)
-    most_states = min(max_states - len(problem.sets) * thetas, MAX_LINKS // symbols // len(problem.sets))
+    most_states = most_states_of(problem, max_states)
     room = Room(price * len(draw), most_states / _HEADROOM / thetas / len(draw), stages, restarts=len(draw) > 1)
     plain = thetas == len(draw) == 1 and all(laws.exact or laws.source for laws in problem.sets)
     matches = {}

@@ -1,6 +1,7 @@
-"""Setting the classic test's thresholds: first on a rough grid, for a table at once, and later on finer ones."""
+"""Setting a classic test's thresholds: first on a rough grid, for a table at once, and later on finer ones."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,11 +15,14 @@ from stopwise_design.certificate.repeated import Performance, evaluate
 from stopwise_design.certificate.separation import Pairs
 from stopwise_design.certificate.wald_bound import wald_bound
 from stopwise_design.solver.classic import CLEAR, Knockout, knockout
+from stopwise_design.solver.corridors import Corridors
 from stopwise_design.solver.keeper import INSIDE, Keeper, within_limits
-from stopwise_design.solver.layout import lay_out
+from stopwise_design.solver.layout import Layout, lay_out
 from stopwise_design.solver.methods import Scales, TooLarge, last_stage
 from stopwise_design.solver.proofs import WALD
 from stopwise_design.solver.steering import steer
+
+Build = Callable[[Layout, Pairs, Floats, int, float, int], Knockout | Corridors]
 
 
 class _Pass(NamedTuple):
@@ -42,7 +46,7 @@ _FIXED_SIZES = 1.15, 1.5, 2.5  # times the normal approximation, tried in turn u
 
 
 class ClassicSearch:
-    def __init__(self, keeper: Keeper, scales: Scales, pairs: Pairs) -> None:
+    def __init__(self, keeper: Keeper, scales: Scales, pairs: Pairs, build: Build = knockout) -> None:
         """Gives the keeper Wald's bound."""
         problem = keeper.problem
         wald = wald_bound(problem, pairs)
@@ -51,6 +55,7 @@ class ClassicSearch:
         self._keeper = keeper
         self._scales = scales
         self._pairs = pairs
+        self._build = build
         self._layout = lay_out(problem)
         self._passes = list(_PASSES)
         self._loss = math.inf  # of the last pass
@@ -88,7 +93,7 @@ class ClassicSearch:
         for stages in self._stages():
             with suppress(TooLarge), clock.until(self._keeper.deadline):
                 multipliers = self._multipliers(self._steered)
-                test = knockout(self._layout, self._pairs, multipliers, stages, this.price, self._scales.max_states)
+                test = self._build(self._layout, self._pairs, multipliers, stages, this.price, self._scales.max_states)
                 self._loss = test.loss
                 if self._steer(test, this.turns):
                     return
@@ -104,7 +109,7 @@ class ClassicSearch:
     def _multipliers(self, steered: Floats) -> Floats:
         return np.append(steered, self._worth[len(steered) :])
 
-    def _steer(self, test: Knockout, turns: int) -> bool:
+    def _steer(self, test: Knockout | Corridors, turns: int) -> bool:
         """Returns whether any thresholds kept the limits. Run lengths are worked out only for those that matter."""
         keeper = self._keeper
         errors_alone = replace(keeper.problem, terms=())
@@ -133,7 +138,7 @@ class ClassicSearch:
         priced = np.isnan(tried.errors.problem.figures.limit)
         return float((np.where(priced, np.expm1(excess), 0) - excess) @ (1 / self._information))
 
-    def _offer(self, test: Knockout, tried: _Tried) -> None:
+    def _offer(self, test: Knockout | Corridors, tried: _Tried) -> None:
         keeper = self._keeper
         table = tried.errors.table
         if keeper.best and keeper.best.table is table:

@@ -18,6 +18,7 @@ from stopwise_design.problem import Problem
 from stopwise_design.solver import budget
 from stopwise_design.solver.classic import CLEAR
 from stopwise_design.solver.classic_search import ClassicSearch
+from stopwise_design.solver.corridors import corridors
 from stopwise_design.solver.keeper import Candidate, Keeper, Progress, Proof
 from stopwise_design.solver.lattice import node_count
 from stopwise_design.solver.layout import Layout, lay_out
@@ -27,6 +28,7 @@ from stopwise_design.solver.search import Search
 from stopwise_design.solver.surface import line_of
 
 MAX_WORK = 1e9  # links times the root of the observations, to which the sweeps that they need are proportional
+_SHORT = 60  # observations, up to which a lattice of two dimensions soon has a good table
 _LONG = 300  # observations, beyond which solving for the optimum is not worth its time once the gap is met
 _LONGEST_ON_A_LATTICE = 3000  # observations. In longer tests, rounding to nodes swallows the evidence.
 _COARSENINGS = np.geomspace(1, 3, 7)  # of the useful step; beyond the last, rounding swallows the evidence
@@ -57,15 +59,9 @@ def solve(problem: Problem, gap: float, deadline: float, max_states: int, progre
     pairs = Pairs(problem)
     multipliers, scales = _first_guess(problem, pairs, gap, max_states)
     keeper = Keeper(problem, deadline, progress)
-    classic = ClassicSearch(keeper, scales, pairs)
     try:
-        classic.begin()
-        if scales.observations > _LONG:
-            classic.refine()
-        last = _search(keeper, scales, multipliers)
-        if not (last and last.found and _only_plan(problem, last.recipe)):
-            classic.refine()
-        obstacle = _obstacle(keeper, last)
+        searches = _work(keeper, scales, pairs, multipliers)
+        obstacle = _obstacle(keeper, searches)
     except clock.OutOfTime:
         obstacle = Obstacle.TIME
         if keeper.best is None:
@@ -85,27 +81,55 @@ def classic_table(problem: Problem) -> Table | None:
     return keeper.best.table if keeper.best else None
 
 
-def _search(keeper: Keeper, scales: Scales, multipliers: Floats) -> Search | None:
-    """Try one solver after another until the gap is met. Returns the search with the least loss."""
-    last = None
-    if keeper.gap <= scales.gap and scales.observations > _LONG:
-        return None
-    for recipe in _recipes(keeper, scales, multipliers):
+def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> list[Search]:
+    """Try one way after another, the quickest first, until the gap is met. Returns the searches that fitted."""
+    problem = keeper.problem
+    classic = ClassicSearch(keeper, scales, pairs)
+    classic.begin()
+    errors = problem.figures.errors
+    if errors == 2 and scales.observations > _LONG:
+        classic.refine()
+        if keeper.gap <= scales.gap:
+            return []
+
+    searches = _searched(keeper, scales, multipliers, _on_points(keeper, scales))
+    if searches and _ends_it(keeper, scales, searches[-1]):
+        if not _only_plan(problem, searches[-1].recipe):
+            classic.refine()
+        return searches
+
+    classics = [classic]
+    slow_on_a_lattice = errors > 3 or problem.timing.counts or scales.observations > _SHORT
+    if errors > 2 and slow_on_a_lattice:
+        classics.insert(0, ClassicSearch(keeper, scales, pairs, corridors))
+        classics[0].begin()
+    searches += _searched(keeper, scales, multipliers, _on_lattices(keeper, scales, multipliers))
+    for each in classics:
+        each.refine()
+    return searches
+
+
+def _searched(keeper: Keeper, scales: Scales, multipliers: Floats, recipes: Iterator[Recipe]) -> list[Search]:
+    searches = []
+    for recipe in recipes:
         search = Search(keeper, recipe)
         try:
             with keeper.afresh() if _only_plan(keeper.problem, recipe) else nullcontext():
                 search.run(multipliers)
         except TooLarge:
             continue
+        searches.append(search)
         assert search.closest
         multipliers = search.closest.multipliers
-        if last is None or search.loss < last.loss:
-            last = search
         _bound_by_parts(keeper, scales)
-        # A solver that rounds nothing leaves little to gain, and for counts its table can be printed as a plan.
-        if keeper.gap <= scales.gap or (keeper.best and not search.method.dimensions and search.loss < _WORTH_A_PLAN):
+        if _ends_it(keeper, scales, search):
             break
-    return last
+    return searches
+
+
+def _ends_it(keeper: Keeper, scales: Scales, search: Search) -> bool:
+    """A solver that rounds nothing leaves little to gain, and for counts its table can be printed as a plan."""
+    return keeper.gap <= scales.gap or (search.found and not search.method.dimensions and search.loss < _WORTH_A_PLAN)
 
 
 def _only_plan(problem: Problem, recipe: Recipe) -> bool:
@@ -114,36 +138,50 @@ def _only_plan(problem: Problem, recipe: Recipe) -> bool:
     return recipe.line is not None and recipe.line.counts and not classic_does
 
 
-def _obstacle(keeper: Keeper, last: Search | None) -> Obstacle:
+def _obstacle(keeper: Keeper, searches: list[Search]) -> Obstacle:
     wide = not all(laws.exact for laws in keeper.problem.sets)
-    if last is None:
+    searches = [search for search in searches if not search.hopeless]
+    if not searches:
         return Obstacle.ADVERSARIES if wide and len(keeper.problem.sets) == 2 else Obstacle.SIZE
-    if last.obstacle:
-        return last.obstacle
-    if last.loss < keeper.gap / 2:
+    finest = min(searches, key=lambda search: search.loss)
+    if finest.obstacle:
+        return finest.obstacle
+    if finest.loss < keeper.gap / 2:
         return Obstacle.STEPS
     return Obstacle.ADVERSARIES if wide else Obstacle.ROUNDING
 
 
-def _recipes(keeper: Keeper, scales: Scales, multipliers: Floats) -> Iterator[Recipe]:
-    """The solvers that suit the problem, the most promising first."""
+def _must_count(layout: Layout) -> bool:
+    """Otherwise z has one dimension and the count does not matter, which allows a far smaller table."""
+    return len(layout.sets) > 2 or layout.problem.timing.counts
+
+
+def _too_long(keeper: Keeper, scales: Scales) -> bool:
+    """For a lattice to improve on the classic test."""
+    observations = min(scales.observations, keeper.problem.timing.horizon or math.inf)
+    return observations > _LONGEST_ON_A_LATTICE and keeper.best is not None
+
+
+def _on_points(keeper: Keeper, scales: Scales) -> Iterator[Recipe]:
+    """The solvers that suit the problem and follow the points that z can reach."""
+    layout = lay_out(keeper.problem)
+    if layout.budget_weight or (_too_long(keeper, scales) and not _must_count(layout)):
+        return
+    line = line_of(layout)
+    counted = not len(layout.bands.free) and _must_count(layout)
+    if line and (line.counts or counted):
+        yield Recipe("surface", scales, line=line)
+    if counted:
+        yield Recipe("reachable", scales)
+
+
+def _on_lattices(keeper: Keeper, scales: Scales, multipliers: Floats) -> Iterator[Recipe]:
     problem = keeper.problem
     layout = lay_out(problem)
-    long = min(scales.observations, problem.timing.horizon or math.inf) > _LONGEST_ON_A_LATTICE and keeper.best
-    if not layout.budget_weight:
-        exact = not len(layout.bands.free)
-        line = line_of(layout)
-        # Otherwise z has one dimension and n does not matter, so a lattice gives a far smaller table.
-        counting = len(layout.sets) > 2 or problem.timing.counts
-        # On a lattice, rounding would make a test of counts depend on their order, and so unfit for a printed plan.
-        of_counts = line is not None and line.counts
-        if line and (of_counts or (exact and counting)) and (counting or not long):
-            yield Recipe("surface", scales, line=line)
-        if exact and counting:
-            yield Recipe("reachable", scales)
-        if of_counts and not counting and keeper.best:
-            return
-    if long:
+    line = None if layout.budget_weight else line_of(layout)
+    # Rounding would make a test of counts depend on their order, and so unfit for a printed plan.
+    planned = line and line.counts and not _must_count(layout) and keeper.best
+    if planned or _too_long(keeper, scales):
         return
     yield from _on_lattice(layout, True, scales, multipliers)
     split = lay_out(problem, share=False)

@@ -55,6 +55,7 @@ _FIRST_MARGIN, _GREATEST_MARGIN = 0.05, 3.0  # the most for the first margins, a
 _STALE, _NEARER = 5, 0.9  # so many trials in a row may fail to cut loss and overstep to this share
 _UNEXPLAINED = 1.5  # times the loss: a gap beyond it is for want of a table that just keeps the limits
 _STEERING_MARGIN, _STEERING_TURNS = 0.01, 12
+_HASTY_MARGIN = 0.2  # where time is short, and no table has been within the limits
 _SAME = 1e-3  # multipliers this close would give the same table again
 
 
@@ -77,6 +78,10 @@ class Trial:
 
 def _distance(trial: Trial) -> float:
     return trial.loss + trial.overstep if math.isfinite(trial.performance.objective) else math.inf
+
+
+def _trials_left(trial: Trial, keeper: Keeper) -> float:
+    return max(min(keeper.deadline, keeper.certified_by) - clock.now(), 0) / trial.seconds
 
 
 class _Ladder:
@@ -109,14 +114,15 @@ class _Ladder:
 
     def factor(self, trial: Trial, aim: float, keeper: Keeper) -> float:
         """By which the resolution should rise after this trial; 1 if it should stay."""
-        if self.final or trial.loss <= _LOSS_ALLOWED * aim:
+        affordable = 1.0 if self.final else (_trials_left(trial, keeper) / _TRIALS_TO_COME) ** (1 / self._dimensions)
+        refined = len(self._resolutions) > 1
+        distorted = trial.loss > (_SWALLOWED if refined else _HOPELESS) and (refined or affordable < _REFINEMENTS[0])
+        self.hopeless = distorted and trial.loss / max(affordable, 1) ** 2 > keeper.gap
+        if self.final or self.hopeless or trial.loss <= _LOSS_ALLOWED * aim:
             return 1.0
-        trials_left = max(min(keeper.deadline, keeper.certified_by) - clock.now(), 0) / trial.seconds
-        affordable = (trials_left / _TRIALS_TO_COME) ** (1 / self._dimensions)
         wanted = np.clip(math.sqrt(trial.loss / (_LOSS_WANTED * aim)), *_REFINEMENTS)
         self.obstacle = Obstacle.TIME if affordable < _REFINEMENTS[0] else None
-        self.hopeless = trial.loss / max(affordable, 1) ** 2 > keeper.gap and len(self._resolutions) > 1
-        return 1.0 if self.obstacle or self.hopeless else float(min(wanted, affordable))
+        return 1.0 if self.obstacle else float(min(wanted, affordable))
 
     def climb(self, factor: float, coarser: Trial, finer: Trial) -> None:
         self._resolutions.append(self.resolution * factor)
@@ -145,6 +151,10 @@ class Search:
     def obstacle(self) -> Obstacle | None:
         """What kept the resolution from rising, other than that it had stopped helping."""
         return self._ladder.obstacle
+
+    @property
+    def hopeless(self) -> bool:
+        return self._ladder.hopeless
 
     @property
     def found(self) -> bool:
@@ -250,6 +260,8 @@ class Search:
         aim = self._aim(trial)
         limits = self._keeper.problem.figures.limit
         spare = max(aim - trial.loss, aim * (1 - _LOSS_WANTED), trial.loss * _NEGLIGIBLE) * self._keeper.bound
+        if not self.found and _trials_left(trial, self._keeper) < _TRIALS_TO_COME:
+            return np.where(np.isfinite(limits), _HASTY_MARGIN, 0)
         each = _MARGINS_SHARE * spare / max(np.isfinite(limits).sum(), 1)
         return np.asarray(np.fmin(each / (trial.multipliers * limits), _FIRST_MARGIN))
 
