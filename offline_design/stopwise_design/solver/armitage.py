@@ -33,7 +33,7 @@ _LONGEST = 3.5  # times Wald's approximation, by when nearly all tests have ende
 
 
 @dataclass(frozen=True, eq=False)
-class Corridors:
+class Armitage:
     layout: Layout
     scores: Ints  # [theta, symbol]
     sides: Ints  # [corridor, side]: the figures of errors below and above it
@@ -91,9 +91,9 @@ class Corridors:
         return self.layout.decision_of_coordinate[leader], going & (taken < self.stages)
 
 
-def corridors(
+def armitage(
     layout: Layout, pairs: Pairs, multipliers: Floats, stages: int, price: float, max_states: int
-) -> Corridors:
+) -> Armitage:
     """As `knockout`. Raises `TooLarge` also if the hypotheses do not lie in a row."""
     problem = layout.problem
     sides = _neighbours(layout, pairs)
@@ -125,7 +125,7 @@ def corridors(
     if not ((slope > 0) & np.isfinite(slope) & (information >= _LEAST_EFFICIENCY * min(closest, CLEAR))).all():
         raise TooLarge
     middle = (below + above) / 2
-    return Corridors(layout, scores, np.array(sides), slope, middle, information, stages, most_states, losses[best])
+    return Armitage(layout, scores, np.array(sides), slope, middle, information, stages, most_states, losses[best])
 
 
 def _neighbours(layout: Layout, pairs: Pairs) -> list[tuple[int, int]]:

@@ -14,7 +14,7 @@ from stopwise_design import clock
 from stopwise_design.certificate.repeated import Performance, evaluate
 from stopwise_design.certificate.separation import Pairs
 from stopwise_design.certificate.wald_bound import wald_bound
-from stopwise_design.solver.armitage import Corridors
+from stopwise_design.solver.armitage import Armitage
 from stopwise_design.solver.classic import CLEAR, Knockout, knockout
 from stopwise_design.solver.keeper import INSIDE, Keeper, within_limits
 from stopwise_design.solver.layout import Layout, lay_out
@@ -22,7 +22,7 @@ from stopwise_design.solver.methods import Scales, TooLarge, last_stage
 from stopwise_design.solver.proofs import WALD
 from stopwise_design.solver.steering import steer
 
-Build = Callable[[Layout, Pairs, Floats, int, float, int], Knockout | Corridors]
+Build = Callable[[Layout, Pairs, Floats, int, float, int], Knockout | Armitage]
 
 
 class _Pass(NamedTuple):
@@ -109,7 +109,7 @@ class ClassicSearch:
     def _multipliers(self, steered: Floats) -> Floats:
         return np.append(steered, self._worth[len(steered) :])
 
-    def _steer(self, test: Knockout | Corridors, turns: int) -> bool:
+    def _steer(self, test: Knockout | Armitage, turns: int) -> bool:
         """Returns whether any thresholds kept the limits. Run lengths are worked out only for those that matter."""
         keeper = self._keeper
         errors_alone = replace(keeper.problem, terms=())
@@ -138,7 +138,7 @@ class ClassicSearch:
         priced = np.isnan(tried.errors.problem.figures.limit)
         return float((np.where(priced, np.expm1(excess), 0) - excess) @ (1 / self._information))
 
-    def _offer(self, test: Knockout | Corridors, tried: _Tried) -> None:
+    def _offer(self, test: Knockout | Armitage, tried: _Tried) -> None:
         keeper = self._keeper
         table = tried.errors.table
         if keeper.best and keeper.best.table is table:

@@ -16,7 +16,7 @@ from stopwise_design.defaults import GAP, MAX_STATES
 from stopwise_design.obstacles import Obstacle
 from stopwise_design.problem import Problem
 from stopwise_design.solver import budget
-from stopwise_design.solver.armitage import corridors
+from stopwise_design.solver.armitage import armitage
 from stopwise_design.solver.classic import CLEAR
 from stopwise_design.solver.classic_search import ClassicSearch
 from stopwise_design.solver.keeper import Candidate, Keeper, Progress, Proof
@@ -101,7 +101,7 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
     classics = [classic]
     slow_on_a_lattice = errors > 3 or problem.timing.counts or scales.observations > _SHORT
     if errors > 2 and slow_on_a_lattice:
-        classics.insert(0, ClassicSearch(keeper, scales, pairs, corridors))
+        classics.insert(0, ClassicSearch(keeper, scales, pairs, armitage))
         classics[0].begin()
     searches += _searched(keeper, scales, multipliers, _on_lattices(keeper, scales, multipliers))
     for each in classics:
