@@ -91,9 +91,7 @@ class Armitage:
         return self.layout.decision_of_coordinate[leader], going & (taken < self.stages)
 
 
-def armitage(
-    layout: Layout, pairs: Pairs, multipliers: Floats, stages: int, price: float, max_states: int
-) -> Armitage:
+def armitage(layout: Layout, pairs: Pairs, multipliers: Floats, stages: int, price: float, max_states: int) -> Armitage:
     """As `knockout`. Raises `TooLarge` also if the hypotheses do not lie in a row."""
     problem = layout.problem
     sides = _neighbours(layout, pairs)

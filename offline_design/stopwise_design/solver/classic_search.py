@@ -40,6 +40,7 @@ class _Tried(NamedTuple):
 
 _PASSES = _Pass(3e-7, 8, 0, 0), _Pass(1e-8, 12, 0.03, 0), _Pass(3e-10, 8, 0.25, 1)
 _DOUBT = 3.0  # times its loss, by which a pass may have missed the best classic test
+_OUT_OF_REACH = 10.0  # times its loss: a pass whose log errors stay so far over their limits is the last
 _MARGINS = 0.001, 0.02  # the least and the greatest, in log error
 _LOOSEST_ERROR = 0.45  # that is aimed at, where a price would allow any
 _FIXED_SIZES = 1.15, 1.5, 2.5  # times the normal approximation, tried in turn under "anything"
@@ -80,7 +81,7 @@ class ClassicSearch:
         keeper = self._keeper
         while self._passes:
             wanted = self._passes[0]
-            could_lead = keeper.best is None or self._objective * (1 - _DOUBT * self._loss) < keeper.best.objective
+            could_lead = keeper.best is None or self._objective < keeper.best.objective * (1 + _DOUBT * self._loss)
             worthwhile = (
                 self._loss > wanted.least_share * keeper.gap and keeper.gap > wanted.least_gap * self._scales.gap
             )
@@ -114,12 +115,14 @@ class ClassicSearch:
         keeper = self._keeper
         errors_alone = replace(keeper.problem, terms=())
         within = list[_Tried]()
+        excesses = list[float]()
 
         def errors_at(steered: Floats) -> Floats:
             with clock.until(keeper.deadline):
                 table = test.table(self._multipliers(steered))
                 began = clock.now()
                 performance = evaluate(errors_alone, table, self._scales.slack)
+            excesses.append(float(np.log(performance.values / self._limits).max()))
             if within_limits(performance):
                 tried = _Tried(steered, performance, clock.now() - began)
                 within.append(tried)
@@ -130,6 +133,8 @@ class ClassicSearch:
         steer(errors_at, self._steered, self._limits, float(np.clip(test.loss / 2, *_MARGINS)), turns)
         if within:
             self._offer(test, min(within, key=self._waste))
+        elif min(excesses) > _OUT_OF_REACH * test.loss and not self._layout.budget_weight:
+            self._passes.clear()
         return bool(within)
 
     def _waste(self, tried: _Tried) -> float:
