@@ -25,10 +25,11 @@ from stopwise_design.model.laws import LawRange
 # One band around a long range would hold laws far worse than its ends, so it is cut at these distances from each.
 NEAR_ENDS = np.array([0.4, 1.6])
 _FIRST_STEPS = 64
-_STEP = 0.004  # the distance of one step, which is about the share by which the bands are too wide
+_STEP = 0.004  # the distance of one step, which over a bin's width is about the share by which its band is too wide
+_STEP_AT_ENDS, _STEP_GROWTH = 1e-6, 0.01  # the least step, and its share of the distance from the nearer end
 _EXPONENTIAL_STEP = 0.02
 _ROUGH_STEP = 0.1
-_MOST_STEPS = 8000
+_MOST_STEPS = 12_000
 _HALVINGS = 60
 _ROUNDING = 1e-12
 _AT_PEAK = 1 - 1e-9  # of a bin's greatest mass, from which rounding could hide on which side the peak lies
@@ -44,8 +45,8 @@ _NATURAL: dict[tuple[str, str], Callable[[Floats], Floats]] = {
 def range_bands(laws: LawRange, edges: Floats, rough: bool) -> tuple[Floats, Floats]:
     """The lower and upper masses [piece, bin]. If `rough`, they are sampled and not bounded."""
     natural = _NATURAL.get((laws.family.name, laws.name))
-    step = _ROUGH_STEP if rough else _EXPONENTIAL_STEP if natural else _STEP
-    values, under, over = _along(laws, np.concatenate([[-np.inf], edges, [np.inf]]), step)
+    steps = (_ROUGH_STEP,) * 2 if rough else (_EXPONENTIAL_STEP,) * 2 if natural else (_STEP_AT_ENDS, _STEP)
+    values, under, over = _along(laws, np.concatenate([[-np.inf], edges, [np.inf]]), *steps)
     whole = laws.whole and len(values) == laws.last - laws.first + 1
     rises = np.diff(under, axis=0)
     if ((rises.max(axis=0) > _ROUNDING) & (rises.min(axis=0) < -_ROUNDING)).any():
@@ -80,19 +81,29 @@ def _distances(masses: Floats) -> Floats:
     return np.asarray(2 * np.linalg.norm(np.diff(np.sqrt(masses), axis=0), axis=1))
 
 
-def _along(laws: LawRange, bounds: Floats, step: float) -> tuple[Floats, Floats, Floats]:
-    """Values of the parameter about `step` apart, and at each the chances [value, bound] under and over each bound."""
+def _along(laws: LawRange, bounds: Floats, at_ends: float, step: float) -> tuple[Floats, Floats, Floats]:
+    """Values of the parameter about `step` apart, and at each the chances [value, bound] under and over each bound.
+
+    Steps shrink to `at_ends`, since the laws there are the least favourable, and any excess lengthens tests.
+    """
     whole = laws.whole
-    finer = np.array([laws.first, laws.last])
+    values = np.zeros(0)
+    chances = np.zeros((2, 0, len(bounds)))
+    new = np.array([laws.first, laws.last])
     for _ in range(_HALVINGS):
-        values = finer
-        under, over = laws.at(values[:, None]).below(bounds)
+        places = np.searchsorted(values, new)
+        values = np.insert(values, places, new)
+        chances = np.insert(chances, places, laws.at(new[:, None]).below(bounds), axis=1)
+        under, over = chances
         if np.isnan(under).any():
             raise ValueError(f"SciPy cannot compute {laws.family.name} over this range of {laws.name}. Narrow it.")
-        wide = (_distances(_masses(under, over, under, over)) > step) | (len(values) <= _FIRST_STEPS)
+        distances = _distances(_masses(under, over, under, over))
+        travelled = distances.cumsum()
+        from_end = np.minimum(travelled - distances, travelled[-1] - travelled)
+        wide = (distances > np.clip(_STEP_GROWTH * from_end, at_ends, step)) | (len(values) <= _FIRST_STEPS)
         # Halving on this scale crosses many orders of magnitude in a few turns.
         middles = np.sinh((np.arcsinh(values[:-1]) + np.arcsinh(values[1:])) / 2)[wide].clip(laws.first, laws.last)
-        finer = np.union1d(values, middles.round() if whole else middles)
-        if not len(values) < len(finer) <= _MOST_STEPS:
+        new = np.setdiff1d(middles.round() if whole else middles, values)
+        if not 0 < len(new) <= _MOST_STEPS - len(values):
             break
     return values, under, over
