@@ -52,6 +52,14 @@ class Layout:
     def budget_weight(self) -> float:
         return sum(term.weight for term in self.problem.terms if term.laws.anything)
 
+    @property
+    def only_hypotheses(self) -> bool:
+        """Whether there is no memory, and each figure is under the whole of one hypothesis."""
+        problem = self.problem
+        if len(problem.next_theta) > 1 or any(term.span for term in problem.terms):
+            return False
+        return len(self.sets) == len(problem.sets) and not self.budget_weight
+
     def _weights(self, multipliers: Floats) -> Floats:
         timed = (np.arange(len(multipliers)) >= self.problem.figures.errors) & (self.coordinate >= 0)
         return np.bincount(self.coordinate[timed], multipliers[timed], len(self.sets)).astype(np.float64)
