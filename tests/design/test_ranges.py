@@ -1,4 +1,4 @@
-"""Ranges of a parameter: their bands, and the lower bound in which errors and run lengths have an adversary each."""
+"""Ranges of a parameter: their bands, and the bound and table that give errors and run lengths an adversary each."""
 
 import itertools
 import json
@@ -10,8 +10,10 @@ from scipy import optimize, stats
 
 import naive
 from stopwise_design import design, load_spec
+from stopwise_design.certificate.repeated import evaluate
 from stopwise_design.model.discretise import discretise
-from stopwise_design.solver import blocks, ratio_bound
+from stopwise_design.solver import blocks, ratio_bound, walls
+from stopwise_design.solver.corridor import corridor, figure
 from stopwise_design.solver.delaying import Members, next_ratios
 from stopwise_design.solver.methods import Scales
 from support import bernoulli
@@ -36,13 +38,21 @@ def scales_of(spread, observations):
     return Scales(spread, observations, 0.01, 2_000_000)
 
 
+def guess_for(problem, observations):
+    figures = problem.figures
+    return np.where(np.isnan(figures.limit), figures.price[figures.group], 4.0 * observations)
+
+
+def corridor_of(problem, spread, observations):
+    assert walls.suits(problem)
+    return walls.corridor_table(problem, scales_of(spread, observations), guess_for(problem, observations))
+
+
 def bounds_of(problem, spread, observations, count):
     """The first bounds, with their params."""
-    figures = problem.figures
-    guess = np.where(np.isnan(figures.limit), figures.price[figures.group], 4.0 * observations)
     scales = scales_of(spread, observations)
     assert ratio_bound.suits(problem, scales)
-    return list(itertools.islice(ratio_bound.bounds(problem, scales, guess), count))
+    return list(itertools.islice(ratio_bound.bounds(problem, scales, guess_for(problem, observations)), count))
 
 
 @pytest.mark.parametrize("effect", [0.1, 0.5])
@@ -157,3 +167,49 @@ def test_params_that_prove_nothing_are_refused(change):
 @pytest.mark.parametrize("term", [{"under": "anything"}, {"under": ["good", "bad"]}, bernoulli(0.45)])
 def test_other_terms_do_not_suit(term):
     assert not ratio_bound.suits(discretise(rates(0.3, 0.6, run_length=[term])).problem, scales_of(0.6, 15))
+
+
+@pytest.mark.parametrize("payoffs", [(0.0, 1, 0), (0.0, 0, 1)])
+def test_a_corridors_figure_and_its_derivatives(payoffs):
+    random, jumps = np.random.default_rng(0), np.array([-2, 0, 1, 3])
+    laws = random.dirichlet(np.full(4, 3.0), 3)
+    heights = np.array([[-np.inf, -2.3, -np.inf, -1.8, -0.9, 0.7], [np.inf, 2.6, np.inf, 3.1, 2.2, 0.7]])
+
+    def plainly(heights, count=0, total=0):
+        down, up = np.clip([heights[0, count] - total + 0.5, total - heights[1, count] + 0.5], 0, 1)
+        after = [plainly(heights, count + 1, total + jump) for jump in jumps] if count < 5 else np.zeros(4)
+        return down * payoffs[0] + up * payoffs[1] + (1 - down - up) * (payoffs[2] + (laws @ after).max())
+
+    value, slopes = figure(corridor(*heights, jumps), jumps, laws, np.array(payoffs))
+    assert value == pytest.approx(plainly(heights))
+    move = random.normal(size=(2, 6))
+    move[0, -1] = move[1, -1]
+    assert (slopes * move).sum() == pytest.approx((plainly(heights + 1e-7 * move) - value) / 1e-7, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("effect", "observations", "stopping", "objective"),
+    [(0.5, 20, {"max_observations": 50}, 19.56), (0.2, 120, {"max_observations": 300}, 123.5), (0.5, 20, {}, 19.5)],
+)
+def test_a_corridor_keeps_the_limits_and_is_short(effect, observations, stopping, objective):
+    problem = discretise(one_sided(effect, stopping=stopping)).problem
+    performance = evaluate(problem, corridor_of(problem, effect, observations))
+    assert (performance.values[:2] <= problem.limits).all()
+    assert performance.objective <= objective
+
+
+def test_a_corridor_of_counts_goes_by_their_total_and_stops_only_at_looks():
+    problem = discretise(rates(0.2, 0.4, stopping={"look_every": 4, "max_observations": 80})).problem
+    table = corridor_of(problem, 0.45, 30)
+    assert (evaluate(problem, table).values[:2] <= problem.limits).all()
+    going = {0: table.start[0]}
+    for taken in range(1, 81):
+        entered = {(total + x, table.next[state, x]) for total, state in going.items() for x in (0, 1)}
+        assert len(entered) == len(dict(entered))
+        going = {total: state for total, state in entered if not table.stop[state]}
+        assert taken % 4 == 0 or len(going) == len(entered)
+    assert not going
+
+
+def test_there_is_no_corridor_within_too_short_a_horizon():
+    assert corridor_of(discretise(rates(0.2, 0.4, stopping={"max_observations": 20})).problem, 0.45, 30) is None
