@@ -15,7 +15,9 @@ from stopwise_design.model.discretise import discretise
 from stopwise_design.solver import blocks, ratio_bound, walls
 from stopwise_design.solver.corridor import corridor, figure
 from stopwise_design.solver.delaying import Members, next_ratios
+from stopwise_design.solver.keeper import Keeper
 from stopwise_design.solver.methods import Scales
+from stopwise_design.solver.wide import WideSearch
 from support import bernoulli
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
@@ -45,7 +47,8 @@ def guess_for(problem, observations):
 
 def corridor_of(problem, spread, observations):
     assert walls.suits(problem)
-    return walls.corridor_table(problem, scales_of(spread, observations), guess_for(problem, observations))
+    found = walls.corridor_table(problem, scales_of(spread, observations), guess_for(problem, observations))
+    return found and found[0]
 
 
 def bounds_of(problem, spread, observations, count):
@@ -213,3 +216,13 @@ def test_a_corridor_of_counts_goes_by_their_total_and_stops_only_at_looks():
 
 def test_there_is_no_corridor_within_too_short_a_horizon():
     assert corridor_of(discretise(rates(0.2, 0.4, stopping={"max_observations": 20})).problem, 0.45, 30) is None
+
+
+def test_the_textbook_test_is_within_two_percent_before_any_other_solver():
+    problem = discretise(one_sided(0.5, stopping={"max_observations": 50})).problem
+    keeper = Keeper(problem, math.inf, lambda _: None)
+    keeper.offer_bound(1.0, {})
+    WideSearch(keeper, Scales(0.5, 20, 0.02, 2_000_000), guess_for(problem, 20)).begin()
+    assert 0 < keeper.gap <= 0.02
+    assert keeper.candidates[0].multipliers[:2] == pytest.approx(keeper.proof["params"]["multipliers"], rel=0.2)
+    assert ratio_bound.bound_from(problem, keeper.proof["params"]) == keeper.bound

@@ -203,23 +203,34 @@ def _rounded(family: _Family, heights: Floats) -> Floats | None:
     return best
 
 
-def corridor_table(problem: Problem, scales: Scales, multipliers: Floats) -> Table | None:
-    """A table within the limits for a problem that `suits`, or None. `multipliers`, by figure, is a rough guess."""
+def _multipliers(problem: Problem, family: _Family, heights: Floats, guess: Floats) -> Floats:
+    """Those at which moving the knots gains least. The guess stands where that is no price at all."""
+    slopes = family.figures(heights)[1] / family.stiffness
+    limited = np.isfinite(problem.figures.limit)
+    found = guess.copy()
+    found[limited] = np.linalg.lstsq(slopes[1:].T, -slopes[0])[0] / problem.figures.limit[limited]
+    return np.where(found > 0, found, guess)
+
+
+def corridor_table(problem: Problem, scales: Scales, guess: Floats) -> tuple[Table, Floats] | None:
+    """For a problem that `suits`, a table within the limits and its multipliers by figure, from a rough `guess`."""
     layout = lay_out(problem)
-    prices = layout.prices(multipliers)
     horizon, look_every, _ = problem.timing
     enough = look_every * math.ceil(_STAGES * scales.observations / look_every)
     stages = min(horizon or enough, enough)
-    up, down = np.log1p(prices.start * scales.step**2 / 2 / layout.weights.sum()) + scales.step
+    up, down = np.log1p(guess[:2] * scales.step**2 / 2 / layout.weights.sum()) + scales.step
     score = _score(layout, up + down, stages)
     if score is None or stages * max((up + down) / score.unit / 2, 1) > _most_states(layout, scales):
         return None
     family = _Family(layout, scales, score, stages)
     try:
-        heights = _rounded(family, _best_heights(family, (up - down) / 2 + (up + down) / 2 * family.shape))
+        best = _best_heights(family, (up - down) / 2 + (up + down) / 2 * family.shape)
+        heights = _rounded(family, best)
     except TooLarge:
         return None
     if heights is None:
         return None
+    multipliers = _multipliers(problem, family, best, guess)
+    prices = layout.prices(multipliers)
     draft = drafted(family.corridor(heights, True), score.jumps, np.log(prices.start), score.unit, score.slide)
-    return compile_table(layout, prices, draft)
+    return compile_table(layout, prices, draft), multipliers
