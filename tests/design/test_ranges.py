@@ -98,7 +98,7 @@ def test_the_bound_against_a_list_of_all_tests(seed):
     assert 0.97 * best <= bounds_of(problem, 0.8, horizon, 4)[-1][0] <= best
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(3, marks=pytest.mark.slow), 4, 5, 6, 7])
 def test_the_bound_is_below_a_certified_table(seed):
     random, count = np.random.default_rng(seed), 2 + (seed % 4 == 3)
     hypotheses = {}
