@@ -16,7 +16,7 @@ from stopwise_design.certificate.separation import Pairs
 from stopwise_design.certificate.wald_bound import wald_bound
 from stopwise_design.model.discretise import discretise
 from stopwise_design.problem import LawSet
-from stopwise_design.solver.increments import Evidence, Room, increments
+from stopwise_design.solver.classic.increments import Evidence, Room, increments
 from stopwise_design.solver.plan import classic_table
 from stopwise_design.solver.steering import steer
 from stopwise_design.study.sampling_plan import steps

@@ -13,11 +13,11 @@ from stopwise_design import design, load_spec
 from stopwise_design.certificate.repeated import evaluate
 from stopwise_design.model.discretise import discretise
 from stopwise_design.solver import blocks, ratio_bound, walls
-from stopwise_design.solver.corridor import corridor, figure
-from stopwise_design.solver.delaying import Members, next_ratios
 from stopwise_design.solver.keeper import Keeper
 from stopwise_design.solver.methods import Scales
-from stopwise_design.solver.wide import WideSearch
+from stopwise_design.solver.wide.corridor import corridor, figure
+from stopwise_design.solver.wide.delaying import Members, next_ratios
+from stopwise_design.solver.wide.search import WideSearch
 from support import bernoulli
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")

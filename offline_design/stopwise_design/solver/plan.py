@@ -16,9 +16,9 @@ from stopwise_design.defaults import GAP, MAX_STATES
 from stopwise_design.obstacles import Obstacle
 from stopwise_design.problem import Problem
 from stopwise_design.solver import budget
-from stopwise_design.solver.armitage import armitage
-from stopwise_design.solver.classic import CLEAR
-from stopwise_design.solver.classic_search import ClassicSearch
+from stopwise_design.solver.classic.armitage import armitage
+from stopwise_design.solver.classic.knockout import CLEAR
+from stopwise_design.solver.classic.search import ClassicSearch
 from stopwise_design.solver.keeper import Candidate, Keeper, Progress, Proof
 from stopwise_design.solver.lattice import node_count
 from stopwise_design.solver.layout import Layout, lay_out

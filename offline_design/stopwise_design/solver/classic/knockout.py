@@ -19,7 +19,7 @@ from stopwise.policy import Table
 from stopwise_design import clock
 from stopwise_design.certificate.separation import Pairs
 from stopwise_design.problem import Problem
-from stopwise_design.solver.increments import Evidence, Increments, Room, increments
+from stopwise_design.solver.classic.increments import Evidence, Increments, Room, increments
 from stopwise_design.solver.layout import Layout, Prices
 from stopwise_design.solver.methods import MAX_LINKS, TooLarge
 from stopwise_design.solver.tables import Draft, compile_table

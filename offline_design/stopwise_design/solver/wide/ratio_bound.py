@@ -23,11 +23,11 @@ from scipy import optimize
 from stopwise.arrays import Floats
 from stopwise_design import clock
 from stopwise_design.problem import Problem
-from stopwise_design.solver.blocks import Step, block, single
-from stopwise_design.solver.course import Course
 from stopwise_design.solver.layout import lay_out
 from stopwise_design.solver.methods import Scales, TooLarge
-from stopwise_design.solver.ratios import LOG_RATIOS, cost_with_ratios
+from stopwise_design.solver.wide.blocks import Step, block, single
+from stopwise_design.solver.wide.course import Course
+from stopwise_design.solver.wide.ratios import LOG_RATIOS, cost_with_ratios
 
 _LATTICE_LOSS, _RATIO_LOSS, _BLOCK_LOSS = 1 / 6, 4e-4, 0.65
 _LOSSES = 0.02 * 0.6 ** np.arange(7)

@@ -13,10 +13,10 @@ import numpy as np
 from stopwise.arrays import Floats
 from stopwise_design import clock
 from stopwise_design.certificate.repeated import evaluate
-from stopwise_design.solver import ratio_bound, walls
 from stopwise_design.solver.keeper import Keeper
 from stopwise_design.solver.layout import lay_out
 from stopwise_design.solver.methods import Scales
+from stopwise_design.solver.wide import ratio_bound, walls
 
 _SHARE = 0.5  # of the time that is left, for the corridor and then for the bounds
 _GROWTH = 2.0, 6.0  # the least and the greatest factor on the time from one bound to the next

@@ -14,8 +14,8 @@ from stopwise_design import clock
 from stopwise_design.certificate.repeated import Performance, evaluate
 from stopwise_design.certificate.separation import Pairs
 from stopwise_design.certificate.wald_bound import wald_bound
-from stopwise_design.solver.armitage import Armitage
-from stopwise_design.solver.classic import CLEAR, Knockout, knockout
+from stopwise_design.solver.classic.armitage import Armitage
+from stopwise_design.solver.classic.knockout import CLEAR, Knockout, knockout
 from stopwise_design.solver.keeper import INSIDE, Keeper, within_limits
 from stopwise_design.solver.layout import Layout, lay_out
 from stopwise_design.solver.methods import Scales, TooLarge, last_stage

@@ -22,9 +22,9 @@ from numpy.typing import NDArray
 
 from stopwise.arrays import Bools, Floats, Ints
 from stopwise.compiling import compiled
-from stopwise_design.solver.course import Corners, Course
-from stopwise_design.solver.delaying import Members, next_ratios, place
 from stopwise_design.solver.methods import TooLarge
+from stopwise_design.solver.wide.course import Corners, Course
+from stopwise_design.solver.wide.delaying import Members, next_ratios, place
 from stopwise_design.threads import over_rows
 
 MAX_LINKS = 150_000_000  # for which room is made; most of it is never touched

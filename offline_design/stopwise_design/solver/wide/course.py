@@ -19,12 +19,12 @@ from scipy import sparse
 from stopwise.arrays import Bools, Floats
 from stopwise.compiling import compiled
 from stopwise_design import clock
-from stopwise_design.solver.blocks import Step
 from stopwise_design.solver.lattice import Lattice, make_lattice, node_count, simplex
 from stopwise_design.solver.layout import Bands
 from stopwise_design.solver.least_favourable import Rows, improve
 from stopwise_design.solver.levels import points_of
 from stopwise_design.solver.methods import TooLarge
+from stopwise_design.solver.wide.blocks import Step
 from stopwise_design.threads import over_rows
 
 MAX_CORNERS = 10_000_000

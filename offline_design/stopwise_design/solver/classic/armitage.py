@@ -19,8 +19,8 @@ from stopwise.arrays import Bools, Floats, Ints
 from stopwise.policy import Table
 from stopwise_design import clock
 from stopwise_design.certificate.separation import Pairs
-from stopwise_design.solver.classic import CLEAR, most_states_of
-from stopwise_design.solver.increments import Evidence
+from stopwise_design.solver.classic.increments import Evidence
+from stopwise_design.solver.classic.knockout import CLEAR, most_states_of
 from stopwise_design.solver.layout import Layout
 from stopwise_design.solver.methods import TooLarge
 from stopwise_design.solver.tables import Draft, compile_table

@@ -27,11 +27,11 @@ from stopwise.policy import Table
 from stopwise_design.certificate.chain import best_reply
 from stopwise_design.certificate.separation import closest_pair
 from stopwise_design.problem import LawSet, Problem
-from stopwise_design.solver.corridor import Corridor, corridor, drafted, figure
 from stopwise_design.solver.layout import Layout, lay_out
 from stopwise_design.solver.methods import Scales, TooLarge
 from stopwise_design.solver.surface import line_of
 from stopwise_design.solver.tables import compile_table
+from stopwise_design.solver.wide.corridor import Corridor, corridor, drafted, figure
 from stopwise_design.threads import run_all
 
 MAX_MOVES = 12_000_000  # states times symbols

@@ -1,0 +1,1 @@
+"""Tables and bounds for wide sets, whose errors and run lengths have an adversary each."""
