@@ -12,9 +12,9 @@ import naive
 from stopwise_design import design, load_spec
 from stopwise_design.certificate.repeated import evaluate
 from stopwise_design.model.discretise import discretise
-from stopwise_design.solver import blocks, ratio_bound, walls
 from stopwise_design.solver.keeper import Keeper
 from stopwise_design.solver.methods import Scales
+from stopwise_design.solver.wide import blocks, ratio_bound, walls
 from stopwise_design.solver.wide.corridor import corridor, figure
 from stopwise_design.solver.wide.delaying import Members, next_ratios
 from stopwise_design.solver.wide.search import WideSearch

@@ -26,6 +26,7 @@ from stopwise_design.solver.methods import Scales, TooLarge
 from stopwise_design.solver.proofs import Recipe, part_of
 from stopwise_design.solver.search import Search
 from stopwise_design.solver.surface import line_of
+from stopwise_design.solver.wide.search import WideSearch
 
 MAX_WORK = 1e9  # links times the root of the observations, to which the sweeps that they need are proportional
 _SHORT = 60  # observations, up to which a lattice of two dimensions soon has a good table
@@ -93,9 +94,12 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
             return []
 
     searches = _searched(keeper, scales, multipliers, _on_points(keeper, scales))
+    wide = WideSearch(keeper, scales, multipliers)
+    wide.begin()
     if searches and _ends_it(keeper, scales, searches[-1]):
         if not _only_plan(problem, searches[-1].recipe):
             classic.refine()
+        wide.finish()
         return searches
 
     classics = [classic]
@@ -103,9 +107,13 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
     if errors > 2 and slow_on_a_lattice:
         classics.insert(0, ClassicSearch(keeper, scales, pairs, armitage))
         classics[0].begin()
-    searches += _searched(keeper, scales, multipliers, _on_lattices(keeper, scales, multipliers))
+    searches += _searched(keeper, scales, multipliers, _on_lattice(keeper, scales, multipliers, shared=True))
     for each in classics:
         each.refine()
+    wide.finish()
+    if searches and keeper.best and keeper.gap > scales.gap and not wide.came_first:
+        multipliers = searches[-1].multipliers
+        searches += _searched(keeper, scales, multipliers, _on_lattice(keeper, scales, multipliers, shared=False))
     return searches
 
 
@@ -119,8 +127,7 @@ def _searched(keeper: Keeper, scales: Scales, multipliers: Floats, recipes: Iter
         except TooLarge:
             continue
         searches.append(search)
-        assert search.closest
-        multipliers = search.closest.multipliers
+        multipliers = search.multipliers
         _bound_by_parts(keeper, scales)
         if _ends_it(keeper, scales, search):
             break
@@ -175,22 +182,15 @@ def _on_points(keeper: Keeper, scales: Scales) -> Iterator[Recipe]:
         yield Recipe("reachable", scales)
 
 
-def _on_lattices(keeper: Keeper, scales: Scales, multipliers: Floats) -> Iterator[Recipe]:
-    problem = keeper.problem
-    layout = lay_out(problem)
+def _on_lattice(keeper: Keeper, scales: Scales, multipliers: Floats, shared: bool) -> Iterator[Recipe]:
+    """The lattice solver, if it can help and even a coarse start fits. `shared` is as for `lay_out`."""
+    layout = lay_out(keeper.problem, shared)
     line = None if layout.budget_weight else line_of(layout)
     # Rounding would make a test of counts depend on their order, and so unfit for a printed plan.
     planned = line and line.counts and not _must_count(layout) and keeper.best
-    if planned or _too_long(keeper, scales):
+    worth_splitting = len(lay_out(keeper.problem).sets) < len(layout.sets) <= _MOST_COORDINATES
+    if planned or _too_long(keeper, scales) or not (shared or worth_splitting):
         return
-    yield from _on_lattice(layout, True, scales, multipliers)
-    split = lay_out(problem, share=False)
-    if keeper.best and len(layout.sets) < len(split.sets) <= _MOST_COORDINATES:
-        yield from _on_lattice(split, False, scales, multipliers)
-
-
-def _on_lattice(layout: Layout, shared: bool, scales: Scales, multipliers: Floats) -> Iterator[Recipe]:
-    """The lattice solver for the layout, if even a coarse start fits."""
     links = layout.problem.next_theta.shape[1] * len(layout.sets)
     room = min(scales.max_rows(layout), MAX_WORK / links / np.sqrt(scales.observations))
     if layout.budget_weight:

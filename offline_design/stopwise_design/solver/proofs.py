@@ -4,6 +4,7 @@ The cost function behind a bound can be hundreds of times as large as the table,
 
     wald      nothing more: the bound is a formula
     trials    the solver, and the resolution and multipliers of each call up to the one that gave the bound
+    ratios    the multipliers and grids of an induction with an adversary for each figure
     parts     groups of terms, each with its own first theta and a proof for that problem
     values    for terms over a span, the values that were faced, and a proof for that problem
 
@@ -29,7 +30,9 @@ from stopwise_design.solver.methods import Method, Scales, Solution, TooLarge
 from stopwise_design.solver.reachable import Reachable
 from stopwise_design.solver.staged import Staged
 from stopwise_design.solver.surface import Line, Surface
+from stopwise_design.solver.wide.ratio_bound import bound_from
 
+RATIOS = "ratios"
 WALD: Proof = {"by": "wald"}
 _SOLVERS: dict[str, Callable[..., Method]] = {
     "lattices": Lattices,
@@ -119,6 +122,8 @@ def _bound(problem: Problem, proof: Proof, claimed: float) -> float:
             return wald_bound(problem, Pairs(problem)).objective
         case "trials":
             return _by_trials(problem, proof, claimed)
+        case "ratios":
+            return bound_from(problem, proof["params"])
         case "parts":
             return _by_parts(problem, proof["parts"])
         case "values":

@@ -31,7 +31,7 @@ from stopwise_design.obstacles import Obstacle
 from stopwise_design.solver.keeper import INSIDE, Keeper, over, within_limits
 from stopwise_design.solver.methods import PRECISION, TooLarge
 from stopwise_design.solver.multipliers import Bundle
-from stopwise_design.solver.proofs import Recipe, dual_bound, start_cost
+from stopwise_design.solver.proofs import RATIOS, Recipe, dual_bound, start_cost
 from stopwise_design.solver.steering import steer
 from stopwise_design.solver.trim import trimmed
 
@@ -56,6 +56,7 @@ _STALE, _NEARER = 5, 0.9  # so many trials in a row may fail to cut loss and ove
 _UNEXPLAINED = 1.5  # times the loss: a gap beyond it is for want of a table that just keeps the limits
 _STEERING_MARGIN, _STEERING_TURNS = 0.01, 12
 _HASTY_MARGIN = 0.2  # where time is short, and no table has been within the limits
+_LEAST_OWN_LOSS = 1 / 4  # of a loss, since a bound also lacks what better multipliers would gain
 _SAME = 1e-3  # multipliers this close would give the same table again
 
 
@@ -137,7 +138,7 @@ class Search:
 
     def __init__(self, keeper: Keeper, recipe: Recipe) -> None:
         self.method = recipe.method(keeper.problem)
-        self.closest: Trial | None = None  # at the last resolution: the trial with the least loss and overstep
+        self._closest: Trial | None = None  # at the last resolution: the trial with the least loss and overstep
         self.loss = math.inf  # of the last trial
         self._keeper = keeper
         self.recipe = recipe
@@ -155,6 +156,12 @@ class Search:
     @property
     def hopeless(self) -> bool:
         return self._ladder.hopeless
+
+    @property
+    def multipliers(self) -> Floats:
+        """The best that `run` came to."""
+        assert self._closest
+        return self._closest.multipliers
 
     @property
     def found(self) -> bool:
@@ -190,11 +197,11 @@ class Search:
         margins = self._first_margins(trial)
         candidates = 0
         least_loss = math.inf
-        self.closest = trial
+        self._closest = trial
         stale = 0
         for _ in range(_TRIALS[trial.cheap]):
-            stale = 0 if _distance(trial) < _NEARER * _distance(self.closest) else stale + 1
-            self.closest = min(self.closest, trial, key=_distance)
+            stale = 0 if _distance(trial) < _NEARER * _distance(self._closest) else stale + 1
+            self._closest = min(self._closest, trial, key=_distance)
             aim = self._aim(trial)
             figures = np.minimum(trial.performance.values, keeper.bound / self._scales.slack)
             bundle.add(trial.multipliers, figures, min(trial.loss, _SWALLOWED) * keeper.bound)
@@ -231,7 +238,7 @@ class Search:
     def _steer(self) -> None:
         """Where an adversary does more than the solver foresees, the best multipliers leave errors over the limits."""
         keeper = self._keeper
-        trial = self.closest
+        trial = self._closest
         if trial is None or (keeper.best and keeper.gap <= max(self._scales.gap, trial.loss * _UNEXPLAINED)):
             return
 
@@ -283,6 +290,9 @@ class Search:
             solved = clock.now()
             performance = evaluate(problem, solution.table, self._scales.slack, budget=solution.budget)
         self.loss = float(multipliers @ performance.values - start_cost(problem, solution)) / keeper.bound
+        if keeper.proof["by"] == RATIOS:  # what this solver's own bound lacks is no loss of its table
+            lacking = max(1 - dual_bound(problem, solution, multipliers) / keeper.bound, 0)
+            self.loss = max(self.loss - lacking, self.loss * _LEAST_OWN_LOSS)
         size = solution.table.next.size + solution.nodes
         cheap = size * max(self._scales.observations, _LEAST_SWEEPS) < _CHEAP
         trial = Trial(multipliers, performance, self.loss, clock.now() - began, clock.now() - solved, cheap)

@@ -16,6 +16,7 @@ from stopwise_design.certificate.repeated import evaluate
 from stopwise_design.solver.keeper import Keeper
 from stopwise_design.solver.layout import lay_out
 from stopwise_design.solver.methods import Scales
+from stopwise_design.solver.proofs import RATIOS
 from stopwise_design.solver.wide import ratio_bound, walls
 
 _SHARE = 0.5  # of the time that is left, for the corridor and then for the bounds
@@ -31,6 +32,7 @@ class WideSearch:
         self._scales = scales
         self._multipliers = multipliers
         self._bounds: Iterator[tuple[float, dict[str, Any]]] = iter(())
+        self.came_first = any(not laws.exact and (laws.source or len(laws.lower) > 1) for laws in problem.sets)
         self._found: list[float] = []
         self._seconds: list[float] = []  # that each bound took
         if ratio_bound.suits(problem, scales):
@@ -39,7 +41,7 @@ class WideSearch:
     def begin(self) -> None:
         """Does nothing unless some hypothesis is a range."""
         problem = self._keeper.problem
-        if not any(not laws.exact and (laws.source or len(laws.lower) > 1) for laws in problem.sets):
+        if not self.came_first:
             return
         if walls.suits(problem) and self._keeper.gap > self._scales.gap:
             with suppress(clock.OutOfTime), clock.until(self._share()):
@@ -78,7 +80,7 @@ class WideSearch:
         bound, params = found
         self._found.append(bound)
         self._seconds.append(clock.now() - began)
-        self._keeper.offer_bound(bound, {"by": "ratios", "params": params})
+        self._keeper.offer_bound(bound, {"by": RATIOS, "params": params})
         return True
 
     def _offer_corridor(self) -> None:
