@@ -41,11 +41,11 @@ def test_a_late_certificate_gives_way_to_a_quicker_table(seconds, monkeypatch):
     certificate = designer._certificate
     tried = []
 
-    def first_is_endless(problem, table, found):
+    def first_is_endless(problem, table, *rest):
         tried.append(len(table.stop))
         while len(tried) == 1:
             clock.check()
-        return certificate(problem, table, found)
+        return certificate(problem, table, *rest)
 
     monkeypatch.setattr(designer, "_certificate", first_is_endless)
     policy = design(load_spec(PROBLEMS / "three_bands.toml"), 0.05, time_limit=30)
