@@ -43,7 +43,7 @@ _DOUBT = 3.0  # times its loss, by which a pass may have missed the best classic
 _OUT_OF_REACH = 10.0  # times its loss: a pass whose log errors stay so far over their limits is the last
 _MARGINS = 0.001, 0.02  # the least and the greatest, in log error
 _LOOSEST_ERROR = 0.45  # that is aimed at, where a price would allow any
-_FIXED_SIZES = 1.15, 1.5, 2.5  # times the normal approximation, tried in turn under "anything"
+_FIXED_SIZES = 1.4, 2.5  # times the normal approximation, tried in turn under "anything"
 
 
 class ClassicSearch:
@@ -69,9 +69,8 @@ class ClassicSearch:
         self._information = np.array([min(4 * pairs.nearest(k), CLEAR) for k in range(figures.errors)])
         self._steered = (len(errors) - 1) / (self._limits * self._information)
         by_group = np.where(np.isnan(figures.price), np.resize(wald.multipliers, len(figures.price)), figures.price)
-        self._worth = (by_group / np.bincount(figures.group))[
-            figures.group
-        ]  # what the certificate gives as multipliers
+        # Thresholds are no true multipliers, so the certificate gives those of Wald's bound.
+        self._worth = (by_group / np.bincount(figures.group))[figures.group]
 
     def begin(self) -> None:
         self._pass()
@@ -82,10 +81,9 @@ class ClassicSearch:
         while self._passes:
             wanted = self._passes[0]
             could_lead = keeper.best is None or self._objective < keeper.best.objective * (1 + _DOUBT * self._loss)
-            worthwhile = (
-                self._loss > wanted.least_share * keeper.gap and keeper.gap > wanted.least_gap * self._scales.gap
-            )
-            if keeper.best and not (could_lead and worthwhile):
+            telling = self._loss > wanted.least_share * keeper.gap
+            needed = keeper.gap > wanted.least_gap * self._scales.gap
+            if keeper.best and not (could_lead and telling and needed):
                 return
             self._pass()
 
