@@ -10,6 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ import tomli_w
 from measuring import STOPWISE, table
 
 from ordinary import classic_objective, draw
-from stopwise import Policy
+from stopwise_design import load_spec
 from support import install_release
 
 LIMIT = 30.0
@@ -27,8 +29,10 @@ ENDED_AFTER = 2 * LIMIT  # the release does not keep its limit
 LONG = 3000  # observations
 
 
-def design(spec: Path, policy: Path, environment: dict[str, str]) -> dict[str, Any]:
-    command = [*STOPWISE, "design", str(spec), "-o", str(policy), "--time-limit", str(LIMIT), "--json"]
+def design(folder: Path, environment: dict[str, str], seed: int) -> dict[str, Any]:
+    spec = folder / f"{seed}.toml"
+    spec.write_text(tomli_w.dumps(draw(seed)[0]))
+    command = [*STOPWISE, "design", str(spec), "-o", str(folder / "policy.npz"), "--time-limit", str(LIMIT), "--json"]
     began = time.perf_counter()
     try:
         done = subprocess.run(
@@ -40,19 +44,18 @@ def design(spec: Path, policy: Path, environment: dict[str, str]) -> dict[str, A
     return found | {"seconds": time.perf_counter() - began}
 
 
-def results(folder: Path, seeds: range, version: str, environment: dict[str, str]) -> list[dict[str, Any]]:
-    for seed in seeds:
-        kept = folder / f"{seed}.{version}.json"
-        if kept.exists():
-            continue
-        spec, policy = folder / f"{seed}.toml", folder / f"{version}.npz"
-        spec.write_text(tomli_w.dumps(draw(seed)[0]))
-        found = design(spec, policy, environment)
-        if not environment and "refused" not in found:
-            found["classic"] = classic_objective(Policy.load(policy))
-        kept.write_text(json.dumps(found))
-        print(seed, draw(seed)[1], found.get("refused") or f"{found['gap']:.2%}", file=sys.stderr)
-    return [json.loads((folder / f"{seed}.{version}.json").read_text()) for seed in seeds]
+def classic(seed: int) -> dict[str, Any]:
+    objective = classic_objective(load_spec(draw(seed)[0]))
+    return {"objective": objective} if objective else {"refused": "none keeps the limits"}
+
+
+def results(folder: Path, seeds: range, name: str, work: Callable[[int], dict[str, Any]]) -> list[dict[str, Any]]:
+    files = [folder / f"{seed}.{name}.json" for seed in seeds]
+    for seed, kept in zip(seeds, files, strict=True):
+        if not kept.exists():
+            kept.write_text(json.dumps(work(seed)))
+            print(name, seed, draw(seed)[1], file=sys.stderr)
+    return [json.loads(kept.read_text()) for kept in files]
 
 
 def kind(found: dict[str, Any]) -> str:
@@ -67,9 +70,17 @@ def spread(name: str, designed: list[dict[str, Any]]) -> list[object]:
     return [name, len(gaps), (gaps <= 0.01).sum(), *(f"{gap:.1%}" for gap in quantiles)]
 
 
-def compared(name: str, ratios: list[float]) -> list[object]:
-    worse = [sum(ratio > 1 + share for ratio in ratios) for share in (0.001, 0.01)]
-    return [name, len(ratios), f"{np.median(ratios):.3f}", f"{max(ratios):.4f}", *worse]
+def compared(name: str, ours: list[dict[str, Any]], theirs: list[dict[str, Any]]) -> list[object]:
+    both = [(one, other) for one, other in zip(ours, theirs, strict=True) if "refused" not in one | other]
+    ratios = np.array([one["objective"] / other["objective"] for one, other in both])
+    return [
+        name,
+        len(ratios),
+        f"{np.median(ratios):.3f}",
+        f"{ratios.max():.4f}",
+        (ratios > 1.001).sum(),
+        (ratios > 1.01).sum(),
+    ]
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -80,8 +91,9 @@ given = parser.parse_args()
 seeds = range(given.first, given.first + given.count)
 with tempfile.TemporaryDirectory() as scratch:
     folder = given.folder or Path(scratch)
-    before = results(folder, seeds, RELEASE, install_release(RELEASE, Path(scratch)))
-    now = results(folder, seeds, "now", {})
+    now = results(folder, seeds, "now", partial(design, folder, {}))
+    classics = results(folder, seeds, "classic", classic)
+    before = results(folder, seeds, RELEASE, partial(design, folder, install_release(RELEASE, Path(scratch))))
 
 designed = [found for found in now if "refused" not in found]
 print(f"{len(now) - len(designed)} of {len(now)} refused. The slowest took {max(f['seconds'] for f in now):.1f} s.")
@@ -92,11 +104,7 @@ table(
     ("specs", "count", "within 1%", "median gap", "3 in 4", "9 in 10", "greatest"),
     (spread(name, [found for found in designed if kind(found) == name]) for name in sorted(set(map(kind, designed)))),
 )
-both = [(ours, theirs) for ours, theirs in zip(now, before, strict=True) if "refused" not in ours | theirs]
 table(
     ("objective over that of", "count", "median", "greatest", "over 1.001", "over 1.01"),
-    [
-        compared("the classic test", [found["objective"] / found["classic"] for found in designed if found["classic"]]),
-        compared(RELEASE, [ours["objective"] / theirs["objective"] for ours, theirs in both]),
-    ],
+    [compared("the classic test", now, classics), compared(RELEASE, now, before)],
 )

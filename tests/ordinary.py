@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from stopwise_design.certificate.repeated import certify_tests
-from stopwise_design.problem import Problem
+from stopwise_design.model.discretise import discretise
 from stopwise_design.solver.plan import classic_table
 
 SHORTEST, LONGEST = 3, 100_000  # the run lengths that are aimed at
@@ -59,9 +59,9 @@ def draw(seed):
     return spec, ", ".join(words)
 
 
-def classic_objective(policy):
-    """That of the classic test for the policy's problem, set up with no limit on the time. None if there is none."""
-    problem = Problem.of(policy)
+def classic_objective(spec):
+    """That of the classic test for the spec, set up with no limit on the time. None if there is none."""
+    problem = discretise(spec).problem
     table = classic_table(problem)
     return table and certify_tests(problem, table)["objective"]
 

@@ -60,7 +60,9 @@ def test_a_solver_that_fails_leaves_the_classic_test(failure, monkeypatch):
 
     monkeypatch.setattr(Lattices, "solve", fail)
     policy = design(load_spec(PROBLEMS / "rds_cpu.toml"))
-    assert keeps_its_limits(policy) and policy.certificate["objective"] <= 1.05 * classic_objective(policy)
+    assert keeps_its_limits(policy) and policy.certificate["objective"] <= 1.05 * classic_objective(
+        load_spec(policy.spec)
+    )
 
 
 @pytest.mark.parametrize(
@@ -105,4 +107,8 @@ def test_specs_that_need_the_classic_test_or_steering(name, gap):
 def test_ordinary_specs(seed):
     policy = design(load_spec(draw(seed)[0]), time_limit=3600, max_states=50_000)
     assert keeps_its_limits(policy)
-    assert policy.certificate["lower_bound"] <= policy.certificate["objective"] <= 1.001 * classic_objective(policy)
+    assert (
+        policy.certificate["lower_bound"]
+        <= policy.certificate["objective"]
+        <= 1.001 * classic_objective(load_spec(policy.spec))
+    )
