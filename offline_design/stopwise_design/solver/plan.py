@@ -18,7 +18,7 @@ from stopwise_design.obstacles import Obstacle
 from stopwise_design.problem import Problem
 from stopwise_design.solver import budget
 from stopwise_design.solver.classic.armitage import armitage
-from stopwise_design.solver.classic.knockout import CLEAR
+from stopwise_design.solver.classic.knockout import CLEAR, by_halves
 from stopwise_design.solver.classic.search import ClassicSearch
 from stopwise_design.solver.keeper import Candidate, Keeper, Progress, Proof
 from stopwise_design.solver.lattice import node_count
@@ -33,6 +33,7 @@ MAX_WORK = 1e9  # links times the root of the observations, to which the sweeps 
 _SHORT = 60  # observations, up to which a lattice of two dimensions soon has a good table
 _LONG = 300  # observations, beyond which solving for the optimum is not worth its time once the gap is met
 _LONGEST_ON_A_LATTICE = 3000  # observations. In longer tests, rounding to nodes swallows the evidence.
+_LONGEST_FOR_TWO = 1000  # hypotheses, beyond which Wald's test and bound leave a lattice nothing to gain
 _COARSENINGS = np.geomspace(1, 3, 7)  # of the useful step; beyond the last, rounding swallows the evidence
 _COARSEST_STEP = 0.8
 _MOST_COORDINATES = 4  # of a lattice that is worth solving only to close a gap
@@ -107,10 +108,11 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
     classics = [classic]
     slow_on_a_lattice = errors > 3 or problem.timing.counts or scales.observations > _SHORT
     if errors > 2 and slow_on_a_lattice:
-        classics.insert(0, ClassicSearch(keeper, scales, pairs, armitage))
-        classics[0].begin()
+        classics += [ClassicSearch(keeper, scales, pairs, build) for build in (by_halves, armitage)]
+        for each in classics[1:]:
+            each.begin()
     searches += _searched(keeper, scales, multipliers, _on_lattice(keeper, scales, multipliers, shared=True))
-    for each in classics:
+    for each in sorted(classics, key=lambda each: each.objective):
         each.refine()
     wide.finish()
     if searches and keeper.best and keeper.gap > scales.gap and not wide.came_first:
@@ -168,7 +170,8 @@ def _must_count(layout: Layout) -> bool:
 def _too_long(keeper: Keeper, scales: Scales) -> bool:
     """For a lattice to improve on the classic test."""
     observations = min(scales.observations, keeper.problem.timing.horizon or math.inf)
-    return observations > _LONGEST_ON_A_LATTICE and keeper.best is not None
+    longest = _LONGEST_ON_A_LATTICE if keeper.problem.figures.errors > 2 else _LONGEST_FOR_TWO
+    return observations > longest and keeper.best is not None
 
 
 def _on_points(keeper: Keeper, scales: Scales) -> Iterator[Recipe]:

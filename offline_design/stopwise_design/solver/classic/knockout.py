@@ -4,11 +4,16 @@ More than two hypotheses play a knockout. Of those that are left, the two that a
 Wald's, and the loser is out. Hypothesis k loses when the evidence against it reaches `log(1 + m[k] * information)`, so
 that most of its error is allowed where evidence is dearest. The members of a `one_of` play each for itself.
 
+Such a match lasts long if a third hypothesis is true. In a knockout by halves that cannot be, since each match is between
+the hulls of two groups that hold all who are left. But hulls are closer than their members, so either may be shorter.
+
 A test that must count its observations is the same with a clock: it waits for the next look, and at the last one the
 leader wins.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -17,8 +22,8 @@ import numpy as np
 from stopwise.arrays import Floats, Ints
 from stopwise.policy import Table
 from stopwise_design import clock
-from stopwise_design.certificate.separation import Pairs
-from stopwise_design.problem import Problem
+from stopwise_design.certificate.separation import Pairs, closest_pair, distance
+from stopwise_design.problem import LawSet, Problem
 from stopwise_design.solver.classic.increments import Evidence, Increments, Room, increments
 from stopwise_design.solver.layout import Layout, Prices
 from stopwise_design.solver.methods import MAX_LINKS, TooLarge
@@ -26,6 +31,7 @@ from stopwise_design.solver.tables import Draft, compile_table
 
 CLEAR = 2.0  # the information beyond which tests are too short for Wald's approximation
 _MOST_MATCHES = 600
+_MOST_IN_HALVES = 5  # players, since every way to halve them is tried
 _HEADROOM = 1.3  # by which the thresholds may widen from their first guess before the table is too large
 _NARROW = 300  # states. A wider band takes the certificate longer than sweeps along the period do.
 _OUT = -50.0  # the log z of a player that has lost
@@ -33,9 +39,15 @@ _OUT = -50.0  # the log z of a player that has lost
 Players = frozenset[int]  # figures of errors
 
 
+class _Sides(NamedTuple):
+    first: Players
+    second: Players
+    laws: tuple[Floats, Floats]  # the least favourable
+
+
 class _Match(NamedTuple):
-    first: int
-    second: int
+    first: Players
+    second: Players
     information: float
     increments: Increments
 
@@ -100,14 +112,14 @@ class Knockout:
         after = level[:, None] + rounded.steps[theta]
         onward = next_theta[theta]
         moves = row + (after + down - 1) * thetas + onward
-        moves = np.where(after >= up, self._entry(players - {first}, levels, onward), moves)
-        moves = np.where(after <= -down, self._entry(players - {second}, levels, onward), moves)
+        moves = np.where(after >= up, self._entry(players - first, levels, onward), moves)
+        moves = np.where(after <= -down, self._entry(players - second, levels, onward), moves)
 
         # Players that wait for their match have no evidence of their own, and stand level with the one behind.
         log_z = np.tile(np.log(prices.start), (len(level), 1))
-        log_z[:, second] += rounded.unit * level
+        log_z[:, sorted(second)] += rounded.unit * level[:, None]
         errors = set(range(self.layout.problem.figures.errors))
-        log_z[:, sorted(players - {first, second})] = log_z[:, [first, second]].min(axis=1, keepdims=True)
+        log_z[:, sorted(players - first - second)] = log_z[:, sorted(first | second)].min(axis=1, keepdims=True)
         log_z[:, sorted(errors - players)] += _OUT
 
         # With each observation the level falls by the lag, modulo the period, so the level tells the time.
@@ -144,9 +156,9 @@ class Knockout:
         return Draft.in_order(np.concatenate(numbered), log_z[row], np.append(draft.theta, theta)[row], thetas)
 
 
-def _thresholds(first: int, second: int, information: float, prices: Prices) -> Floats:
-    """The evidence against each of two players at which it is out."""
-    return np.log1p(prices.start[[first, second]] * information)
+def _thresholds(first: Players, second: Players, information: float, prices: Prices) -> Floats:
+    """The evidence against each side at which it is out."""
+    return np.log1p([prices.start[sorted(side)].max() * information for side in (first, second)])
 
 
 def most_states_of(problem: Problem, max_states: int) -> int:
@@ -157,36 +169,69 @@ def most_states_of(problem: Problem, max_states: int) -> int:
 
 def knockout(layout: Layout, pairs: Pairs, multipliers: Floats, stages: int, price: float, max_states: int) -> Knockout:
     """Rounded for multipliers near these, with a `price` for work as in `increments`. May raise `TooLarge`."""
+    return _rounded(layout, _draw(layout, partial(_furthest_two, pairs)), multipliers, stages, price, max_states)
+
+
+def by_halves(
+    layout: Layout, pairs: Pairs, multipliers: Floats, stages: int, price: float, max_states: int
+) -> Knockout:
+    """As `knockout`, with all that are left on one side or the other of each match."""
+    if layout.problem.figures.errors > _MOST_IN_HALVES:
+        raise TooLarge
+    return _rounded(layout, _draw(layout, partial(_best_halves, layout)), multipliers, stages, price, max_states)
+
+
+def _rounded(
+    layout: Layout, draw: dict[Players, _Sides], multipliers: Floats, stages: int, price: float, max_states: int
+) -> Knockout:
     problem = layout.problem
     prices = layout.prices(multipliers)
     thetas = len(problem.next_theta)
-    draw = _draw(layout, pairs)
     most_states = most_states_of(problem, max_states)
     room = Room(price * len(draw), most_states / _HEADROOM / thetas / len(draw), stages, restarts=len(draw) > 1)
     plain = thetas == len(draw) == 1 and all(laws.exact or laws.source for laws in problem.sets)
     matches = {}
-    for first, second in set(draw.values()):
+    for players, (first, second, laws) in draw.items():
         clock.check()
-        evidence = Evidence.of(*pairs.laws(first, second), problem.next_theta)
+        evidence = Evidence.of(*laws, problem.next_theta)
         information = min(evidence.information, CLEAR)
-        width = float(_thresholds(first, second, information, prices).sum())
-        rounded = increments(evidence, width, room, plain)
+        rounded = increments(evidence, float(_thresholds(first, second, information, prices).sum()), room, plain)
         if rounded is None:
             raise TooLarge
-        matches[first, second] = _Match(first, second, information, rounded)
-    return Knockout(layout, {players: matches[pair] for players, pair in draw.items()}, stages, most_states)
+        matches[players] = _Match(first, second, information, rounded)
+    return Knockout(layout, matches, stages, most_states)
 
 
-def _draw(layout: Layout, pairs: Pairs) -> dict[Players, tuple[int, int]]:
-    """For each group of players that can be left, the two that meet."""
-    errors = layout.problem.figures.errors
+def _draw(layout: Layout, sides_of: Callable[[Players], _Sides]) -> dict[Players, _Sides]:
+    """For each group of players that can be left, the sides that meet."""
     draw = {}
-    groups = [frozenset(range(errors))]
+    groups = [frozenset(range(layout.problem.figures.errors))]
     for players in groups:
         if players in draw or len(set(layout.decision_of_coordinate[list(players)])) == 1:
             continue
-        draw[players] = max(combinations(sorted(players), 2), key=lambda pair: pairs.distance(*pair))
-        groups += [players - {loser} for loser in draw[players]]
+        draw[players] = sides = sides_of(players)
+        groups += [players - sides.first, players - sides.second]
         if len(draw) > _MOST_MATCHES:
             raise TooLarge
     return draw
+
+
+def _furthest_two(pairs: Pairs, players: Players) -> _Sides:
+    first, second = max(combinations(sorted(players), 2), key=lambda pair: pairs.distance(*pair))
+    return _Sides(frozenset([first]), frozenset([second]), pairs.laws(first, second))
+
+
+def _best_halves(layout: Layout, players: Players) -> _Sides:
+    """Those whose hulls are furthest apart, with a preference for equal numbers, which need fewer matches."""
+
+    def sides(first: Players) -> _Sides:
+        second = players - first
+        hulls = (LawSet.union([layout.sets[k] for k in sorted(side)]) for side in (first, second))
+        return _Sides(first, second, closest_pair(*hulls))
+
+    def worth(sides: _Sides) -> float:
+        return distance(*sides.laws, layout.problem.next_theta) * len(sides.first) * len(sides.second)
+
+    others = sorted(players)[1:]
+    firsts = [frozenset(some) for size in range(1, len(players)) for some in combinations(others, size)]
+    return max(map(sides, firsts), key=worth)

@@ -41,6 +41,7 @@ class _Tried(NamedTuple):
 _PASSES = _Pass(3e-7, 8, 0, 0), _Pass(1e-8, 12, 0.03, 0), _Pass(3e-10, 8, 0.25, 1)
 _DOUBT = 3.0  # times its loss, by which a pass may have missed the best classic test
 _OUT_OF_REACH = 10.0  # times its loss: a pass whose log errors stay so far over their limits is the last
+_TELLING = 0.03  # a loss that is worth another pass whatever the gap
 _MARGINS = 0.001, 0.02  # the least and the greatest, in log error
 _LOOSEST_ERROR = 0.45  # that is aimed at, where a price would allow any
 _FIXED_SIZES = 1.4, 2.5  # times the normal approximation, tried in turn under "anything"
@@ -60,7 +61,7 @@ class ClassicSearch:
         self._layout = lay_out(problem)
         self._passes = list(_PASSES)
         self._loss = math.inf  # of the last pass
-        self._objective = math.inf  # the least of a classic table within the limits
+        self.objective = math.inf  # the least of a classic table within the limits
 
         # A priced error is steered to where Wald's bound is least.
         errors = np.where(np.isnan(problem.limits), np.minimum(wald.errors, _LOOSEST_ERROR), problem.limits)
@@ -80,8 +81,8 @@ class ClassicSearch:
         keeper = self._keeper
         while self._passes:
             wanted = self._passes[0]
-            could_lead = keeper.best is None or self._objective < keeper.best.objective * (1 + _DOUBT * self._loss)
-            telling = self._loss > wanted.least_share * keeper.gap
+            could_lead = keeper.best is None or self.objective < keeper.best.objective * (1 + _DOUBT * self._loss)
+            telling = self._loss > min(wanted.least_share * keeper.gap, _TELLING)
             needed = keeper.gap > wanted.least_gap * self._scales.gap
             if keeper.best and not (could_lead and telling and needed):
                 return
@@ -149,7 +150,7 @@ class ClassicSearch:
         began = clock.now()
         with clock.until(keeper.deadline):
             performance = evaluate(keeper.problem, table, self._scales.slack, tried.errors, test.stages or None)
-        if performance.objective < self._objective:
-            self._objective = performance.objective
+        if performance.objective < self.objective:
+            self.objective = performance.objective
             self._steered = tried.steered
         keeper.offer(performance, self._layout, self._worth, tried.seconds + clock.now() - began)
