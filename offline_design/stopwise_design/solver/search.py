@@ -43,7 +43,7 @@ _LOSS_WANTED = 0.7  # the share to which a refinement should bring it; a loss go
 _REFINEMENTS = 1.3, 2.4  # the least and the greatest factor on the resolution
 _HELPING = 0.8  # the factor to which refining must cut the loss,
 _PATIENCE = {False: 2, True: 4}  # within so many refinements, by whether tables are cheap
-_SWALLOWED = 0.1  # a loss at which rounding so distorts the errors that they would mislead the multipliers
+_SWALLOWED = 0.1  # a loss is put down to coarse rounding until it has been below this, or refining has not cut it
 _HOPELESS = 0.5  # a loss at which rounding swallows all evidence, so that a finer step may not show at once
 _NEGLIGIBLE = 1 / 10  # a miss, or the rest of the gap, below this share of the loss or the aim
 _TRIALS = {False: 16, True: 40}  # at one resolution, by whether tables are cheap
@@ -91,6 +91,7 @@ class _Ladder:
     def __init__(self, dimensions: int) -> None:
         self._resolutions = [1.0]
         self.final = not dimensions
+        self.swallows = True  # whether rounding so distorts the errors that they would mislead the multipliers
         self.hopeless = False  # whether no resolution that there is time for would give the best table
         self.obstacle: Obstacle | None = None
         self._dimensions = dimensions
@@ -115,6 +116,7 @@ class _Ladder:
 
     def factor(self, trial: Trial, aim: float, keeper: Keeper) -> float:
         """By which the resolution should rise after this trial; 1 if it should stay."""
+        self.swallows = self.swallows and trial.loss >= _SWALLOWED
         affordable = 1.0 if self.final else (_trials_left(trial, keeper) / _TRIALS_TO_COME) ** (1 / self._dimensions)
         refined = len(self._resolutions) > 1
         distorted = trial.loss > (_SWALLOWED if refined else _HOPELESS) and (refined or affordable < _REFINEMENTS[0])
@@ -129,6 +131,7 @@ class _Ladder:
         self._resolutions.append(self.resolution * factor)
         self._least_loss = min(self._least_loss, coarser.loss)
         helped = finer.loss <= _HELPING * self._least_loss or self._least_loss >= _HOPELESS
+        self.swallows = self.swallows and helped
         self._in_vain = 0 if helped else self._in_vain + 1
         self.final = self._in_vain >= _PATIENCE[finer.cheap]
 
@@ -178,7 +181,7 @@ class Search:
             trial, factor = self._settle(bundle, trial)
             if factor == 1:
                 break
-            multipliers = bundle.step(self._first_margins(trial))[0] if trial.loss < _SWALLOWED else trial.multipliers
+            multipliers = self._for_refining(bundle, trial)
             try:
                 finer = self._try(multipliers, ladder.resolution * factor)
             except TooLarge:
@@ -189,6 +192,15 @@ class Search:
             trial = finer
         self._steer()
         self._randomise()
+
+    def _for_refining(self, bundle: Bundle, trial: Trial) -> Floats:
+        """The multipliers with which to begin the next resolution."""
+        if self._ladder.swallows:
+            return trial.multipliers
+        if not self.found:
+            self._steer()
+            return self._best.multipliers if self._best else self.multipliers
+        return bundle.step(self._first_margins(trial))[0]
 
     def _settle(self, bundle: Bundle, trial: Trial) -> tuple[Trial, float]:
         """Move the multipliers at one resolution. Returns the last trial, and the factor to refine by; 1 to stop."""
@@ -215,7 +227,7 @@ class Search:
             candidates += within and settled
             if keeper.gap <= aim:
                 return trial, 1.0
-            if factor > 1 and (trial.loss >= _SWALLOWED or candidates or (settled and self._best and not trial.cheap)):
+            if factor > 1 and (ladder.swallows or candidates or (settled and self._best and not trial.cheap)):
                 break
             least_loss = min(least_loss, trial.loss)
             rest_is_loss = keeper.gap <= least_loss * (1 + _NEGLIGIBLE) and (settled or self._best is not None)
