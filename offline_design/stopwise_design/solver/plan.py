@@ -19,7 +19,7 @@ from stopwise_design.problem import Problem
 from stopwise_design.solver import budget
 from stopwise_design.solver.classic.armitage import armitage
 from stopwise_design.solver.classic.knockout import CLEAR, by_halves
-from stopwise_design.solver.classic.search import ClassicSearch
+from stopwise_design.solver.classic.search import Build, ClassicSearch
 from stopwise_design.solver.keeper import Candidate, Keeper, Progress, Proof
 from stopwise_design.solver.lattice import node_count
 from stopwise_design.solver.layout import Layout, lay_out
@@ -105,13 +105,21 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
         wide.finish()
         return searches
 
+    def begun(build: Build) -> ClassicSearch:
+        other = ClassicSearch(keeper, scales, pairs, build)
+        other.begin()
+        return other
+
+    # A lattice of two dimensions without a clock mostly beats Armitage's test, and a larger one seldom does.
+    large = errors > 3 or (errors == 3 and problem.timing.counts)
     classics = [classic]
-    slow_on_a_lattice = errors > 3 or problem.timing.counts or scales.observations > _SHORT
-    if errors > 2 and slow_on_a_lattice:
-        classics += [ClassicSearch(keeper, scales, pairs, build) for build in (by_halves, armitage)]
-        for each in classics[1:]:
-            each.begin()
+    if large or (errors == 3 and scales.observations > _SHORT):
+        classics.append(begun(by_halves))
+    if large:
+        classics.append(begun(armitage))
     searches += _searched(keeper, scales, multipliers, _on_lattice(keeper, scales, multipliers, shared=True))
+    if errors == 3 and not large and not any(search.found for search in searches):
+        classics.append(begun(armitage))
     for each in sorted(classics, key=lambda each: each.objective):
         each.refine()
     wide.finish()

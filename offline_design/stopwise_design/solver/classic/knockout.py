@@ -4,8 +4,9 @@ More than two hypotheses play a knockout. Of those that are left, the two that a
 Wald's, and the loser is out. Hypothesis k loses when the evidence against it reaches `log(1 + m[k] * information)`, so
 that most of its error is allowed where evidence is dearest. The members of a `one_of` play each for itself.
 
-Such a match lasts long if a third hypothesis is true. In a knockout by halves that cannot be, since each match is between
-the hulls of two groups that hold all who are left. But hulls are closer than their members, so either may be shorter.
+Such a match lasts long if a third hypothesis is true. In a knockout by halves that cannot be, since each match is
+between the hulls of two groups that hold all who are left. But hulls are closer than their members, so either kind may
+be the shorter.
 
 A test that must count its observations is the same with a clock: it waits for the next look, and at the last one the
 leader wins.
