@@ -13,9 +13,12 @@ from stopwise.arrays import Bools, Floats, Ints
 from stopwise.compiling import compiled
 from stopwise.errors import InputError
 from stopwise_design import clock
+from stopwise_design.certificate.chain import best_reply
 from stopwise_design.problem import LawSet, Problem
 
 _INDISTINCT = 1e-12  # a distance
+_NO_MASS = 1e-300
+_MOST_REPLIES, _GAINING = 2000, 0.02  # a reply must promise this share of the distance
 _SHARES = np.append(np.geomspace(1, 1e-4, 24), 0)
 
 
@@ -70,6 +73,33 @@ def closest_pair(first: LawSet, second: LawSet) -> tuple[Floats, Floats]:
     return one, other
 
 
+def hardest_pair(first: LawSet, second: LawSet) -> tuple[Floats, Floats]:
+    """`closest_pair`, taken on by Frank and Wolfe's method until no law of a set gains much against their ratio.
+
+    That can stall between the members of a union. Under some of its laws a test of that pair would then never end.
+    """
+    one, other = closest_pair(first, second)
+    for theta in range(len(one) if len(first.lower) + len(second.lower) > 2 else 0):
+        for _ in range(_MOST_REPLIES):
+            moved = _reply(one[theta], other[theta], first, theta), _reply(other[theta], one[theta], second, theta)
+            if not any(moved):
+                break
+        clock.check()
+    return one, other
+
+
+def _reply(law: Floats, target: Floats, laws: LawSet, theta: int) -> bool:
+    """Move `law` in place toward the set's best reply to `target`, and say whether that was worth it."""
+    slope = np.sqrt(target / np.maximum(law, _NO_MASS))
+    reply = best_reply(laws, theta, slope)
+    if (reply - law) @ slope <= _GAINING * (1 - np.sqrt(law) @ np.sqrt(target)) + _INDISTINCT:
+        return False
+    mixtures = law + _SHARES[:, None] * (reply - law)
+    best = int(np.argmax(np.sqrt(mixtures) @ np.sqrt(target)))
+    law[:] = mixtures[best]
+    return bool(_SHARES[best])
+
+
 def distance(one: Floats, other: Floats, next_theta: Ints) -> float:
     """The Bhattacharyya distance per observation of two Markov laws, from a typical theta.
 
@@ -110,7 +140,7 @@ class Pairs:
             return one, other, apart
         if (first, second) not in self._found:
             sets = self._problem.figures.sets
-            one, other = closest_pair(sets[first], sets[second])
+            one, other = hardest_pair(sets[first], sets[second])
             self._found[first, second] = one, other, distance(one, other, self._problem.next_theta)
         return self._found[first, second]
 
