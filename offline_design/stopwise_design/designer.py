@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,6 +29,7 @@ from stopwise_design.solver.score_table import least_reach, score_table
 
 _CERTIFYING_OVERRUN = 0.04  # the share of the time limit by which a certificate may be late
 _OVERRUN, _LEAST_OVERRUN = 0.08, 2.5  # the share, and the least seconds, where there would else be no policy at all
+_RESERVE = 1.5  # times the seconds that the quicker tables should take to certify, which are kept for them
 _SECONDS_TO_SAVE_A_MOVE = 1e-7
 _RECHECKED_WITHIN = 1e-4  # of a lower bound: machines round differently, and the solver's tolerance is about that
 
@@ -186,9 +186,10 @@ def _from_laws(
 
 def _best_certified(drafts: list[_Draft], deadline: float) -> tuple[_Draft, dict[str, Any]]:
     """The first draft whose certificate is done in time and keeps the promises, or else the last."""
-    for draft, reserve in pairwise(drafts):
+    for index, draft in enumerate(drafts[:-1]):
+        reserve = _RESERVE * sum(each.certifying for each in drafts[index + 1 :])
         saving = _SECONDS_TO_SAVE_A_MOVE * draft.table.next.size
-        with suppress(clock.OutOfTime), clock.until(deadline - reserve.certifying - saving):
+        with suppress(clock.OutOfTime), clock.until(deadline - reserve - saving):
             certificate = _certificate(draft.problem, draft.table, draft.found, draft.guesses)
             if _keeps_promises(draft.problem, certificate):
                 return draft, certificate
