@@ -96,11 +96,11 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
         if keeper.gap <= scales.gap:
             return []
 
-    searches = _searched(keeper, scales, multipliers, _on_points(keeper, scales))
+    searches = _searched(keeper, scales, multipliers, _on_points(keeper, scales), classic.by_total)
     wide = WideSearch(keeper, scales, multipliers)
     wide.begin()
     if searches and _ends_it(keeper, scales, searches[-1]):
-        if not _only_plan(problem, searches[-1].recipe):
+        if classic.by_total or not searches[-1].recipe.by_total:
             classic.refine()
         wide.finish()
         return searches
@@ -129,12 +129,15 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
     return searches
 
 
-def _searched(keeper: Keeper, scales: Scales, multipliers: Floats, recipes: Iterator[Recipe]) -> list[Search]:
+def _searched(
+    keeper: Keeper, scales: Scales, multipliers: Floats, recipes: Iterator[Recipe], has_plan: bool = False
+) -> list[Search]:
+    """A table that can be printed as a plan replaces even a better one, unless the keeper `has_plan` already."""
     searches = []
     for recipe in recipes:
         search = Search(keeper, recipe)
         try:
-            with keeper.afresh() if _only_plan(keeper.problem, recipe) else nullcontext():
+            with keeper.afresh() if recipe.by_total and not has_plan else nullcontext():
                 search.run(multipliers)
         except TooLarge:
             continue
@@ -149,12 +152,6 @@ def _searched(keeper: Keeper, scales: Scales, multipliers: Floats, recipes: Iter
 def _ends_it(keeper: Keeper, scales: Scales, search: Search) -> bool:
     """A solver that rounds nothing leaves little to gain, and for counts its table can be printed as a plan."""
     return keeper.gap <= scales.gap or (search.found and not search.method.dimensions and search.loss < _WORTH_A_PLAN)
-
-
-def _only_plan(problem: Problem, recipe: Recipe) -> bool:
-    """Whether the solver's tables go by the total of counts, as a printed plan must, and the classic ones do not."""
-    classic_does = problem.figures.errors == 2 and problem.timing.look_every == 1
-    return recipe.line is not None and recipe.line.counts and not classic_does
 
 
 def _obstacle(keeper: Keeper, searches: list[Search]) -> Obstacle:

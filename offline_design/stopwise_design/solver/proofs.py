@@ -55,6 +55,11 @@ class Recipe:
     shared: bool = True  # as for `lay_out`
     line: Line | None = None  # for the surface
 
+    @property
+    def by_total(self) -> bool:
+        """Whether its tables go by the number of counts and their total alone, as a printed plan must."""
+        return self.line is not None and self.line.counts
+
     def method(self, problem: Problem) -> Method:
         layout = lay_out(problem, self.shared)
         if bool(layout.budget_weight) != (self.solver == "budgeted"):

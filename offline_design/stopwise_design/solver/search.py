@@ -117,7 +117,9 @@ class _Ladder:
     def factor(self, trial: Trial, aim: float, keeper: Keeper) -> float:
         """By which the resolution should rise after this trial; 1 if it should stay."""
         self.swallows = self.swallows and trial.loss >= _SWALLOWED
-        affordable = 1.0 if self.final else (_trials_left(trial, keeper) / _TRIALS_TO_COME) ** (1 / self._dimensions)
+        # A table so rough that it cannot keep the limits is worth nothing, so without any other there is no choice.
+        trials_left = math.inf if not keeper.candidates and trial.loss > _HOPELESS else _trials_left(trial, keeper)
+        affordable = 1.0 if self.final else (trials_left / _TRIALS_TO_COME) ** (1 / self._dimensions)
         refined = len(self._resolutions) > 1
         distorted = trial.loss > (_SWALLOWED if refined else _HOPELESS) and (refined or affordable < _REFINEMENTS[0])
         self.hopeless = distorted and trial.loss / max(affordable, 1) ** 2 > keeper.gap

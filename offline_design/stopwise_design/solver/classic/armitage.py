@@ -43,6 +43,7 @@ class Armitage:
     stages: int
     most_states: int
     loss: float  # about the share by which rounding lengthens the test
+    by_total = False  # as for a knockout
 
     def table(self, multipliers: Floats) -> Table:
         """May raise `TooLarge`."""

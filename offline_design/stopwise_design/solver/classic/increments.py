@@ -33,6 +33,7 @@ class Increments(NamedTuple):
     period: int
     lag: int
     loss: float  # the share by which a test is longer for the rounding
+    linear: bool  # whether j is the symbol's number
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,8 @@ def increments(evidence: Evidence, width: float, room: Room, of_counts: bool) ->
     weights = evidence.weights.ravel()
     ratio = evidence.ratio.ravel()
     grids = np.arange(float(len(ratio)))[None]
-    if not of_counts or not _fitted(grids, ratio, weights)[2][0] <= _STRAIGHT:
+    linear = of_counts and bool(_fitted(grids, ratio, weights)[2][0] <= _STRAIGHT)
+    if not linear:
         ratio = ratio.clip(-width, width)
         grids = _grids(ratio, weights)
     cell, slide, noise = _fitted(grids, ratio, weights)
@@ -95,6 +97,7 @@ def increments(evidence: Evidence, width: float, room: Room, of_counts: bool) ->
         period=int(period[best]),
         lag=int(np.sign(cell[grid]) * lag[best]),
         loss=float(loss[best]),
+        linear=linear,
     )
 
 

@@ -23,7 +23,7 @@ import numpy as np
 from stopwise.arrays import Floats, Ints
 from stopwise.policy import Table
 from stopwise_design import clock
-from stopwise_design.certificate.separation import Pairs, closest_pair, distance
+from stopwise_design.certificate.separation import Pairs, distance, hardest_pair
 from stopwise_design.problem import LawSet, Problem
 from stopwise_design.solver.classic.increments import Evidence, Increments, Room, increments
 from stopwise_design.solver.layout import Layout, Prices
@@ -72,6 +72,12 @@ class Knockout:
     def loss(self) -> float:
         """About the share by which rounding lengthens the test."""
         return max(match.increments.loss for match in self.matches.values())
+
+    @property
+    def by_total(self) -> bool:
+        """Whether it goes by the number of counts and their total alone, as a printed plan must."""
+        linear = all(match.increments.linear for match in self.matches.values())
+        return linear and self.layout.problem.timing.look_every == 1
 
     def table(self, multipliers: Floats) -> Table:
         """May raise `TooLarge`."""
@@ -228,7 +234,7 @@ def _best_halves(layout: Layout, players: Players) -> _Sides:
     def sides(first: Players) -> _Sides:
         second = players - first
         hulls = (LawSet.union([layout.sets[k] for k in sorted(side)]) for side in (first, second))
-        return _Sides(first, second, closest_pair(*hulls))
+        return _Sides(first, second, hardest_pair(*hulls))
 
     def worth(sides: _Sides) -> float:
         return distance(*sides.laws, layout.problem.next_theta) * len(sides.first) * len(sides.second)

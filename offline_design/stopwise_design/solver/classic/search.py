@@ -60,6 +60,7 @@ class ClassicSearch:
         self._build = build
         self._layout = lay_out(problem)
         self._passes = list(_PASSES)
+        self.by_total = False  # whether its tables can be printed as plans
         self._loss = math.inf  # of the last pass
         self.objective = math.inf  # the least of a classic table within the limits
 
@@ -95,6 +96,7 @@ class ClassicSearch:
                 multipliers = self._multipliers(self._steered)
                 test = self._build(self._layout, self._pairs, multipliers, stages, this.price, self._scales.max_states)
                 self._loss = test.loss
+                self.by_total = test.by_total
                 if self._steer(test, this.turns):
                     return
 

@@ -59,7 +59,7 @@ class WideSearch:
         return clock.now() + _SHARE * (min(self._keeper.deadline, self._keeper.certified_by) - clock.now())
 
     def _raise_bound(self, deadline: float) -> None:
-        while self._keeper.gap > self._scales.gap and self._promising(deadline):
+        while self._keeper.best and self._keeper.gap > self._scales.gap and self._promising(deadline):
             if not self._next_bound():
                 return
 
