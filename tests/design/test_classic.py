@@ -112,6 +112,14 @@ def test_a_knockout_keeps_its_certificate_in_the_real_detector():
         assert lengths.mean() == pytest.approx(certified, abs=4 * lengths.std() / math.sqrt(len(found)))
 
 
+def test_hypotheses_equally_far_apart_are_halved():
+    """In a match of two of them, the third has no drift."""
+    dice = {f"h{k}": {"pmf": (0.33 + 0.01 * np.eye(3)[k]).tolist(), "max_error": 0.01} for k in range(3)}
+    problem = problem_of(dice)
+    designed_length = design(load_spec({"hypotheses": dice}), time_limit=3600).certificate["run_length"]
+    assert designed_length < 0.9 * certify_tests(problem, classic_table(problem))["run_length"]
+
+
 def test_the_members_of_a_one_of_play_each_for_itself():
     two_sided = {"one_of": [normal(-0.05), normal(0.05)], "max_error": 0.05}
     problem = problem_of({"same": normal(0, max_error=0.05), "differs": two_sided})

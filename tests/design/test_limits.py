@@ -4,12 +4,16 @@ Where time matters, the clock is a count of its own readings, so the machine's s
 """
 
 import itertools
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from ordinary import classic_objective, draw
 from stopwise_design import GapWarning, clock, design, designer, load_spec
+from stopwise_design.model.discretise import discretise
 from stopwise_design.report.explanation import sections
+from stopwise_design.solver import keeper
 from stopwise_design.solver.lattices import Lattices
 from stopwise_design.solver.methods import TooLarge
 from support import PROBLEMS, ROOT, bernoulli, normal
@@ -37,20 +41,40 @@ def test_a_design_ends_within_a_tenth_of_its_limit(name, seconds):
     assert seconds() <= 3.3 and keeps_its_limits(policy)
 
 
-def test_a_late_certificate_gives_way_to_a_quicker_table(seconds, monkeypatch):
+def test_a_late_certificate_gives_way_to_another_table(seconds, monkeypatch):
     certificate = designer._certificate
     tried = []
 
     def first_is_endless(problem, table, *rest):
-        tried.append(len(table.stop))
+        tried.append(table)
         while len(tried) == 1:
             clock.check()
         return certificate(problem, table, *rest)
 
     monkeypatch.setattr(designer, "_certificate", first_is_endless)
-    policy = design(load_spec(PROBLEMS / "three_bands.toml"), 0.05, time_limit=30)
-    assert seconds() <= 33 and keeps_its_limits(policy)
-    assert policy.certificate["states"] == tried[1] != tried[0]
+    monkeypatch.setattr(keeper, "_QUICKER", 0)  # by this clock, small tables are no quicker
+    policy = design(load_spec(PROBLEMS / "rds_cpu.toml"), time_limit=200)
+    assert seconds() <= 220 and keeps_its_limits(policy)
+    assert policy.table is tried[1] and policy.certificate["gap_held_by"] == "time"
+
+
+def test_the_keeper_holds_the_best_table_and_those_much_quicker_to_certify():
+    problem = discretise(load_spec(PROBLEMS / "rds_cpu.toml")).problem
+    kept = keeper.Keeper(problem, 1000, lambda _: None)
+    kept.offer_bound(5, {})
+    for objective, share_of_limits, seconds in [(9, 0.5, 1), (8, 0.5, 10), (7, 0.5, 20), (7.5, 0.5, 1), (6, 1.01, 1)]:
+        values = np.nan_to_num(share_of_limits * problem.figures.limit)
+        table = SimpleNamespace(stop=[], objective=objective)
+        kept.offer(
+            SimpleNamespace(problem=problem, table=table, objective=objective, values=values), None, None, seconds
+        )
+    assert [each.table.objective for each in kept.candidates] == [7, 9]
+    assert kept.gap == pytest.approx(0.4) and kept.deadline < 1000 - 20
+
+
+def test_heavy_tails_over_endless_ranges_have_a_classic_test():
+    """The closest pair of members is far from the least favourable one, and a test of it could be held for ever."""
+    assert classic_objective(load_spec(SPECS / "cauchy.toml")) < 11.5
 
 
 @pytest.mark.parametrize("failure", [TooLarge, clock.OutOfTime])
@@ -96,9 +120,11 @@ def test_what_holds_the_gap_open_is_said(spec, options, cause, words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "gap"), [("wide-markov", 0.03), ("long-test", 0.01)])
-def test_specs_that_need_the_classic_test_or_steering(name, gap):
-    policy = design(load_spec(SPECS / f"{name}.toml"), time_limit=3600, max_states=200_000)
+@pytest.mark.parametrize(
+    ("name", "gap"), [("wide-markov", 0.02), ("long-test", 0.01), ("one-sided", 0.02), ("rare", 0.05)]
+)
+def test_long_tests_and_wide_sets_meet_their_gaps(name, gap):
+    policy = design(load_spec(SPECS / f"{name}.toml"), gap, time_limit=3600, max_states=200_000)
     assert keeps_its_limits(policy) and 0 <= policy.certificate["gap"] <= gap
 
 
