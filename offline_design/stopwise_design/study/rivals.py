@@ -7,7 +7,9 @@ They are held to the policy's error limits, or to its certified errors where it 
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -15,6 +17,7 @@ import numpy as np
 
 from stopwise.arrays import Floats, Ints
 from stopwise.policy import Policy
+from stopwise_design import clock
 from stopwise_design.certificate import kernels
 from stopwise_design.certificate.repeated import certify_tests
 from stopwise_design.certificate.separation import closest_pair
@@ -22,20 +25,24 @@ from stopwise_design.problem import LawSet, Problem, Term, Timing
 from stopwise_design.solver.plan import classic_table
 from stopwise_design.threads import run_all
 
+_SECONDS = 30.0  # for each test
 _WORK = 1.5e9  # moves times observations in one fixed-size certificate
 _GROWTH = 1.5  # of a size that does not meet the limits
 
 
 def rivals(policy: Policy) -> dict[str, Any]:
-    """The fixed-size test and, for two hypotheses, the SPRT. None stands for one that could not meet the limits."""
+    """The fixed-size test and, for two hypotheses, the SPRT. None stands for one that was not worked out."""
     problem = replace(Problem.of(policy), timing=Timing())
     limits = np.where(np.isnan(problem.limits), list(policy.certificate["errors"].values()), problem.limits)
-    found = {
-        "fixed_size": _fixed_size(
-            problem, limits, policy.certificate["run_length"] / sum(t.weight for t in problem.terms)
-        )
-    }
-    return found | ({"sprt": _sprt(problem, limits)} if len(limits) == 2 else {})
+    length = policy.certificate["run_length"] / sum(term.weight for term in problem.terms)
+    found = {"fixed_size": _in_time(partial(_fixed_size, problem, limits, length))}
+    return found | ({"sprt": _in_time(partial(_sprt, problem, limits))} if len(limits) == 2 else {})
+
+
+def _in_time(work: Callable[[], dict[str, Any] | None]) -> dict[str, Any] | None:
+    with suppress(clock.OutOfTime), clock.until(clock.now() + _SECONDS):
+        return work()
+    return None
 
 
 def _ratio(problem: Problem, first: int, second: int) -> tuple[Floats, float]:
@@ -111,6 +118,7 @@ def _error_curves(problem: Problem, pair: tuple[int, int], ratio: Floats, spread
         wrong = ((level > half) != side).astype(float)
         adversary = np.empty(moves.shape)
         for _ in range(observations):
+            clock.check()
             kernels.best_response(walk, np.ones(len(level), bool), wrong.copy(), 1.0, adversary, wrong)
         return np.asarray(wrong.reshape(-1, thetas)[:, problem.starts].max(axis=1) * (1 + 1e-9))
 
