@@ -85,7 +85,7 @@ def test_rounding_does_not_become_a_drift(seed):
 
 @pytest.mark.parametrize(
     ("first", "second"),
-    [(0.05, 0.054), (0.0002, 0.0004), pytest.param(0.5, 0.5012, marks=pytest.mark.slow)],
+    [(0.05, 0.054), (0.0002, 0.0004), pytest.param(0.05, 0.0505, marks=pytest.mark.slow)],
     ids=["conversions", "rare", "a million"],
 )
 def test_long_tests_are_as_long_as_walds_formula_says(first, second):

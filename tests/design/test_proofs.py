@@ -8,6 +8,8 @@ import pytest
 
 from stopwise import InputError, Policy
 from stopwise_design import certify, design, load_spec
+from stopwise_design.model.discretise import discretise
+from stopwise_design.solver.proofs import part_of
 from support import FIXTURES, bernoulli, normal, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
@@ -20,6 +22,7 @@ SPECS = {
     "lattices": {"hypotheses": DIRTY},
     "staged": {"hypotheses": DIRTY, "stopping": {"max_observations": 10}},
     "surface": {"hypotheses": COINS, "stopping": {"max_observations": 25}},
+    "ratios": {"hypotheses": {"a": bernoulli([0, 0.3], **LIMIT), "b": bernoulli([0.5, 1], **LIMIT)}},
     "reachable": {"hypotheses": DICE, "stopping": {"max_observations": 12}},
     "budgeted": {"hypotheses": COINS, "run_length": [{"under": "anything"}]},
     "values": {"hypotheses": COINS, "run_length": [{"one_of": [bernoulli([0.2, 0.6])]}]},
@@ -87,6 +90,12 @@ def test_a_proof_of_something_else_is_refused(way, forged):
     policy = policy_by(way)
     with pytest.raises(InputError, match="proof of the lower bound is not sound"):
         certify(claiming(policy, proof=forged(policy.certificate["proof"])))
+
+
+def test_parts_share_the_prices_of_errors():
+    priced = {name: bernoulli(p, error_cost=100) for name, p in (("a", 0.3), ("b", 0.4))}
+    problem = discretise(load_spec({"hypotheses": priced})).problem
+    assert sum(part_of(problem, 0, [term]).costs for term in (0, 1)) == pytest.approx(problem.costs)
 
 
 def test_a_policy_without_a_proof_is_said_to_be_unchecked():

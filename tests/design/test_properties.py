@@ -139,7 +139,9 @@ def test_overlapping_sets_are_refused_by_name(middle):
 
 def test_a_problem_too_large_is_refused_with_its_size():
     hypotheses = {"a": normal(0, max_error=0.01), "b": normal(0.01, max_error=0.01)}
-    with pytest.raises(InputError, match=r"up to 2,000,000 states.* about [\d,]+ observations.*drop max_observations"):
+    with pytest.raises(
+        InputError, match=r"up to 2,000,000 states.* about [\d,]+ observations.*Without max_observations"
+    ):
         design(load_spec({"hypotheses": hypotheses, "stopping": {"max_observations": 10**6}}))
 
 

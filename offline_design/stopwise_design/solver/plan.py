@@ -175,8 +175,8 @@ def _must_count(layout: Layout) -> bool:
 def _too_long(keeper: Keeper, scales: Scales) -> bool:
     """For a lattice to improve on the classic test."""
     observations = min(scales.observations, keeper.problem.timing.horizon or math.inf)
-    longest = _LONGEST_ON_A_LATTICE if keeper.problem.figures.errors > 2 else _LONGEST_FOR_TWO
-    return observations > longest and keeper.best is not None
+    has_walds = keeper.problem.figures.errors == 2 and keeper.best is not None
+    return observations > (_LONGEST_FOR_TWO if has_walds else _LONGEST_ON_A_LATTICE)
 
 
 def _on_points(keeper: Keeper, scales: Scales) -> Iterator[Recipe]:
@@ -260,9 +260,9 @@ def _nodes(layout: Layout, scales: Scales, multipliers: Floats) -> int:
 def _no_table(problem: Problem, pairs: Pairs, scales: Scales) -> InputError:
     closest = min(pairs.rivals, key=lambda pair: pairs.distance(*pair))
     first, second = (problem.names[problem.figures.group[figure]] for figure in closest)
-    horizon = ", raise or drop max_observations" if problem.timing.horizon else ""
+    counting = " Without max_observations and look_every, a table needs far fewer states." * problem.timing.counts
     return InputError(
         f"no table of up to {scales.max_states:,} states was found that meets the limits, for tests of about "
         f"{scales.observations:,.0f} observations. {first!r} and {second!r} are hardest to tell apart: move them "
-        f"further apart, loosen the limits{horizon}, or raise --max-states."
+        f"further apart, loosen the limits, or raise --max-states.{counting}"
     )

@@ -202,7 +202,8 @@ def _rounded(
         clock.check()
         evidence = Evidence.of(*laws, problem.next_theta)
         information = min(evidence.information, CLEAR)
-        rounded = increments(evidence, float(_thresholds(first, second, information, prices).sum()), room, plain)
+        width = float(_thresholds(first, second, information, prices).sum())
+        rounded = increments(evidence, width, room, plain) or increments(evidence, width, room, of_counts=False)
         if rounded is None:
             raise TooLarge
         matches[players] = _Match(first, second, information, rounded)

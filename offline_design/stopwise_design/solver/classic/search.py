@@ -42,6 +42,7 @@ _PASSES = _Pass(3e-7, 8, 0, 0), _Pass(1e-8, 12, 0.03, 0), _Pass(3e-10, 8, 0.25, 
 _DOUBT = 3.0  # times its loss, by which a pass may have missed the best classic test
 _OUT_OF_REACH = 10.0  # times its loss: a pass whose log errors stay so far over their limits is the last
 _TELLING = 0.03  # a loss that is worth another pass whatever the gap
+_FINER = 0.7  # the share to which a pass must cut the loss
 _MARGINS = 0.001, 0.02  # the least and the greatest, in log error
 _LOOSEST_ERROR = 0.45  # that is aimed at, where a price would allow any
 _FIXED_SIZES = 1.4, 2.5  # times the normal approximation, tried in turn under "anything"
@@ -95,6 +96,8 @@ class ClassicSearch:
             with suppress(TooLarge), clock.until(self._keeper.deadline):
                 multipliers = self._multipliers(self._steered)
                 test = self._build(self._layout, self._pairs, multipliers, stages, this.price, self._scales.max_states)
+                if test.loss > _FINER * self._loss and math.isfinite(self.objective):
+                    return
                 self._loss = test.loss
                 self.by_total = test.by_total
                 if self._steer(test, this.turns):
