@@ -17,11 +17,11 @@ SENTENCES = {
     Obstacle.STATES: "A finer table would be too large. A higher --max-states may bring it closer.",
     Obstacle.SIZE: (
         "The optimal test is too large to solve for, so this is a classic one, beside a bound that may be well below "
-        "the optimum. Fewer hypotheses, or ones further apart, would allow the optimal one."
+        "the optimum. A shorter test, or one of fewer hypotheses, may allow the optimal one."
     ),
     Obstacle.ADVERSARIES: (
-        "Refining has stopped helping. The sets are wide enough for the worst laws for an error and for a run length "
-        "to differ, and the solver cannot follow both in full. More time would not help; narrower sets would."
+        "The worst run length is for laws that change within their set to prolong the test, and the solver cannot "
+        "follow that in full. The nominal run lengths are for laws that stay put. More time would not help."
     ),
     Obstacle.STEPS: ("The errors move in steps, and no table lands just within the limits. More time would not help."),
     Obstacle.ROUNDING: "Refining has stopped helping: the rest is lost to rounding. More time would not help.",

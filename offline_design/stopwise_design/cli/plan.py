@@ -32,7 +32,10 @@ def command(policy_path: str, up_to: int, as_json: bool) -> None:
     counting = counting_of(policy)
     listed = list(islice(steps(policy), up_to))
     if not listed[-1].final:
-        complain(f"warning: a test can last beyond {up_to:,} observations. Set [stopping] max_observations to end it.")
+        complain(
+            f"warning: a test can last beyond {up_to:,} observations. Raise --up-to for more rows. A test of up to "
+            "a few thousand can be ended by [stopping] max_observations."
+        )
     if policy.certificate.get("randomised"):
         complain("warning: this plan needs a die. Set [stopping] at_random = false for one that does not.")
     if as_json:

@@ -12,6 +12,7 @@ from stopwise_design.certificate.scope import covers
 from stopwise_design.obstacles import SENTENCES
 
 Certificate = Mapping[str, Any]
+_WIDE_GAP = 0.9
 _WORTH_SAYING = 0.001  # a chance
 
 
@@ -186,10 +187,11 @@ def _tests(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
     if certificate["objective"] != certificate["run_length"]:
         optimum.append(f"With the price of errors, the objective is {at_most(certificate['objective'], 5)}.")
     if certificate["gap"] is not None:
+        digits = 2 if certificate["gap"] < _WIDE_GAP else 4
         scope = " on those bands" if certificate.get("enclosed") else ""
         optimum.append(
             f"No test that sees the same symbols does better than {at_least(certificate['lower_bound'], 5)}{scope}, "
-            f"so this one is within {at_most(100 * certificate['gap'], 2)}% of the optimum."
+            f"so this one is within {at_most(100 * certificate['gap'], digits)}% of the optimum."
         )
     if certificate.get("gap_held_by") in SENTENCES:
         optimum.append(SENTENCES[certificate["gap_held_by"]])
@@ -288,7 +290,7 @@ def comparison(certificate: Certificate, others: Mapping[str, Any]) -> Section:
         "this policy": certificate,
         **{names[name]: found for name, found in others.items()},
     }.items():
-        errors = ", ".join(at_most(error, 2) for error in found["errors"].values()) if found else "none found"
+        errors = ", ".join(at_most(error, 2) for error in found["errors"].values()) if found else "not worked out"
         rows.append(
             (
                 name,
