@@ -64,6 +64,13 @@ def test_a_true_bound_is_reached_and_a_raised_one_is_not(way, tmp_path):
     assert certify(too_high)["lower_bound"] < too_high.certificate["lower_bound"] * (1 - 1e-4)
 
 
+@pytest.mark.parametrize("path", sorted((FIXTURES / "proofs").glob("*.npz")), ids=lambda path: path.stem)
+def test_stored_proofs_still_reach_their_bounds(path):
+    """These files are frozen. A solver that is changed must still get as far with their steps."""
+    policy = Policy.load(path)
+    assert certify(policy)["lower_bound"] == policy.certificate["lower_bound"]
+
+
 def test_the_command_fails_on_a_raised_bound(tmp_path):
     raised(policy_by("lattices")).save(tmp_path / "p.npz")
     refused = run("certify", tmp_path / "p.npz")
