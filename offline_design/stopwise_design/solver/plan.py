@@ -76,12 +76,13 @@ def solve(problem: Problem, gap: float, deadline: float, max_states: int, progre
 
 
 def classic_table(problem: Problem) -> Table | None:
-    """The classic test by itself, or None if none keeps the limits."""
+    """Wald's test, or the knockout with which a design begins. None if it cannot keep the limits."""
     pairs = Pairs(problem)
     keeper = Keeper(problem, math.inf, lambda _: None)
     classic = ClassicSearch(keeper, _first_guess(problem, pairs, GAP, MAX_STATES)[1], pairs)
     classic.begin()
-    classic.refine()
+    if len(problem.sets) == 2:
+        classic.refine()
     return keeper.best.table if keeper.best else None
 
 
