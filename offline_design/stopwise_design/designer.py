@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +15,6 @@ from stopwise.arrays import Ints
 from stopwise.errors import InputError, StopwiseError
 from stopwise.policy import Encoding, Policy, Table, adaptive
 from stopwise_design import clock
-from stopwise_design.certificate.chain import WorstCase
 from stopwise_design.certificate.repeated import certify_tests
 from stopwise_design.certificate.scope import covers
 from stopwise_design.certificate.watch import certify_watch
@@ -48,7 +47,6 @@ class _Draft:
     found: dict[str, Any]  # on the way, for the certificate
     arrays: dict[str, NDArray[Any]]  # of the baselines or the adaptive model
     term_columns: Ints | None = None
-    guesses: Sequence[WorstCase] = ()  # for `certify_tests`
     certifying: float = 0.0  # about the seconds that it will take
     obstacle: Obstacle | None = None  # to a smaller gap, for a test
 
@@ -176,7 +174,6 @@ def _from_laws(
             replace(
                 draft(problem, each.table, found),
                 term_columns=each.layout.term_columns,
-                guesses=() if drafts else solved.errors,
                 certifying=each.certifying,
                 obstacle=Obstacle.TIME if drafts else solved.obstacle,
             )
@@ -190,11 +187,11 @@ def _best_certified(drafts: list[_Draft], deadline: float) -> tuple[_Draft, dict
         reserve = _RESERVE * sum(each.certifying for each in drafts[index + 1 :])
         saving = _SECONDS_TO_SAVE_A_MOVE * draft.table.next.size
         with suppress(clock.OutOfTime), clock.until(deadline - reserve - saving):
-            certificate = _certificate(draft.problem, draft.table, draft.found, draft.guesses)
+            certificate = _certificate(draft.problem, draft.table, draft.found)
             if _keeps_promises(draft.problem, certificate):
                 return draft, certificate
     last = drafts[-1]
-    return last, _certificate(last.problem, last.table, last.found, last.guesses)
+    return last, _certificate(last.problem, last.table, last.found)
 
 
 def certify(policy: Policy, against: Spec | None = None) -> dict[str, Any]:
@@ -286,14 +283,12 @@ def _with_memory(table: Table, next_theta: Ints) -> Table:
     )
 
 
-def _certificate(
-    problem: Problem, table: Table, found: dict[str, Any], guesses: Sequence[WorstCase] = ()
-) -> dict[str, Any]:
+def _certificate(problem: Problem, table: Table, found: dict[str, Any]) -> dict[str, Any]:
     """What the table alone shows, and then what else was `found` on the way to it."""
     if problem.normal is not None:
         certified = certify_watch(problem, table)
     else:
-        certified = certify_tests(problem, table, guesses)
+        certified = certify_tests(problem, table)
         objective = certified["objective"]
         bound = found.get("lower_bound")
         certified["gap"] = objective / bound - 1 if objective and bound else None

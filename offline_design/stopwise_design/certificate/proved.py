@@ -1,21 +1,17 @@
 """Worst cases on entering each state, found by `chain` and passed by `verifier`. A set's choices count by the worst."""
 
-from collections.abc import Sequence
-from itertools import zip_longest
-
 import numpy as np
 
 from stopwise.arrays import Floats
 from stopwise_design.certificate import verifier
-from stopwise_design.certificate.chain import SLACK, Chain, WorstCase, longest_time, shortest_time, worst_error
+from stopwise_design.certificate.chain import SLACK, Chain, longest_time, shortest_time, worst_error
 from stopwise_design.problem import LawSet
 
 
-def error(chain: Chain, laws: LawSet, wrong: Floats, guesses: Sequence[WorstCase] = ()) -> Floats:
-    """`guesses`, one for each choice, only save time."""
+def error(chain: Chain, laws: LawSet, wrong: Floats) -> Floats:
     found = []
-    for choice, guess in zip_longest(laws.fixed, guesses):
-        found.append(worst_error(chain, choice, wrong, SLACK, guess).values)
+    for choice in laws.fixed:
+        found.append(worst_error(chain, choice, wrong).values)
         verifier.verify_error(chain, choice, wrong, found[-1])
     return np.asarray(np.max(found, axis=0))
 

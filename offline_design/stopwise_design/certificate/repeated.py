@@ -1,7 +1,6 @@
 """The certificate of a table that runs repeated tests."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -91,11 +90,8 @@ def finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def certify_tests(problem: Problem, table: Table, guesses: Sequence[WorstCase] = ()) -> dict[str, Any]:
-    """The part of the certificate that follows from the table and the problem alone.
-
-    `guesses` are a search's worst cases for the figures of errors, from which solving is quicker.
-    """
+def certify_tests(problem: Problem, table: Table) -> dict[str, Any]:
+    """The part of the certificate that follows from the table and the problem alone."""
     if problem.waits and not stands_still(table, problem.next_theta):
         raise StopwiseError("the table does not stand still beyond the outer edges, so it is not certified.")
     chain = chain_of(table)
@@ -105,19 +101,15 @@ def certify_tests(problem: Problem, table: Table, guesses: Sequence[WorstCase] =
     for laws in (*(term.laws for term in problem.terms), *problem.sets, *nominal):
         if laws and not any(map(laws.same_as, timed)):
             timed.append(laws)
-    own = [
-        [guess for guess, group in zip(guesses, problem.figures.group, strict=False) if group == k]
-        for k in range(count)
-    ]
     jobs = [partial(proved.longest, chain, laws) for laws in timed]  # the slowest first, so that threads end together
-    jobs += [partial(proved.error, chain, laws, wrong_under(table, k), own[k]) for k, laws in enumerate(problem.sets)]
+    jobs += [partial(proved.error, chain, laws, wrong_under(table, k)) for k, laws in enumerate(problem.sets)]
     jobs += [partial(proved.shortest, chain, laws, ROUGH_SLACK) for laws in problem.sets]
     by_theta = np.array([values[table.start] for values in run_all(jobs)])
     longest, errors, shortest = np.split(by_theta, [len(timed), len(timed) + count])
 
     def run_length(laws: LawSet) -> float:
         return next(
-            float(row[problem.starts].max()) for each, row in zip(timed, longest, strict=True) if each.same_as(laws)
+            float(row[problem.starts].max()) for own, row in zip(timed, longest, strict=True) if own.same_as(laws)
         )
 
     def by_name(values: Floats) -> dict[str, float]:

@@ -11,7 +11,6 @@ from stopwise.arrays import Floats
 from stopwise.errors import InputError
 from stopwise.policy import Table
 from stopwise_design import clock
-from stopwise_design.certificate.chain import WorstCase
 from stopwise_design.certificate.separation import Pairs, require_separation
 from stopwise_design.defaults import GAP, MAX_STATES
 from stopwise_design.obstacles import Obstacle
@@ -47,7 +46,6 @@ class Solved:
     lower_bound: float
     proof: Proof
     obstacle: Obstacle  # to a smaller gap
-    errors: list[WorstCase]  # of the best table, by figure
 
     @property
     def table(self) -> Table:
@@ -72,7 +70,7 @@ def solve(problem: Problem, gap: float, deadline: float, max_states: int, progre
             raise
     if keeper.best is None:
         raise _no_table(problem, pairs, scales)
-    return Solved(keeper.candidates, keeper.bound, keeper.proof, obstacle, keeper.best.cases[: problem.figures.errors])
+    return Solved(keeper.candidates, keeper.bound, keeper.proof, obstacle)
 
 
 def classic_table(problem: Problem) -> Table | None:
