@@ -101,6 +101,8 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
     if searches and _ends_it(keeper, scales, searches[-1]):
         if classic.by_total or not searches[-1].recipe.by_total:
             classic.refine()
+        if classic.by_total and keeper.best and (keeper.best.table.stop % 1).any():
+            classic.randomise()  # if a die is needed anyway, two thresholds make the better use of it
         wide.finish()
         return searches
 

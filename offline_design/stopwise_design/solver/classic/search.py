@@ -21,6 +21,7 @@ from stopwise_design.solver.layout import Layout, lay_out
 from stopwise_design.solver.methods import Scales, TooLarge, last_stage
 from stopwise_design.solver.proofs import WALD
 from stopwise_design.solver.steering import steer
+from stopwise_design.solver.trim import trimmed
 
 Build = Callable[[Layout, Pairs, Floats, int, float, int], Knockout | Armitage]
 
@@ -61,6 +62,7 @@ class ClassicSearch:
         self._build = build
         self._layout = lay_out(problem)
         self._passes = list(_PASSES)
+        self._best: tuple[Performance, float] | None = None  # with the seconds that its figures took
         self.by_total = False  # whether its tables can be printed as plans
         self._loss = math.inf  # of the last pass
         self.objective = math.inf  # the least of a classic table within the limits
@@ -89,6 +91,15 @@ class ClassicSearch:
             if keeper.best and not (could_lead and telling and needed):
                 return
             self._pass()
+
+    def randomise(self) -> None:
+        """Offer its best table with a few states that stop at random, to spend what it leaves under the limits."""
+        if self._best is None:
+            return
+        performance, figuring = self._best
+        with clock.until(self._keeper.deadline):
+            for each in trimmed(performance, True, self._scales.slack):
+                self._keeper.offer(each, self._layout, self._worth, figuring)
 
     def _pass(self) -> None:
         this = self._passes.pop(0)
@@ -155,7 +166,9 @@ class ClassicSearch:
         began = clock.now()
         with clock.until(keeper.deadline):
             performance = evaluate(keeper.problem, table, self._scales.slack, tried.errors, test.stages or None)
+        figuring = tried.seconds + clock.now() - began
         if performance.objective < self.objective:
+            self._best = performance, figuring
             self.objective = performance.objective
             self._steered = tried.steered
-        keeper.offer(performance, self._layout, self._worth, tried.seconds + clock.now() - began)
+        keeper.offer(performance, self._layout, self._worth, figuring)
