@@ -35,6 +35,7 @@ _MOST_MATCHES = 600
 _MOST_IN_HALVES = 5  # players, since every way to halve them is tried
 _HEADROOM = 1.3  # by which the thresholds may widen from their first guess before the table is too large
 _NARROW = 300  # states. A wider band takes the certificate longer than sweeps along the period do.
+_WORTH_A_PLAN = 0.2  # the loss up to which counts are added up as they are
 _OUT = -50.0  # the log z of a player that has lost
 
 Players = frozenset[int]  # figures of errors
@@ -203,7 +204,9 @@ def _rounded(
         evidence = Evidence.of(*laws, problem.next_theta)
         information = min(evidence.information, CLEAR)
         width = float(_thresholds(first, second, information, prices).sum())
-        rounded = increments(evidence, width, room, plain) or increments(evidence, width, room, of_counts=False)
+        rounded = increments(evidence, width, room, plain)
+        if plain and (rounded is None or rounded.loss > _WORTH_A_PLAN):
+            rounded = increments(evidence, width, room, of_counts=False)
         if rounded is None:
             raise TooLarge
         matches[players] = _Match(first, second, information, rounded)
