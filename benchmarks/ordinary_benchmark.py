@@ -45,7 +45,7 @@ def design(folder: Path, environment: dict[str, str], seed: int) -> dict[str, An
 
 
 def classic(seed: int) -> dict[str, Any]:
-    objective = classic_objective(load_spec(draw(seed)[0]))
+    objective = classic_objective(load_spec(draw(seed)[0]), LIMIT)
     return {"objective": objective} if objective else {"refused": "none keeps the limits"}
 
 

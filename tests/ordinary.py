@@ -59,10 +59,10 @@ def draw(seed):
     return spec, ", ".join(words)
 
 
-def classic_objective(spec):
-    """That of the classic test for the spec, set up with no limit on the time. None if there is none."""
+def classic_objective(spec, seconds=math.inf):
+    """That of the classic test for the spec, set up in so many seconds. None if there is none."""
     problem = discretise(spec).problem
-    table = classic_table(problem)
+    table = classic_table(problem, seconds)
     return table and certify_tests(problem, table)["objective"]
 
 

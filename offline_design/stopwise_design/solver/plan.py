@@ -73,14 +73,15 @@ def solve(problem: Problem, gap: float, deadline: float, max_states: int, progre
     return Solved(keeper.candidates, keeper.bound, keeper.proof, obstacle)
 
 
-def classic_table(problem: Problem) -> Table | None:
+def classic_table(problem: Problem, seconds: float = math.inf) -> Table | None:
     """Wald's test, or the knockout with which a design begins. None if it cannot keep the limits."""
     pairs = Pairs(problem)
-    keeper = Keeper(problem, math.inf, lambda _: None)
+    keeper = Keeper(problem, clock.now() + seconds, lambda _: None)
     classic = ClassicSearch(keeper, _first_guess(problem, pairs, GAP, MAX_STATES)[1], pairs)
-    classic.begin()
-    if len(problem.sets) == 2:
-        classic.refine()
+    with suppress(clock.OutOfTime):
+        classic.begin()
+        if len(problem.sets) == 2:
+            classic.refine()
     return keeper.best.table if keeper.best else None
 
 

@@ -62,7 +62,8 @@ def _walk_moves(problem: Problem, increments: Ints, size: int) -> tuple[Ints, In
 def _sprt(problem: Problem, limits: Floats) -> dict[str, Any] | None:
     """Wald's test, as a design begins with it. It is set by its errors alone, whatever the objective."""
     terms = tuple(Term(name, 1 / len(limits), laws) for name, laws in zip(problem.names, problem.sets, strict=True))
-    table = classic_table(replace(problem, terms=terms, limits=limits, costs=np.full(len(limits), np.nan)))
+    limited = replace(problem, terms=terms, limits=limits, costs=np.full(len(limits), np.nan))
+    table = classic_table(limited, _SECONDS)
     if table is None:
         return None
     certificate = certify_tests(problem, table)
