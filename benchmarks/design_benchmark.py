@@ -11,7 +11,7 @@ HARDER = [  # the spec, the gap asked and the time limit
     (PROBLEMS / "three_bands.toml", 0.0025, 180),
     (PROBLEMS / "binomial_ar1.toml", 0.0025, 180),
     (CASES / "five-normal.toml", 0.01, 60),
-    (CASES / "sobel-wald.toml", 0.01, 60),
+    *((CASES / f"{name}.toml", 0.01, 60) for name in ("long-test", "rare", "one-sided", "sobel-wald", "wide-markov")),
     (CASES / "cauchy.toml", 0.01, 3),
     (PROBLEMS / "three_bands.toml", 0.001, 5),
 ]
