@@ -115,6 +115,8 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
     # A lattice of two dimensions without a clock mostly beats Armitage's test, and a larger one seldom does.
     large = errors > 3 or (errors == 3 and problem.timing.counts)
     classics = [classic]
+    if errors == 2 and problem.timing.counts and scales.observations > _SHORT:
+        classic.refine()  # since the lattice may leave no time for it
     if large or (errors == 3 and scales.observations > _SHORT):
         classics.append(begun(by_halves))
     if large:
