@@ -19,7 +19,8 @@ from stopwise_design.solver import bellman
 from stopwise_design.solver.lattices import Lattices, Whole, whole_lattice
 from stopwise_design.solver.layout import Layout, Prices
 from stopwise_design.solver.methods import Scales, Solution, TooLarge
-from stopwise_design.solver.tables import Draft, compile_table, rounded_moves
+from stopwise_design.solver.rounding import rounded_moves
+from stopwise_design.solver.tables import Draft, compile_table
 from stopwise_design.threads import over_rows
 
 MAX_CELLS = 30_000_000  # budgets times nodes

@@ -12,7 +12,8 @@ from stopwise_design.solver.layout import Layout, Prices
 from stopwise_design.solver.least_favourable import Rows
 from stopwise_design.solver.levels import Effort, Level, rows_at, solve_level
 from stopwise_design.solver.methods import Scales, Solution, TooLarge
-from stopwise_design.solver.tables import Draft, compile_table, rounded_moves
+from stopwise_design.solver.rounding import rounded_moves
+from stopwise_design.solver.tables import Draft, compile_table
 
 MAX_NODES = 24_000_000
 _NEGLECTED = 0.4  # times the accuracy: the share of the run length that may be spent in rows that stay coarse

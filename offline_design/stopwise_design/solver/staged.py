@@ -16,7 +16,8 @@ from stopwise_design.solver import bellman
 from stopwise_design.solver.lattices import Lattices, whole_lattice
 from stopwise_design.solver.layout import Layout
 from stopwise_design.solver.methods import Scales, Solution, TooLarge, last_stage
-from stopwise_design.solver.tables import Draft, compile_table, rounded_moves
+from stopwise_design.solver.rounding import rounded_moves
+from stopwise_design.solver.tables import Draft, compile_table
 
 MAX_CELLS = 200_000_000  # stages times nodes
 

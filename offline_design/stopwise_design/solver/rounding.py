@@ -1,0 +1,128 @@
+"""Rounding each successor of a lattice's rows to a node."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stopwise.arrays import Bools, Floats, Ints
+from stopwise.compiling import compiled
+from stopwise_design.solver.lattice import Lattice, largest, nearest, winner
+from stopwise_design.solver.layout import Bands, Layout
+from stopwise_design.solver.least_favourable import Rows, successors
+from stopwise_design.solver.tables import DEAD, ending
+from stopwise_design.threads import over_rows
+
+_EDGE_STEPS = 1.5  # from a lattice's floor, within which a coordinate counts as lying on it
+
+
+@compiled(allocates=False)
+def _round_without_drift(exact: Floats, mass: Floats, horizon: float, out: Floats) -> None:
+    """Round to whole numbers, keeping `variance + horizon * bias ** 2` of the errors small.
+
+    Noise in the rounding averages out over a test, while a bias adds up.
+    """
+    bias = 0.0
+    for x in range(len(exact)):
+        out[x] = np.rint(exact[x])
+        bias += mass[x] * (out[x] - exact[x])
+    while True:
+        best = -1
+        gain = 1e-9
+        sign = np.sign(bias)
+        for x in range(len(exact)):
+            error = sign * (out[x] - exact[x])
+            saved = horizon * (2 * abs(bias) - mass[x]) - (1 - 2 * error)
+            if error > 0 and mass[x] > 1e-3 / len(exact) and saved > gain:
+                best = x
+                gain = saved
+        if best < 0:
+            return
+        out[best] -= sign
+        bias -= sign * mass[best]
+
+
+@compiled(allocates=False)
+def _drop_losers(lattice: Lattice, priced: Bools, point: Floats) -> bool:
+    """Set to zero the hypotheses at the lattice's last rung, past which a table cannot count. True if two are left.
+
+    They stay on that rung where observations would otherwise become free, and a test endless.
+    """
+    top = point[largest(point)]
+    alive = -1
+    rivals = False
+    paying = False
+    free = True
+    for k in range(len(point)):
+        above = top - point[k] < lattice.step * (lattice.depth[k] - _EDGE_STEPS)
+        if above and lattice.decision[k] >= 0:
+            rivals = rivals or (alive >= 0 and alive != lattice.decision[k])
+            alive = lattice.decision[k]
+        paying = paying or (above and priced[k])
+        free = free and not priced[k]
+    for k in range(len(point)):
+        lost = lattice.decision[k] >= 0 and top - point[k] >= lattice.step * (lattice.depth[k] - _EDGE_STEPS)
+        if lost and (paying or free or not priced[k]):
+            point[k] = -np.inf
+    return rivals
+
+
+@compiled()
+def _round(
+    first: int,
+    end: int,
+    wanted: Ints,
+    lattice: Lattice,
+    acting: NDArray[np.int32],
+    bands: Bands,
+    next_theta: Ints,
+    rows: Rows,
+    priced: Bools,
+    horizon: float,
+    out: NDArray[np.int32],
+) -> None:
+    (thetas, symbols) = next_theta.shape
+    count = rows.log_z.shape[1]
+    step = lattice.step
+    log_central = np.log(bands.central)
+    after = np.empty((symbols, count))
+    point = np.empty(count)
+    exact = np.empty(symbols)
+    mass = np.empty(symbols)
+    rounded = np.zeros((count, symbols))
+    leading = np.empty(symbols)
+    for row in wanted[first:end]:
+        successors(bands, log_central, rows, row, after)
+        here = rows.log_z[row]
+        face = largest(rows.log_z[row])
+        for x in range(symbols):
+            top = after[x, largest(after[x])]
+            for k in range(count):  # a symbol that no law can give is no evidence
+                after[x, k] = max(after[x, k], top + DEAD) if top > DEAD else max(here[k], DEAD) + DEAD
+        for x in range(symbols):
+            leading[x] = np.exp(after[x, face] - here[face])
+        for k in range(count):
+            if k == face:
+                rounded[k] = 0
+                continue
+            for x in range(symbols):
+                exact[x] = (after[x, k] - after[x, face]) / step
+                mass[x] = (leading[x] + np.exp(min(after[x, k] - here[k], 0.0))) / 2
+            _round_without_drift(exact, mass, horizon, rounded[k])
+        for x in range(symbols):
+            for k in range(count):
+                point[k] = step * rounded[k, x]
+            theta = next_theta[rows.theta[row], x]
+            target = acting[nearest(lattice, point, theta)] if _drop_losers(lattice, priced, point) else -1
+            out[row, x] = target if target >= 0 else ending(winner(after[x], lattice.decision), theta, thetas)
+
+
+def rounded_moves(
+    layout: Layout, lattice: Lattice, owner: Ints, rows: Rows, going: Bools, observations: float
+) -> NDArray[np.int32]:
+    """The successors, rounded to nodes, of each row that goes on."""
+    acting = np.where(np.append(going, False)[owner], owner, -1).astype(np.int32)
+    next_theta = layout.problem.next_theta
+    moves = np.zeros((len(going), next_theta.shape[1]), np.int32)
+    wanted = np.flatnonzero(going)
+    arguments = wanted, lattice, acting, layout.bands, next_theta, rows, layout.weights > 0, observations / 2, moves
+    over_rows(_round, len(wanted), 20 * moves.shape[1], *arguments)
+    return moves
