@@ -1,4 +1,13 @@
-"""Rounding each successor of a lattice's rows to a node."""
+"""Rounding each successor of a lattice's rows to a node.
+
+Noise in the rounding averages out over a test, while a bias adds up. So a row's errors of rounding cost about
+
+    variance + horizon * bias ** 2.
+
+With many symbols, a few can be rounded the other way until the bias is gone. With few that fails, and every row would
+drift the same way. Then the rows are dithered: each rounds up or down by a number of its own, and they are right on
+average.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,14 +21,13 @@ from stopwise_design.solver.tables import DEAD, ending
 from stopwise_design.threads import over_rows
 
 _EDGE_STEPS = 1.5  # from a lattice's floor, within which a coordinate counts as lying on it
+_TURNS = np.array([(1 + 5**0.5) / 2, 2**0.5, 3**0.5, 13**0.5 / 2])  # of the phase, by coordinate; far from any fraction
+_TURN_BY_SYMBOL = 7**0.5
 
 
 @compiled(allocates=False)
 def _round_without_drift(exact: Floats, mass: Floats, horizon: float, out: Floats) -> None:
-    """Round to whole numbers, keeping `variance + horizon * bias ** 2` of the errors small.
-
-    Noise in the rounding averages out over a test, while a bias adds up.
-    """
+    """Round to the nearest whole numbers, and then some the other way for as long as that lowers the cost."""
     bias = 0.0
     for x in range(len(exact)):
         out[x] = np.rint(exact[x])
@@ -38,6 +46,51 @@ def _round_without_drift(exact: Floats, mass: Floats, horizon: float, out: Float
             return
         out[best] -= sign
         bias -= sign * mass[best]
+
+
+@compiled(allocates=False)
+def _dithering_pays(exact: Floats, mass: Floats, horizon: float, rounded: Floats) -> bool:
+    bias = 0.0
+    added_variance = 0.0
+    for x in range(len(exact)):
+        error = rounded[x] - exact[x]
+        bias += mass[x] * error
+        added_variance += mass[x] * (abs(error) * (1 - abs(error)) - error**2)
+    return added_variance < horizon * bias**2
+
+
+@compiled(allocates=False)
+def _phase(here: Floats, step: float) -> float:
+    """A number of the row's own, whose fractions are spread evenly along any stretch of the lattice.
+
+    Random ones would now and then run high or low for many rows, and hold tests there.
+    """
+    top = here[largest(here)]
+    phase = 0.0
+    for k in range(len(here)):
+        if here[k] > -np.inf:
+            phase += _TURNS[k % len(_TURNS)] * (top - here[k]) / step
+    return phase
+
+
+@compiled(allocates=False)
+def _dither(exact: Floats, mass: Floats, origin: float, phase: float, rounded: Floats) -> None:
+    """Moves of less than a step from the `origin` stay as they are `rounded`, and the others make up for their bias.
+
+    A row that rounded such a move to none could be a wall that no test passes. All coordinates of a successor use the
+    same number, so that their differences are dithered no more than they are.
+    """
+    bias = 0.0
+    dithered = 0.0
+    for x in range(len(exact)):
+        if abs(exact[x] - origin) < 1:
+            bias += mass[x] * (rounded[x] - exact[x])
+        else:
+            dithered += mass[x]
+    shift = -bias / max(dithered, abs(bias), 1e-300)
+    for x in range(len(exact)):
+        if abs(exact[x] - origin) >= 1:
+            rounded[x] = np.floor(exact[x] + shift + (phase + x * _TURN_BY_SYMBOL) % 1)
 
 
 @compiled(allocates=False)
@@ -107,6 +160,8 @@ def _round(
                 exact[x] = (after[x, k] - after[x, face]) / step
                 mass[x] = (leading[x] + np.exp(min(after[x, k] - here[k], 0.0))) / 2
             _round_without_drift(exact, mass, horizon, rounded[k])
+            if _dithering_pays(exact, mass, horizon, rounded[k]):
+                _dither(exact, mass, (here[k] - here[face]) / step, _phase(here, step), rounded[k])
         for x in range(symbols):
             for k in range(count):
                 point[k] = step * rounded[k, x]
