@@ -20,7 +20,6 @@ Stopping     The search ends when the gap is met, when the last resolution has h
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,6 +28,7 @@ from stopwise_design import clock
 from stopwise_design.certificate.repeated import Performance, evaluate
 from stopwise_design.obstacles import Obstacle
 from stopwise_design.solver.keeper import INSIDE, Keeper, over, within_limits
+from stopwise_design.solver.ladder import LOSS_WANTED, SWALLOWED, TRIALS_TO_COME, Ladder, Trial, trials_left
 from stopwise_design.solver.methods import PRECISION, TooLarge
 from stopwise_design.solver.multipliers import Bundle
 from stopwise_design.solver.proofs import RATIOS, Recipe, dual_bound, start_cost
@@ -38,17 +38,9 @@ from stopwise_design.solver.trim import trimmed
 _CHEAP = 1_000_000  # moves and nodes times the observations in a test, up to which a trial takes no time worth saving
 _LEAST_SWEEPS = 15  # that even the shortest tests need, in place of their observations
 _CHEAP_AIM = 1 / 20  # such tables are brought within this share of the gap that was asked
-_LOSS_ALLOWED = 0.9  # the share of the aim above which a loss calls for refining
-_LOSS_WANTED = 0.7  # the share to which a refinement should bring it; a loss goes as the square of the step
-_REFINEMENTS = 1.3, 2.4  # the least and the greatest factor on the resolution
-_HELPING = 0.8  # the factor to which refining must cut the loss,
-_PATIENCE = {False: 2, True: 4}  # within so many refinements, by whether tables are cheap
-_SWALLOWED = 0.1  # a loss is put down to coarse rounding until it has been below this, or refining has not cut it
-_HOPELESS = 0.5  # a loss at which rounding swallows all evidence, so that a finer step may not show at once
 _NEGLIGIBLE = 1 / 10  # a miss, or the rest of the gap, below this share of the loss or the aim
 _TRIALS = {False: 16, True: 40}  # at one resolution, by whether tables are cheap
 _CANDIDATES = 4  # trials within the limits, and with nothing to gain, after which a resolution has shown its best
-_TRIALS_TO_COME = 5  # the time for so many must be left, to begin a finer resolution
 _MARGINS_SHARE = 0.4
 _WIDENING = 3.0
 _FIRST_MARGIN, _GREATEST_MARGIN = 0.05, 3.0  # the most for the first margins, and the least at which widening ends
@@ -60,82 +52,8 @@ _LEAST_OWN_LOSS = 1 / 4  # of a loss, since a bound also lacks what better multi
 _SAME = 1e-3  # multipliers this close would give the same table again
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    multipliers: Floats
-    performance: Performance
-    loss: float
-    seconds: float
-    figuring: float  # the part of `seconds` that the figures took
-    cheap: bool
-
-    @property
-    def overstep(self) -> float:
-        """What its errors are worth beyond their limits or short of them, as a share of its cost."""
-        figures = self.performance.values
-        off = np.abs(figures - self.performance.problem.figures.limit)
-        return float(np.nansum(self.multipliers * off) / self.performance.objective)
-
-
 def _distance(trial: Trial) -> float:
     return trial.loss + trial.overstep if math.isfinite(trial.performance.objective) else math.inf
-
-
-def _trials_left(trial: Trial, keeper: Keeper) -> float:
-    return max(min(keeper.deadline, keeper.certified_by) - clock.now(), 0) / trial.seconds
-
-
-class _Ladder:
-    """The rule for refining."""
-
-    def __init__(self, dimensions: int) -> None:
-        self._resolutions = [1.0]
-        self.final = not dimensions
-        self.swallows = True  # whether rounding so distorts the errors that they would mislead the multipliers
-        self.hopeless = False  # whether no resolution that there is time for would give the best table
-        self.obstacle: Obstacle | None = None
-        self._dimensions = dimensions
-        self._least_loss = math.inf
-        self._in_vain = 0
-
-    @property
-    def resolution(self) -> float:
-        return self._resolutions[-1]
-
-    def descend(self) -> bool:
-        """Go back for good, where the multipliers have made tables too large. False if there is no way back."""
-        if len(self._resolutions) == 1:
-            return False
-        self._resolutions.pop()
-        self.end(Obstacle.STATES)
-        return True
-
-    def end(self, obstacle: Obstacle) -> None:
-        self.final = True
-        self.obstacle = obstacle
-
-    def factor(self, trial: Trial, aim: float, keeper: Keeper) -> float:
-        """By which the resolution should rise after this trial; 1 if it should stay."""
-        self.swallows = self.swallows and trial.loss >= _SWALLOWED
-        # A table so rough that it cannot keep the limits is worth nothing, so without any other there is no choice.
-        trials_left = math.inf if not keeper.candidates and trial.loss > _HOPELESS else _trials_left(trial, keeper)
-        affordable = 1.0 if self.final else (trials_left / _TRIALS_TO_COME) ** (1 / self._dimensions)
-        refined = len(self._resolutions) > 1
-        distorted = trial.loss > (_SWALLOWED if refined else _HOPELESS) and (refined or affordable < _REFINEMENTS[0])
-        self.hopeless = distorted and trial.loss / max(affordable, 1) ** 2 > keeper.gap
-        if self.final or self.hopeless or trial.loss <= _LOSS_ALLOWED * aim:
-            return 1.0
-        wanted = np.clip(math.sqrt(trial.loss / (_LOSS_WANTED * aim)), *_REFINEMENTS)
-        self.obstacle = Obstacle.TIME if affordable < _REFINEMENTS[0] else None
-        return 1.0 if self.obstacle else float(min(wanted, affordable))
-
-    def climb(self, factor: float, coarser: Trial, finer: Trial) -> None:
-        self._resolutions.append(self.resolution * factor)
-        self._least_loss = min(self._least_loss, coarser.loss)
-        helped = finer.loss <= _HELPING * self._least_loss or self._least_loss >= _HOPELESS
-        self.swallows = self.swallows and helped
-        self._in_vain = 0 if helped else self._in_vain + 1
-        self.final = self._in_vain >= _PATIENCE[finer.cheap]
 
 
 class Search:
@@ -148,7 +66,7 @@ class Search:
         self._keeper = keeper
         self.recipe = recipe
         self._scales = recipe.scales
-        self._ladder = _Ladder(self.method.dimensions)
+        self._ladder = Ladder(self.method.dimensions)
         self._calls: list[list[float]] = []
         self._best: Trial | None = None  # from which came this solver's best table within the limits
         self._least = math.inf  # that table's objective
@@ -218,7 +136,7 @@ class Search:
             self._closest = min(self._closest, trial, key=_distance)
             aim = self._aim(trial)
             figures = np.minimum(trial.performance.values, keeper.bound / self._scales.slack)
-            bundle.add(trial.multipliers, figures, min(trial.loss, _SWALLOWED) * keeper.bound)
+            bundle.add(trial.multipliers, figures, min(trial.loss, SWALLOWED) * keeper.bound)
             multipliers, miss = bundle.step(margins)
             settled = miss / keeper.bound <= _NEGLIGIBLE * max(trial.loss, aim)
             settled |= bool(np.allclose(multipliers, trial.multipliers, rtol=_SAME, atol=0))
@@ -233,7 +151,7 @@ class Search:
                 break
             least_loss = min(least_loss, trial.loss)
             rest_is_loss = keeper.gap <= least_loss * (1 + _NEGLIGIBLE) and (settled or self._best is not None)
-            spent = factor == 1 and self._scales.gap < least_loss < _SWALLOWED and rest_is_loss
+            spent = factor == 1 and self._scales.gap < least_loss < SWALLOWED and rest_is_loss
             stuck = stale > _STALE and not trial.cheap
             if spent or stuck or ladder.hopeless or candidates == _CANDIDATES or margins.max() > _GREATEST_MARGIN:
                 break
@@ -280,8 +198,8 @@ class Search:
         """In log error. They cost equal parts of a share of what the aim leaves beside the loss."""
         aim = self._aim(trial)
         limits = self._keeper.problem.figures.limit
-        spare = max(aim - trial.loss, aim * (1 - _LOSS_WANTED), trial.loss * _NEGLIGIBLE) * self._keeper.bound
-        if not self.found and _trials_left(trial, self._keeper) < _TRIALS_TO_COME:
+        spare = max(aim - trial.loss, aim * (1 - LOSS_WANTED), trial.loss * _NEGLIGIBLE) * self._keeper.bound
+        if not self.found and trials_left(trial, self._keeper) < TRIALS_TO_COME:
             return np.where(np.isfinite(limits), _HASTY_MARGIN, 0)
         each = _MARGINS_SHARE * spare / max(np.isfinite(limits).sum(), 1)
         return np.asarray(np.fmin(each / (trial.multipliers * limits), _FIRST_MARGIN))
