@@ -21,8 +21,7 @@ from stopwise_design.solver.tables import DEAD, ending
 from stopwise_design.threads import over_rows
 
 _EDGE_STEPS = 1.5  # from a lattice's floor, within which a coordinate counts as lying on it
-_TURNS = np.array([(1 + 5**0.5) / 2, 2**0.5, 3**0.5, 13**0.5 / 2])  # of the phase, by coordinate; far from any fraction
-_TURN_BY_SYMBOL = 7**0.5
+_TURN_BY_RUNG, _TURN_BY_SYMBOL, _TWIST = (1 + 5**0.5) / 2, 7**0.5, 2**0.5  # of a phase; each is far from any fraction
 
 
 @compiled(allocates=False)
@@ -61,15 +60,19 @@ def _dithering_pays(exact: Floats, mass: Floats, horizon: float, rounded: Floats
 
 @compiled(allocates=False)
 def _phase(here: Floats, step: float) -> float:
-    """A number of the row's own, whose fractions are spread evenly along any stretch of the lattice.
+    """A number of the row's own. Along a line its fractions are spread evenly, and in a plane they look random.
 
-    Random ones would now and then run high or low for many rows, and hold tests there.
+    On a line, random ones would now and then run high or low for many rows, and hold tests there. In a plane, even ones
+    would fall into step with the moves, so that tests meet some more often than others.
     """
     top = here[largest(here)]
     phase = 0.0
+    rungs_before = 0.0
     for k in range(len(here)):
         if here[k] > -np.inf:
-            phase += _TURNS[k % len(_TURNS)] * (top - here[k]) / step
+            rungs = (top - here[k]) / step
+            phase += rungs * (_TURN_BY_RUNG + _TWIST * rungs_before)
+            rungs_before += rungs
     return phase
 
 
