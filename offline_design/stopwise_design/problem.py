@@ -218,6 +218,11 @@ class Problem:
         """The values of theta from which the guarantees hold."""
         return list(range(len(self.next_theta))) if self.initial is None else [self.initial]
 
+    @property
+    def least_objective(self) -> float:
+        """That of a test that stops at its first look and never errs."""
+        return sum(term.weight for term in self.terms) * self.timing.look_every
+
     def nearest_live_symbols(self) -> Ints:
         """Each bin, or for an outer bin that only outliers can reach, the nearest that the laws can.
 

@@ -87,7 +87,7 @@ def wald_bound(problem: Problem, pairs: Pairs) -> WaldBound:
     by_less = np.maximum(costs - least_saved[priced], 0) * errors[priced]
     by_more = np.maximum(most_saved[priced] - costs, 0) * np.minimum(reached / costs, 1)
     bound = (reached - float(np.maximum(by_less, by_more).sum())) * (1 - _ROUNDING)
-    return WaldBound(max(bound, weight * problem.timing.look_every), errors, most_saved)
+    return WaldBound(max(bound, problem.least_objective), errors, most_saved)
 
 
 def _length(duel: Duel, errors: Floats) -> float:

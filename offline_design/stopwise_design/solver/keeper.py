@@ -1,4 +1,4 @@
-"""The best table and the best lower bound so far. Each is only ever replaced by a better one."""
+"""The best table and the best lower bound so far. Each is replaced only by a better one, but see `afresh`."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,6 +11,7 @@ import numpy as np
 from stopwise.arrays import Bools, Floats
 from stopwise.errors import InputError
 from stopwise.policy import Table
+from stopwise_design import clock
 from stopwise_design.certificate.repeated import Performance
 from stopwise_design.problem import Problem
 from stopwise_design.solver.layout import Layout
@@ -51,11 +52,10 @@ class Keeper:
     def __init__(self, problem: Problem, deadline: float, progress: Progress) -> None:
         self.problem = problem
         self.bound = 0.0
-        self.least_conceivable = sum(term.weight for term in problem.terms) * problem.timing.look_every
         self.proof: Proof = {}
         self.best: Performance | None = None
         self.candidates: list[Candidate] = []  # the best first; then worse ones, in case its certificate takes too long
-        self.certified_by = deadline
+        self._certified_by = deadline
         self._progress = progress
 
     @property
@@ -65,7 +65,11 @@ class Keeper:
     @property
     def deadline(self) -> float:
         """By when to finish, so that the best table can still be certified. Without one, there is nothing to lose."""
-        return self.certified_by - self.candidates[0].certifying if self.candidates else math.inf
+        return self._certified_by - self.candidates[0].certifying if self.candidates else math.inf
+
+    @property
+    def seconds_left(self) -> float:
+        return max(min(self.deadline, self._certified_by) - clock.now(), 0)
 
     @contextmanager
     def afresh(self) -> Iterator[None]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopwise.arrays import Floats
-from stopwise_design import clock
 from stopwise_design.certificate.repeated import Performance
 from stopwise_design.obstacles import Obstacle
 from stopwise_design.solver.keeper import Keeper
@@ -37,9 +36,14 @@ class Trial:
         off = np.abs(figures - self.performance.problem.figures.limit)
         return float(np.nansum(self.multipliers * off) / self.performance.objective)
 
+    @property
+    def distance(self) -> float:
+        """From the best table, as a share of its cost."""
+        return self.loss + self.overstep if math.isfinite(self.performance.objective) else math.inf
+
 
 def trials_left(trial: Trial, keeper: Keeper) -> float:
-    return max(min(keeper.deadline, keeper.certified_by) - clock.now(), 0) / trial.seconds
+    return keeper.seconds_left / trial.seconds
 
 
 class Ladder:
@@ -58,6 +62,10 @@ class Ladder:
     @property
     def resolution(self) -> float:
         return self._resolutions[-1]
+
+    @property
+    def last_that_helped(self) -> float:
+        return self._resolutions[max(len(self._resolutions) - 1 - self._in_vain, 0)]
 
     def descend(self) -> bool:
         """Go back for good, where the multipliers have made tables too large. False if there is no way back."""

@@ -121,6 +121,8 @@ def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> 
         classics.append(begun(by_halves))
     if large:
         classics.append(begun(armitage))
+    if errors > 2 and scales.observations > _SHORT:
+        multipliers = classic.guess(multipliers)
     searches += _searched(keeper, scales, multipliers, _on_lattice(keeper, scales, multipliers, shared=True))
     if errors == 3 and not large and not any(search.found for search in searches):
         classics.append(begun(armitage))

@@ -47,13 +47,38 @@ _FIRST_MARGIN, _GREATEST_MARGIN = 0.05, 3.0  # the most for the first margins, a
 _STALE, _NEARER = 5, 0.9  # so many trials in a row may fail to cut loss and overstep to this share
 _UNEXPLAINED = 1.5  # times the loss: a gap beyond it is for want of a table that just keeps the limits
 _STEERING_MARGIN, _STEERING_TURNS = 0.01, 12
-_HASTY_MARGIN = 0.2  # where time is short, and no table has been within the limits
+_FEW_TURNS = 4  # with fewer left and no table within the limits, multipliers are only raised,
+_RAISING_MARGIN, _MOST_RAISED = 0.1, 1.0  # to aim so far inside, and by at most so much; both are logs
+_RAISINGS = 3
 _LEAST_OWN_LOSS = 1 / 4  # of a loss, since a bound also lacks what better multipliers would gain
+_TRIMMING = 1.5  # trials, whose time is kept for it
 _SAME = 1e-3  # multipliers this close would give the same table again
 
 
-def _distance(trial: Trial) -> float:
-    return trial.loss + trial.overstep if math.isfinite(trial.performance.objective) else math.inf
+def _raised(trial: Trial) -> Floats:
+    """Its multipliers, with those raised whose errors are near or over their limits. None falls, so few steps do."""
+    performance = trial.performance
+    excess = np.log(performance.values / performance.problem.figures.limit)
+    return np.asarray(trial.multipliers * np.exp(np.nan_to_num(excess + _RAISING_MARGIN).clip(0, _MOST_RAISED)))
+
+
+class _Rung:
+    """What the trials at one resolution have shown."""
+
+    def __init__(self, first: Trial) -> None:
+        self.closest = first
+        self.least_loss = math.inf
+        self.candidates = 0  # trials within the limits, and with nothing to gain by other multipliers
+        self._stale = 0
+
+    def add(self, trial: Trial, settled: bool) -> None:
+        self._stale = 0 if trial.distance < _NEARER * self.closest.distance else self._stale + 1
+        self.closest = min(self.closest, trial, key=lambda each: each.distance)
+        self.least_loss = min(self.least_loss, trial.loss)
+        self.candidates += settled and within_limits(trial.performance)
+
+    def has_shown_its_best(self, trial: Trial) -> bool:
+        return self.candidates == _CANDIDATES or (self._stale > _STALE and not trial.cheap)
 
 
 class Search:
@@ -61,7 +86,7 @@ class Search:
 
     def __init__(self, keeper: Keeper, recipe: Recipe) -> None:
         self.method = recipe.method(keeper.problem)
-        self._closest: Trial | None = None  # at the last resolution: the trial with the least loss and overstep
+        self._rung: _Rung | None = None  # the last
         self.loss = math.inf  # of the last trial
         self._keeper = keeper
         self.recipe = recipe
@@ -70,6 +95,8 @@ class Search:
         self._calls: list[list[float]] = []
         self._best: Trial | None = None  # from which came this solver's best table within the limits
         self._least = math.inf  # that table's objective
+        self._least_at: dict[float, float] = {}  # by resolution: the least objective of a trial within the limits
+        self._untrimmed: Trial | None = None  # the best within the limits at the last resolution that had any
 
     @property
     def obstacle(self) -> Obstacle | None:
@@ -83,8 +110,12 @@ class Search:
     @property
     def multipliers(self) -> Floats:
         """The best that `run` came to."""
-        assert self._closest
         return self._closest.multipliers
+
+    @property
+    def _closest(self) -> Trial:
+        assert self._rung
+        return self._rung.closest
 
     @property
     def found(self) -> bool:
@@ -95,7 +126,7 @@ class Search:
         """Raises `TooLarge` if not even the first trial fits, and `OutOfTime` at the deadline."""
         keeper = self._keeper
         ladder = self._ladder
-        bundle = Bundle(keeper.problem.figures, least=self._scales.gap * PRECISION**2 * keeper.least_conceivable)
+        bundle = Bundle(keeper.problem.figures, least=self._scales.gap * PRECISION**2 * keeper.problem.least_objective)
         trial = self._try(multipliers, ladder.resolution)
         while True:
             trial, factor = self._settle(bundle, trial)
@@ -111,6 +142,8 @@ class Search:
             bundle.forget()
             trial = finer
         self._steer()
+        self._get_within()
+        self._trim_the_best()
         self._randomise()
 
     def _for_refining(self, bundle: Bundle, trial: Trial) -> Floats:
@@ -119,6 +152,7 @@ class Search:
             return trial.multipliers
         if not self.found:
             self._steer()
+            self._trim_the_best()
             return self._best.multipliers if self._best else self.multipliers
         return bundle.step(self._first_margins(trial))[0]
 
@@ -126,36 +160,26 @@ class Search:
         """Move the multipliers at one resolution. Returns the last trial, and the factor to refine by; 1 to stop."""
         keeper = self._keeper
         ladder = self._ladder
+        rung = self._rung = _Rung(trial)
         margins = self._first_margins(trial)
-        candidates = 0
-        least_loss = math.inf
-        self._closest = trial
-        stale = 0
         for _ in range(_TRIALS[trial.cheap]):
-            stale = 0 if _distance(trial) < _NEARER * _distance(self._closest) else stale + 1
-            self._closest = min(self._closest, trial, key=_distance)
+            multipliers, settled = self._step(bundle, trial, margins)
+            rung.add(trial, settled)
             aim = self._aim(trial)
-            figures = np.minimum(trial.performance.values, keeper.bound / self._scales.slack)
-            bundle.add(trial.multipliers, figures, min(trial.loss, SWALLOWED) * keeper.bound)
-            multipliers, miss = bundle.step(margins)
-            settled = miss / keeper.bound <= _NEGLIGIBLE * max(trial.loss, aim)
-            settled |= bool(np.allclose(multipliers, trial.multipliers, rtol=_SAME, atol=0))
             within = within_limits(trial.performance)
             factor = ladder.factor(trial, aim, keeper)
             if within and keeper.gap > aim and (trial.cheap or (settled and factor == 1)):
                 self._trim(trial, at_random=False)
-            candidates += within and settled
             if keeper.gap <= aim:
                 return trial, 1.0
-            if factor > 1 and (ladder.swallows or candidates or (settled and self._best and not trial.cheap)):
+            done = self._ready_to_refine(rung, trial, settled) if factor > 1 else self._only_loss_is_left(rung, settled)
+            if done or rung.has_shown_its_best(trial) or ladder.hopeless or margins.max() > _GREATEST_MARGIN:
                 break
-            least_loss = min(least_loss, trial.loss)
-            rest_is_loss = keeper.gap <= least_loss * (1 + _NEGLIGIBLE) and (settled or self._best is not None)
-            spent = factor == 1 and self._scales.gap < least_loss < SWALLOWED and rest_is_loss
-            stuck = stale > _STALE and not trial.cheap
-            if spent or stuck or ladder.hopeless or candidates == _CANDIDATES or margins.max() > _GREATEST_MARGIN:
-                break
-            if settled:
+            if not self._turns_left(trial):
+                return trial, 1.0
+            if not self.found and self._turns_left(trial) < _FEW_TURNS:
+                multipliers = _raised(trial)
+            elif settled:
                 margins = margins / 2 if within else margins * np.where(over(trial.performance), _WIDENING, 1)
                 multipliers = bundle.step(margins)[0]
             try:
@@ -167,11 +191,34 @@ class Search:
                 trial = self._try(trial.multipliers, ladder.resolution)
         return trial, factor
 
+    def _step(self, bundle: Bundle, trial: Trial, margins: Floats) -> tuple[Floats, bool]:
+        """The multipliers to try after this trial, and whether they would gain next to nothing."""
+        bound = self._keeper.bound
+        figures = np.minimum(trial.performance.values, bound / self._scales.slack)
+        bundle.add(trial.multipliers, figures, min(trial.loss, SWALLOWED) * bound)
+        multipliers, miss = bundle.step(margins)
+        negligible = miss / bound <= _NEGLIGIBLE * max(trial.loss, self._aim(trial))
+        return multipliers, negligible or bool(np.allclose(multipliers, trial.multipliers, rtol=_SAME, atol=0))
+
+    def _ready_to_refine(self, rung: _Rung, trial: Trial, settled: bool) -> bool:
+        return self._ladder.swallows or rung.candidates > 0 or (settled and self.found and not trial.cheap)
+
+    def _only_loss_is_left(self, rung: _Rung, settled: bool) -> bool:
+        """Then no multipliers would meet the gap, or come much closer to it."""
+        explained = self._keeper.gap <= rung.least_loss * (1 + _NEGLIGIBLE) and (settled or self.found)
+        return explained and self._scales.gap < rung.least_loss < SWALLOWED
+
+    def _turns_left(self, trial: Trial) -> float:
+        """Trials like this one that can be finished, with time kept to trim a table that is within the limits."""
+        if not self._keeper.candidates:
+            return math.inf
+        return max(math.floor(trials_left(trial, self._keeper) - _TRIMMING * (self._untrimmed is not None)), 0)
+
     def _steer(self) -> None:
         """Where an adversary does more than the solver foresees, the best multipliers leave errors over the limits."""
         keeper = self._keeper
         trial = self._closest
-        if trial is None or (keeper.best and keeper.gap <= max(self._scales.gap, trial.loss * _UNEXPLAINED)):
+        if keeper.gap <= max(self._scales.gap, trial.loss * _UNEXPLAINED):
             return
 
         def errors_at(multipliers: Floats) -> Floats:
@@ -179,10 +226,23 @@ class Search:
             return tried.performance.values
 
         limits = keeper.problem.figures.limit * INSIDE
+        turns = int(min(1 + self._turns_left(trial), _STEERING_TURNS))
         with suppress(TooLarge):
-            steer(errors_at, trial.multipliers, limits, _STEERING_MARGIN, _STEERING_TURNS)
-        if self._best and keeper.gap > self._scales.gap:
-            self._trim(self._best, at_random=False)
+            steer(errors_at, trial.multipliers, limits, _STEERING_MARGIN, turns)
+
+    def _get_within(self) -> None:
+        """Raise multipliers until the finest resolution that helped has a table within the limits."""
+        resolution = self._ladder.last_that_helped
+        trial = self._closest
+        with suppress(TooLarge):
+            for _ in range(_RAISINGS):
+                if self._keeper.gap <= self._scales.gap or resolution in self._least_at or not self._turns_left(trial):
+                    return
+                trial = self._try(_raised(trial), resolution)
+
+    def _trim_the_best(self) -> None:
+        if self._untrimmed and self._keeper.gap > self._scales.gap:
+            self._trim(self._untrimmed, at_random=False)
 
     def _randomise(self) -> None:
         """Only where no deterministic table has met the gap, and most of it is room that is left under the limits."""
@@ -199,12 +259,12 @@ class Search:
         aim = self._aim(trial)
         limits = self._keeper.problem.figures.limit
         spare = max(aim - trial.loss, aim * (1 - LOSS_WANTED), trial.loss * _NEGLIGIBLE) * self._keeper.bound
-        if not self.found and trials_left(trial, self._keeper) < TRIALS_TO_COME:
-            return np.where(np.isfinite(limits), _HASTY_MARGIN, 0)
         each = _MARGINS_SHARE * spare / max(np.isfinite(limits).sum(), 1)
         return np.asarray(np.fmin(each / (trial.multipliers * limits), _FIRST_MARGIN))
 
     def _trim(self, trial: Trial, at_random: bool) -> None:
+        if trial is self._untrimmed:
+            self._untrimmed = None
         with clock.until(self._keeper.deadline):
             for performance in trimmed(trial.performance, at_random, self._scales.slack):
                 self._offer(trial, performance)
@@ -218,17 +278,21 @@ class Search:
         self._calls.append([resolution, *multipliers.tolist()])
         with clock.until(keeper.deadline):
             solution = self.method.solve(multipliers, resolution)
-            keeper.offer_bound(dual_bound(problem, solution, multipliers), self.recipe.proof(self._calls))
+            bound = dual_bound(problem, solution, multipliers)
+            keeper.offer_bound(bound, self.recipe.proof(self._calls))
             solved = clock.now()
             performance = evaluate(problem, solution.table, self._scales.slack, budget=solution.budget)
         self.loss = float(multipliers @ performance.values - start_cost(problem, solution)) / keeper.bound
         if keeper.proof["by"] == RATIOS:  # what this solver's own bound lacks is no loss of its table
-            lacking = max(1 - dual_bound(problem, solution, multipliers) / keeper.bound, 0)
+            lacking = 1 - bound / keeper.bound
             self.loss = max(self.loss - lacking, self.loss * _LEAST_OWN_LOSS)
         size = solution.table.next.size + solution.nodes
         cheap = size * max(self._scales.observations, _LEAST_SWEEPS) < _CHEAP
         trial = Trial(multipliers, performance, self.loss, clock.now() - began, clock.now() - solved, cheap)
         self._offer(trial, performance)
+        if within_limits(performance) and performance.objective < self._least_at.get(resolution, math.inf):
+            self._untrimmed = trial
+            self._least_at[resolution] = performance.objective
         return trial
 
     def _offer(self, trial: Trial, performance: Performance) -> None:

@@ -27,7 +27,8 @@ from stopwise_design.threads import run_all
 
 _CANDIDATES = 3000  # the states, of those that save most for their cost in errors, that the program may stop in
 _STARTS = 4  # the worst values of theta, for which each figure is watched
-_ROUNDS = {False: 3, True: 8}  # of taking derivatives anew, by whether stopping may be random
+_ROUNDS = {False: 6, True: 8}  # of taking derivatives anew, by whether stopping may be random
+_SURE_ROUNDS, _WORTH_A_ROUND = 3, 1e-3  # after so many, the last must have saved this share, unless stops are random
 _UNFORESEEN = 0.05, 0.3  # the share of the room under a limit that is left: for exact laws, and where adversaries adapt
 _LEAST_ROOM, _ROOM_GROWTH = 1e-5, 3.0  # also left, relative to the limit; it grows with each round
 _UNFINISHED = 1e-3  # the share of a figure that may lie in visits not yet counted
@@ -53,8 +54,11 @@ def trimmed(performance: Performance, at_random: bool, slack: float) -> Iterator
         stop = stop.round(12) if at_random else np.floor(stop + 1e-9)
         if np.allclose(stop, performance.table.stop, rtol=0, atol=_LEAST_ROOM):
             return
+        before = performance.objective
         performance = evaluate(problem, original._replace(stop=stop), slack, performance)
         yield performance
+        if not at_random and turn + 1 >= _SURE_ROUNDS and performance.objective > before * (1 - _WORTH_A_ROUND):
+            return
 
 
 def _may_stop(problem: Problem, table: Table) -> Bools:

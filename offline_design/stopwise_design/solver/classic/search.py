@@ -46,6 +46,7 @@ _TELLING = 0.03  # a loss that is worth another pass whatever the gap
 _FINER = 0.7  # the share to which a pass must cut the loss
 _MARGINS = 0.001, 0.02  # the least and the greatest, in log error
 _LOOSEST_ERROR = 0.45  # that is aimed at, where a price would allow any
+_LEAST_WORTH = 0.25
 _FIXED_SIZES = 1.4, 2.5  # times the normal approximation, tried in turn under "anything"
 
 
@@ -76,6 +77,14 @@ class ClassicSearch:
         by_group = np.where(np.isnan(figures.price), np.resize(wald.multipliers, len(figures.price)), figures.price)
         # Thresholds are no true multipliers, so the certificate gives those of Wald's bound.
         self._worth = (by_group / np.bincount(figures.group))[figures.group]
+
+    def guess(self, by_pairs: Floats) -> Floats:
+        """Multipliers by figure: those of Wald's bound, which knows which errors cost the objective most.
+
+        It sees one pair at a time, and so takes some limits to be free. Those keep a share of a guess `by_pairs`.
+        """
+        limited = np.isfinite(self._keeper.problem.figures.limit)
+        return np.where(limited, np.maximum(self._worth, _LEAST_WORTH * by_pairs), by_pairs)
 
     def begin(self) -> None:
         self._pass()
