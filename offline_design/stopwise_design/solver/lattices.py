@@ -17,7 +17,7 @@ from stopwise_design.solver.tables import Draft, compile_table
 
 MAX_NODES = 24_000_000
 _NEGLECTED = 0.4  # times the accuracy: the share of the run length that may be spent in rows that stay coarse
-_SHORT = 60  # observations. In longer tests coarse rows do more harm, so the share is less in proportion.
+_LONG = 300  # observations. Longer tests drift in coarse rows, and where they go is slow to work out.
 _TOLERANCE = 1 / 50  # of the values, as a share of the accuracy
 
 
@@ -26,7 +26,7 @@ class Lattices:
         self.layout = layout
         self.scales = scales
         self.dimensions = len(layout.sets) - 1
-        neglected = _NEGLECTED * scales.accuracy * min(_SHORT / scales.observations, 1) if self.dimensions > 1 else 0.0
+        neglected = _NEGLECTED * scales.accuracy if self.dimensions > 1 and scales.observations < _LONG else 0.0
         self._effort = Effort(_TOLERANCE * scales.accuracy, neglected, scales.max_rows(layout))
         self._levels: dict[float, Level] = {}  # by resolution, from the last solution
 
