@@ -194,7 +194,7 @@ def _on_points(keeper: Keeper, scales: Scales) -> Iterator[Recipe]:
     counted = not len(layout.bands.free) and _must_count(layout)
     if line and (line.counts or counted):
         yield Recipe("surface", scales, line=line)
-    if counted:
+    if counted and not (line and line.counts):  # for counts, the surface has the same points
         yield Recipe("reachable", scales)
 
 
