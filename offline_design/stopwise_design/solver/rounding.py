@@ -6,7 +6,7 @@ Noise in the rounding averages out over a test, while a bias adds up. So a row's
 
 With many symbols, a few can be rounded the other way until the bias is gone. With few that fails, and every row would
 drift the same way. Then the rows are dithered: each rounds up or down by a number of its own, and they are right on
-average.
+average. That is left out for two coordinates, since a line is cheap to refine.
 """
 
 import numpy as np
@@ -163,7 +163,7 @@ def _round(
                 exact[x] = (after[x, k] - after[x, face]) / step
                 mass[x] = (leading[x] + np.exp(min(after[x, k] - here[k], 0.0))) / 2
             _round_without_drift(exact, mass, horizon, rounded[k])
-            if _dithering_pays(exact, mass, horizon, rounded[k]):
+            if count > 2 and _dithering_pays(exact, mass, horizon, rounded[k]):
                 _dither(exact, mass, (here[k] - here[face]) / step, _phase(here, step), rounded[k])
         for x in range(symbols):
             for k in range(count):
