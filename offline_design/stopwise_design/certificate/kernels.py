@@ -20,6 +20,19 @@ class Walk(NamedTuple):
 
 
 @compiled()
+def _free_masses(lower: Floats, outliers: Floats) -> Floats:
+    """[member, memory]: what is left to place within the band."""
+    members, memories, symbols = lower.shape
+    free = np.empty((members, memories))
+    for member in range(members):
+        for row in range(memories):
+            free[member, row] = 1.0 - outliers[member]
+            for x in range(symbols):
+                free[member, row] -= lower[member, row, x]
+    return free
+
+
+@compiled()
 def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: Floats, reached: Floats) -> None:
     """For each live state, the law that maximises `sign` times the mean of `entering[next]`, and that mean.
 
@@ -31,6 +44,7 @@ def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: 
     order = np.arange(symbols)
     worth = np.empty(symbols)
     law = np.empty(symbols)
+    free_masses = _free_masses(lower, outliers)
     for state in range(len(live)):
         if not live[state]:
             continue
@@ -47,15 +61,15 @@ def best_response(walk: Walk, live: Bools, entering: Floats, sign: float, laws: 
         best = -np.inf
         row = memory[state]
         for member in range(members):
-            free = 1.0 - outliers[member]
-            for x in range(symbols):
-                free -= lower[member, row, x]
+            free = free_masses[member, row]
             mean = 0.0
             for i in range(symbols):
                 x = order[i]
-                extra = max(min(upper[member, row, x] - lower[member, row, x], free), 0.0)
-                free -= extra
-                law[x] = lower[member, row, x] + extra
+                law[x] = lower[member, row, x]
+                if free > 0:
+                    extra = max(min(upper[member, row, x] - law[x], free), 0.0)
+                    free -= extra
+                    law[x] += extra
                 mean += law[x] * worth[x]
             law[order[0]] += outliers[member]
             mean += outliers[member] * worth[order[0]]
@@ -102,6 +116,18 @@ def sweep(driven: Driven, going: Floats, source: Floats, values: Floats) -> None
     for state in range(len(going) - 1, -1, -1):
         if going[state] > 0:
             values[state] = going[state] * (source[state] + _mean(driven, state, values))
+
+
+@compiled()
+def lost_in_sweep(driven: Driven, going: Floats, scale: Floats, scaled: Floats) -> Floats:
+    """`scaled`, less what a `sweep` without a source makes of it. Both are in units of `scale`."""
+    values = scaled * scale
+    lost = np.zeros(len(going))
+    for state in range(len(going) - 1, -1, -1):
+        if going[state] > 0:
+            values[state] = going[state] * _mean(driven, state, values)
+            lost[state] = scaled[state] - values[state] / scale[state]
+    return lost
 
 
 @compiled()

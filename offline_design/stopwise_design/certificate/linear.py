@@ -103,25 +103,27 @@ class Linear:
 
     def _iterate(self, residual: Floats, scale: Floats, gain: float, enough: float) -> tuple[Floats, bool]:
         """BiCGSTAB on the equation that one sweep leaves, or plain sweeps where that breaks down."""
-        nothing = np.zeros(len(scale))
-        source = np.divide(residual, self._going, out=nothing.copy(), where=self._going > 0)
+        source = np.divide(residual, self._going, out=np.zeros(len(scale)), where=self._going > 0)
         iterations = self._iterations()
 
-        def swept(source: Floats, values: Floats) -> Floats:
+        def swept(values: Floats) -> Floats:
             clock.check()
             self._spent += self._sweep_work
             kernels.sweep(self._driven, self._going, source, values)
             return values
 
-        right = swept(source, nothing.copy()) / scale
+        def lost(scaled: Floats) -> Floats:
+            clock.check()
+            self._spent += self._sweep_work
+            return kernels.lost_in_sweep(self._driven, self._going, scale, scaled)
+
+        right = swept(np.zeros(len(scale))) / scale
         size = max(float(np.linalg.norm(right)), 1e-300)
-        operator = linalg.LinearOperator(
-            (len(scale),) * 2, lambda y: y - swept(nothing, y * scale) / scale, dtype=float
-        )
+        operator = linalg.LinearOperator((len(scale),) * 2, lost, dtype=float)
         with np.errstate(all="ignore"):
             found, failure = linalg.bicgstab(operator, right / size, rtol=gain, atol=enough / size, maxiter=iterations)
             sound = np.linalg.norm(operator @ found - right / size) < (1 if failure else max(0.5, 2 * enough / size))
-        change = swept(source, found * size * scale if sound else nothing.copy())
+        change = swept(found * size * scale if sound else np.zeros(len(scale)))
         for _ in range(0 if sound else iterations):
-            swept(source, change)
+            swept(change)
         return change, bool(sound and not failure)
