@@ -7,15 +7,17 @@ import pytest
 from scipy import sparse, special
 from scipy.sparse import linalg
 
-from stopwise import Detector
-from stopwise_design import design, load_spec
+from stopwise import Detector, Policy, StopwiseError
+from stopwise_design import certify, design, load_spec
 from stopwise_design.certificate import linear, proved
 from stopwise_design.certificate.chain import Chain
 from stopwise_design.certificate.repeated import certify_tests
 from stopwise_design.certificate.separation import Pairs
+from stopwise_design.certificate.shape import longest_test
 from stopwise_design.certificate.wald_bound import wald_bound
 from stopwise_design.model.discretise import discretise
-from stopwise_design.problem import LawSet
+from stopwise_design.problem import LawSet, Timing
+from stopwise_design.report.explanation import sections
 from stopwise_design.solver.classic.increments import Evidence, Room, increments
 from stopwise_design.solver.plan import classic_table
 from stopwise_design.solver.steering import steer
@@ -134,6 +136,50 @@ def test_the_classic_test_keeps_the_timing(stopping):
     found = certify_tests(problem, classic_table(problem))
     assert max(found["errors"].values()) <= 0.05 and found["run_length"] < 30
     assert found["max_observations"] <= stopping.get("max_observations", math.inf)
+
+
+def conversions(first, second, **stopping):
+    hypotheses = {"a": bernoulli(first, max_error=0.05), "b": bernoulli(second, max_error=0.2)}
+    return load_spec({"hypotheses": hypotheses, "stopping": stopping})
+
+
+def test_a_long_test_with_looks_counts_from_look_to_look(tmp_path):
+    design(conversions(0.05, 0.054, look_every=500), time_limit=3600).save(tmp_path / "p.npz")
+    policy = Policy.load(tmp_path / "p.npz")
+    certificate = policy.certificate
+    assert certificate["max_observations"] is None and certify(policy) == certificate
+    assert 10_000 < certificate["run_length"] < certificate["lower_bound"] + 500
+    said = [sentence for part in sections(certificate, policy.spec) for sentence in part.sentences]
+    assert "A test may stop only after every 500 observations." in said
+
+    found = Detector(policy).update_many("k", (np.random.default_rng(0).random(10_000_000) < 0.054) * 1.0)
+    lengths = np.array([each.observations for each in found])
+    assert not (lengths % 500).any()
+    certified = certificate["run_lengths"]["b"]["worst"]
+    assert lengths.mean() == pytest.approx(certified, abs=4 * lengths.std() / math.sqrt(len(found)))
+    assert np.mean([each.decision == "a" for each in found]) == pytest.approx(0.2, abs=4 * 0.4 / math.sqrt(len(found)))
+
+
+@pytest.mark.parametrize("fault", ["another interval", "an early stop", "a short cut", "a horizon"])
+def test_a_table_that_counts_round_is_held_to_its_looks(fault):
+    table = design(conversions(0.05, 0.07, look_every=10), time_limit=3600, max_states=5000).table
+    assert longest_test(table, Timing(look_every=10)) is None
+    second = table.next[table.start[0], 0]
+    if fault == "an early stop":
+        table.stop[second] = 0.5
+    if fault == "a short cut":
+        table.next[second, 0] = table.next[table.next[second, 0], 0]
+    timing = {"another interval": Timing(look_every=20), "a horizon": Timing(3000, 10)}.get(fault, Timing(None, 10))
+    with pytest.raises(StopwiseError, match="does not keep"):
+        longest_test(table, timing)
+
+
+def test_a_test_ends_before_its_horizon_where_the_table_would_be_too_large():
+    spec = conversions(0.05, 0.07, max_observations=100_000)
+    whole = design(spec, time_limit=3600).certificate
+    short = design(spec, time_limit=3600, max_states=30_000).certificate
+    assert short["states"] <= 30_000 < whole["states"] and short["max_observations"] < 2000
+    assert short["run_length"] < 1.1 * whole["run_length"]
 
 
 @pytest.mark.parametrize("steepness", [0.3, 1, 8])

@@ -134,7 +134,8 @@ def certify_tests(problem: Problem, table: Table) -> dict[str, Any]:
         "randomised": bool(((table.stop > 0) & (table.stop < 1)).any()),
     }
     if problem.timing.counts:
-        certificate["max_observations"] = problem.priming + longest_test(table, problem.timing)
+        most = longest_test(table, problem.timing)
+        certificate["max_observations"] = most and problem.priming + most
         certificate["priming"] = problem.priming
         certificate["look_every"] = problem.timing.look_every
     return certificate

@@ -28,8 +28,27 @@ def layers(table: Table, most: int) -> list[Ints]:
     return found
 
 
-def longest_test(table: Table, timing: Timing) -> int:
-    """The most observations that a test can take. Raises unless the table keeps the timing."""
+def _counts_round(table: Table, look_every: int) -> bool:
+    """Whether tests can come back to a state, but only whole looks later, and stop at looks alone."""
+    taken = np.full(len(table.stop), -1)  # the fewest observations that lead to each state that goes on
+    going: Ints = table.start
+    count = 0
+    while len(going):
+        taken[going] = count
+        entered = np.unique(table.next[going])
+        going = entered[(table.stop[entered] < 1) & (taken[entered] < 0)]
+        count += 1
+    moves = table.next[taken >= 0]
+    arrival = np.broadcast_to(taken[taken >= 0, None] + 1, moves.shape)
+    later = (arrival - taken[moves])[table.stop[moves] < 1]
+    stops_at = arrival[table.stop[moves] > 0]
+    return bool(later.any() and not (later % look_every).any() and not (stops_at % look_every).any())
+
+
+def longest_test(table: Table, timing: Timing) -> int | None:
+    """The most observations that a test can take, or None if there is no end. Raises unless it keeps the timing."""
+    if timing.horizon is None and _counts_round(table, timing.look_every):
+        return None
     most = min(timing.horizon or len(table.stop), len(table.stop))
     entered = layers(table, most + 1)
     early = any(table.stop[states].any() for taken, states in enumerate(entered, 1) if taken % timing.look_every)

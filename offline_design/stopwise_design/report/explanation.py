@@ -139,7 +139,10 @@ def _assumptions(certificate: Certificate, spec: Mapping[str, Any]) -> Section:
 def _timing(certificate: Certificate, spec: Mapping[str, Any]) -> list[str]:
     every = certificate["look_every"]
     looks = f", and may stop only after every {every:,}" if every > 1 else ""
-    sentences = [f"A test takes at most {certificate['max_observations']:,} observations{looks}."]
+    most = certificate["max_observations"]
+    if most is None:
+        return [f"A test may stop only after every {every:,} observations."]
+    sentences = [f"A test takes at most {most:,} observations{looks}."]
     if priming := certificate.get("priming"):
         sentences.append(
             f"That includes up to {priming:,} with which a new key only sets its memory or baseline. "

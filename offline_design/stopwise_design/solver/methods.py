@@ -13,6 +13,7 @@ from stopwise_design.solver.layout import Layout, Prices
 
 MAX_LINKS = 100_000_000
 PRECISION = 1 / 200  # of the figures in a search, as a share of the accuracy
+WORTH_A_PLAN = 0.2  # the loss up to which a table that rounds nothing is kept, though another might do better
 _LOOSEST_ACCURACY = 0.01  # a wider gap does not make the solvers' own approximations rougher
 _DROPPING = 0.05  # the share of the accuracy that dropping a coordinate at the lattice's end may cost
 _LEAST_REACH = 3.0

@@ -22,7 +22,7 @@ from stopwise_design.solver.classic.search import Build, ClassicSearch
 from stopwise_design.solver.keeper import Candidate, Keeper, Progress, Proof
 from stopwise_design.solver.lattice import node_count
 from stopwise_design.solver.layout import Layout, lay_out
-from stopwise_design.solver.methods import Scales, TooLarge
+from stopwise_design.solver.methods import WORTH_A_PLAN, Scales, TooLarge
 from stopwise_design.solver.proofs import Recipe, part_of
 from stopwise_design.solver.search import Search
 from stopwise_design.solver.surface import line_of
@@ -37,7 +37,6 @@ _COARSENINGS = np.geomspace(1, 3, 7)  # of the useful step; beyond the last, rou
 _COARSEST_STEP = 0.8
 _MOST_COORDINATES = 4  # of a lattice that is worth solving only to close a gap
 _FIXED_SIZE = 3.0  # a test under "anything" is about as long as one of fixed size, and its multipliers so much larger
-_WORTH_A_PLAN = 0.2  # the loss up to which a table that rounds nothing is kept, though a lattice might do better
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +156,7 @@ def _searched(
 
 def _ends_it(keeper: Keeper, scales: Scales, search: Search) -> bool:
     """A solver that rounds nothing leaves little to gain, and for counts its table can be printed as a plan."""
-    return keeper.gap <= scales.gap or (search.found and not search.method.dimensions and search.loss < _WORTH_A_PLAN)
+    return keeper.gap <= scales.gap or (search.found and not search.method.dimensions and search.loss < WORTH_A_PLAN)
 
 
 def _obstacle(keeper: Keeper, searches: list[Search]) -> Obstacle:

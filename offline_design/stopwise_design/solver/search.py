@@ -28,7 +28,7 @@ from stopwise_design import clock
 from stopwise_design.certificate.repeated import Performance, evaluate
 from stopwise_design.obstacles import Obstacle
 from stopwise_design.solver.keeper import INSIDE, Keeper, over, within_limits
-from stopwise_design.solver.ladder import LOSS_WANTED, SWALLOWED, TRIALS_TO_COME, Ladder, Trial, trials_left
+from stopwise_design.solver.ladder import LOSS_WANTED, SWALLOWED, Ladder, Trial, trials_left
 from stopwise_design.solver.methods import PRECISION, TooLarge
 from stopwise_design.solver.multipliers import Bundle
 from stopwise_design.solver.proofs import RATIOS, Recipe, dual_bound, start_cost

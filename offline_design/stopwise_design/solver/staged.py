@@ -17,7 +17,7 @@ from stopwise_design.solver.lattices import Lattices, whole_lattice
 from stopwise_design.solver.layout import Layout
 from stopwise_design.solver.methods import Scales, Solution, TooLarge, last_stage
 from stopwise_design.solver.rounding import rounded_moves
-from stopwise_design.solver.tables import Draft, compile_table
+from stopwise_design.solver.tables import Draft, compile_table, with_coasting
 
 MAX_CELLS = 200_000_000  # stages times nodes
 
@@ -49,30 +49,19 @@ class Staged:
         draft = self._unfolded(moves, going, whole.rows.log_z, whole.rows.theta, whole.roots)
         return Solution(compile_table(layout, layout.prices(multipliers), draft), bound[whole.roots], len(running))
 
-    def _unfolded(self, moves: NDArray[np.int32], going: Bools, log_z: Floats, theta: Ints, roots: Ints) -> Draft:
-        """The states (row, n) that a test can reach.
-
-        A move that would stop between two looks has its decision already. It coasts to the next look through rows
-        that are added for that, one for each ending.
-        """
+    def _unfolded(self, rounded: NDArray[np.int32], going: Bools, log_z: Floats, theta: Ints, roots: Ints) -> Draft:
+        """The states (row, n) that a test can reach. A move that would stop between two looks coasts to the next."""
         layout = self.layout
         thetas = len(roots)
-        endings = layout.endings(log_z, theta)
-        decided, coasting_theta = np.divmod(np.arange(len(layout.problem.sets) * thetas), thetas)
-        coasting = -1 - (decided[:, None] * thetas + layout.problem.next_theta[coasting_theta])
-        # Coasting rows come last and in reverse, so that an ending, which is negative, is the index of its own.
-        moves = np.concatenate([moves, coasting[::-1]])
-        endings = np.concatenate([endings, np.arange(-len(coasting), 0)])
-        theta = np.concatenate([theta, coasting_theta[::-1]])
-        far = np.where(layout.decision_of_coordinate == decided[::-1, None], 0, log_z[np.isfinite(log_z)].min())
-        log_z = np.concatenate([log_z, far])
+        moves, endings, log_z, theta = with_coasting(layout, rounded, log_z, theta)
+        coasting = len(moves) - len(rounded)
 
         rows = [roots]
         numbered = []
         states = thetas
         for taken in range(1, len(going)):
             between_looks = taken % layout.problem.timing.look_every > 0
-            goes = np.append(going[taken], np.full(len(coasting), between_looks))
+            goes = np.append(going[taken], np.full(coasting, between_looks))
             targets = moves[rows[-1]]
             entered = np.zeros(len(moves), bool)
             entered[targets] = True

@@ -10,6 +10,7 @@ from stopwise.compiling import compiled
 from stopwise.policy import Table
 from stopwise_design.solver.layout import Layout, Prices
 
+OUT = -50.0  # the log z of a hypothesis that has lost
 DEAD = -640.0  # a log mass that has underflowed, or nearly
 
 
@@ -28,6 +29,31 @@ class Draft(NamedTuple):
         """States that never stop at random, the roots first, each before its successors."""
         size = len(moves)
         return Draft(moves, np.zeros(size), log_z, theta, np.arange(roots), -np.arange(size, dtype=np.float64))
+
+
+class Coasting(NamedTuple):
+    """Rows, and then one for each ending, in which a test that has its decision waits for the next look.
+
+    Those come in reverse, so that an ending, which is negative, is the index of its own.
+    """
+
+    next: Ints
+    endings: Ints  # the successor that stands for stopping in each row
+    log_z: Floats
+    theta: Ints
+
+
+def with_coasting(layout: Layout, moves: Ints, log_z: Floats, theta: Ints) -> Coasting:
+    next_theta = layout.problem.next_theta
+    thetas = len(next_theta)
+    decided, own_theta = np.divmod(np.arange(len(layout.problem.sets) * thetas)[::-1], thetas)
+    far = np.where(layout.decision_of_coordinate == decided[:, None], 0, OUT)
+    return Coasting(
+        np.concatenate([moves, -1 - (decided[:, None] * thetas + next_theta[own_theta])]),
+        np.append(layout.endings(log_z, theta), np.arange(-len(decided), 0)),
+        np.concatenate([log_z, far]),
+        np.append(theta, own_theta),
+    )
 
 
 @compiled(inline="always")

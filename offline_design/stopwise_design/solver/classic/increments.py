@@ -11,6 +11,7 @@ long test would outweigh the evidence: the mean of s is only half its variance. 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,7 @@ class Room(NamedTuple):
     most_levels: float
     stages: int = 0  # up to which the table counts observations, with levels for each count
     restarts: bool = False  # whether the sum can begin at any count, so that the count does not tell its phase
+    turn: int = 1  # after so many observations, a table that counts without a last stage begins its count anew
 
 
 def increments(evidence: Evidence, width: float, room: Room, of_counts: bool) -> Increments | None:
@@ -78,11 +80,14 @@ def increments(evidence: Evidence, width: float, room: Room, of_counts: bool) ->
         grids = _grids(ratio, weights)
     cell, slide, noise = _fitted(grids, ratio, weights)
 
-    lag, period = (np.array(each) for each in zip(*_convergents(slide), strict=True))  # [convergent, grid]
+    # With a period of whole turns the level tells the count, which then takes no further states.
+    turn = 1 if room.restarts else room.turn
+    lag, turns = (np.array(each) for each in zip(*_convergents(slide * turn), strict=True))  # [convergent, grid]
+    period = turns * turn
     with np.errstate(all="ignore"):
         bias = np.abs(cell * (slide - lag / period)) / evidence.information
         loss = noise + bias**2 / 2 / np.maximum(1 - bias, 0) + np.abs(cell) / period / width
-        levels = width / np.abs(cell) * (period + room.stages * (period if room.restarts else 1))
+        levels = width / np.abs(cell) * (period * room.turn / turn + room.stages * (period if room.restarts else 1))
         turning_back = 0 if room.stages else np.divide(width / 2, evidence.information)
         work = levels * _work_of_a_level(evidence, turning_back, grids, period)
         cost = np.where((levels <= room.most_levels) & np.isfinite(loss), loss + room.price * work, np.inf)
@@ -90,12 +95,13 @@ def increments(evidence: Evidence, width: float, room: Room, of_counts: bool) ->
     if not np.isfinite(cost[best]):
         return None
     grid = best[1]
-    steps = np.sign(cell[grid]) * (period[best] * grids[grid] - lag[best])
+    fraction = Fraction(int(lag[best]), int(period[best]))
+    steps = np.sign(cell[grid]) * (fraction.denominator * grids[grid] - fraction.numerator)
     return Increments(
         steps=steps.astype(np.int64).reshape(evidence.ratio.shape),
-        unit=float(abs(cell[grid]) / period[best]),
-        period=int(period[best]),
-        lag=int(np.sign(cell[grid]) * lag[best]),
+        unit=float(abs(cell[grid]) / fraction.denominator),
+        period=fraction.denominator,
+        lag=int(np.sign(cell[grid]) * fraction.numerator),
         loss=float(loss[best]),
         linear=linear,
     )

@@ -9,9 +9,10 @@ between the hulls of two groups that hold all who are left. But hulls are closer
 be the shorter.
 
 A test that must count its observations is the same with a clock: it waits for the next look, and at the last one the
-leader wins.
+leader wins. If there need be no last one, it can count from look to look alone.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -25,18 +26,17 @@ from stopwise.policy import Table
 from stopwise_design import clock
 from stopwise_design.certificate.separation import Pairs, distance, hardest_pair
 from stopwise_design.problem import LawSet, Problem
+from stopwise_design.solver.classic.counting import counted, counted_round
 from stopwise_design.solver.classic.increments import Evidence, Increments, Room, increments
 from stopwise_design.solver.layout import Layout, Prices
-from stopwise_design.solver.methods import MAX_LINKS, TooLarge
-from stopwise_design.solver.tables import Draft, compile_table
+from stopwise_design.solver.methods import MAX_LINKS, WORTH_A_PLAN, TooLarge
+from stopwise_design.solver.tables import OUT, Draft, compile_table
 
 CLEAR = 2.0  # the information beyond which tests are too short for Wald's approximation
 _MOST_MATCHES = 600
 _MOST_IN_HALVES = 5  # players, since every way to halve them is tried
 _HEADROOM = 1.3  # by which the thresholds may widen from their first guess before the table is too large
 _NARROW = 300  # states. A wider band takes the certificate longer than sweeps along the period do.
-_WORTH_A_PLAN = 0.2  # the loss up to which counts are added up as they are
-_OUT = -50.0  # the log z of a player that has lost
 
 Players = frozenset[int]  # figures of errors
 
@@ -100,7 +100,7 @@ class Knockout:
         remaining = np.empty(rows)
         remaining[order] = -np.arange(rows)
         draft = Draft(moves.astype(np.int32), np.zeros(rows), log_z, np.arange(rows) % thetas, roots, remaining)
-        return compile_table(self.layout, prices, self._with_clock(draft) if self.stages else draft)
+        return compile_table(self.layout, prices, self._with_clock(draft))
 
     def _entry(self, players: Players, levels: dict[Players, _Levels], theta: Ints) -> Ints:
         """The row at which these players' match begins, or the ending if they are all of one hypothesis."""
@@ -128,7 +128,7 @@ class Knockout:
         log_z[:, sorted(second)] += rounded.unit * level[:, None]
         errors = set(range(self.layout.problem.figures.errors))
         log_z[:, sorted(players - first - second)] = log_z[:, sorted(first | second)].min(axis=1, keepdims=True)
-        log_z[:, sorted(errors - players)] += _OUT
+        log_z[:, sorted(errors - players)] += OUT
 
         # With each observation the level falls by the lag, modulo the period, so the level tells the time.
         narrow = np.ptp(rounded.steps) * thetas <= min(_NARROW, len(level) / rounded.period)
@@ -136,32 +136,14 @@ class Knockout:
         return moves, log_z, row + np.argsort(phase, kind="stable")
 
     def _with_clock(self, draft: Draft) -> Draft:
-        """The states (row, count) that a test can reach. One that has ended between two looks coasts to the next."""
-        problem = self.layout.problem
-        thetas = len(problem.next_theta)
-        decided, theta = np.divmod(np.arange(len(problem.sets) * thetas)[::-1], thetas)
-        # Coasting rows come last and in reverse, so that an ending, which is negative, is the index of its own.
-        moves = np.concatenate([draft.next, -1 - (decided[:, None] * thetas + problem.next_theta[theta])])
-        endings = np.append(self.layout.endings(draft.log_z, draft.theta), np.arange(-len(theta), 0))
-        log_z = np.concatenate([draft.log_z, np.where(self.layout.decision_of_coordinate == decided[:, None], 0, _OUT)])
-
-        layers = [draft.roots]
-        numbered = []
-        states = thetas
-        for taken in range(1, self.stages + 1):
-            clock.check()
-            targets = moves[layers[-1]]
-            between_looks = taken % problem.timing.look_every > 0
-            goes = (between_looks | (targets >= 0)) & (taken < self.stages)
-            entered, number = np.unique(targets[goes], return_inverse=True)
-            numbered.append(endings[targets].astype(np.int32))
-            numbered[-1][goes] = states + number
-            layers.append(entered)
-            states += len(entered)
-            if states > self.most_states:
-                raise TooLarge
-        row = np.concatenate(layers)
-        return Draft.in_order(np.concatenate(numbered), log_z[row], np.append(draft.theta, theta)[row], thetas)
+        look_every = self.layout.problem.timing.look_every
+        if self.stages:
+            return counted(self.layout, draft, self.stages, self.most_states)
+        if look_every == 1:
+            return draft
+        first, *others = self.matches.values()
+        turn = look_every if others else math.lcm(look_every, first.increments.period)
+        return counted_round(self.layout, draft, turn, self.most_states)
 
 
 def _thresholds(first: Players, second: Players, information: float, prices: Prices) -> Floats:
@@ -196,7 +178,9 @@ def _rounded(
     prices = layout.prices(multipliers)
     thetas = len(problem.next_theta)
     most_states = most_states_of(problem, max_states)
-    room = Room(price * len(draw), most_states / _HEADROOM / thetas / len(draw), stages, restarts=len(draw) > 1)
+    most_levels = most_states / _HEADROOM / thetas / len(draw)
+    turn = 1 if stages else problem.timing.look_every
+    room = Room(price * len(draw), most_levels, stages, restarts=len(draw) > 1, turn=turn)
     plain = thetas == len(draw) == 1 and all(laws.exact or laws.source for laws in problem.sets)
     matches = {}
     for players, (first, second, laws) in draw.items():
@@ -205,7 +189,7 @@ def _rounded(
         information = min(evidence.information, CLEAR)
         width = float(_thresholds(first, second, information, prices).sum())
         rounded = increments(evidence, width, room, plain)
-        if plain and (rounded is None or rounded.loss > _WORTH_A_PLAN):
+        if plain and (rounded is None or rounded.loss > WORTH_A_PLAN):
             rounded = increments(evidence, width, room, of_counts=False)
         if rounded is None:
             raise TooLarge

@@ -47,6 +47,7 @@ _FINER = 0.7  # the share to which a pass must cut the loss
 _MARGINS = 0.001, 0.02  # the least and the greatest, in log error
 _LOOSEST_ERROR = 0.45  # that is aimed at, where a price would allow any
 _LEAST_WORTH = 0.25
+_SOONER = 2.5, 1.8, 1.4, 1.15  # times the fixed size, at which to end a test whose table would else be too large
 _FIXED_SIZES = 1.4, 2.5  # times the normal approximation, tried in turn under "anything"
 
 
@@ -120,16 +121,22 @@ class ClassicSearch:
                     return
                 self._loss = test.loss
                 self.by_total = test.by_total
-                if self._steer(test, this.turns):
+                if self._steer(test, this.turns) or not self._layout.budget_weight:
                     return
 
     def _stages(self) -> list[int]:
-        """The last observations to try; 0 for a test that does not count them."""
+        """The last observations to try, or 0 for none. Under "anything" they rise; else they fall until one fits."""
         timing = self._keeper.problem.timing
-        if not self._layout.budget_weight:
-            return [last_stage(timing, self._scales) if timing.counts else 0]
         size = float((2 * special.ndtri(self._limits) ** 2 / self._information).mean()) * (len(self._limits) - 1)
-        return [math.ceil(factor * size) for factor in _FIXED_SIZES]
+        if self._layout.budget_weight:
+            return [math.ceil(factor * size) for factor in _FIXED_SIZES]
+        if not timing.counts:
+            return [0]
+        last = last_stage(timing, self._scales)
+        if timing.horizon is None:
+            return [last, 0]
+        sooner = [timing.look_every * math.ceil(factor * size / timing.look_every) for factor in _SOONER]
+        return [last, *(stages for stages in sooner if stages < last)]
 
     def _multipliers(self, steered: Floats) -> Floats:
         return np.append(steered, self._worth[len(steered) :])
