@@ -17,7 +17,7 @@ from stopwise_design.obstacles import Obstacle
 from stopwise_design.problem import Problem
 from stopwise_design.solver import budget
 from stopwise_design.solver.classic.armitage import armitage
-from stopwise_design.solver.classic.knockout import CLEAR, by_halves
+from stopwise_design.solver.classic.knockout import CLEAR, by_halves, knockout
 from stopwise_design.solver.classic.search import Build, ClassicSearch
 from stopwise_design.solver.keeper import Candidate, Keeper, Progress, Proof
 from stopwise_design.solver.lattice import node_count
@@ -60,9 +60,10 @@ def solve(problem: Problem, gap: float, deadline: float, max_states: int, progre
     pairs = Pairs(problem)
     multipliers, scales = _first_guess(problem, pairs, gap, max_states)
     keeper = Keeper(problem, deadline, progress)
+    work = _Work(keeper, scales, pairs, multipliers)
     try:
-        searches = _work(keeper, scales, pairs, multipliers)
-        obstacle = _obstacle(keeper, searches)
+        work.run()
+        obstacle = _obstacle(keeper, work.searches)
     except clock.OutOfTime:
         obstacle = Obstacle.TIME
         if keeper.best is None:
@@ -84,54 +85,75 @@ def classic_table(problem: Problem, seconds: float = math.inf) -> Table | None:
     return keeper.best.table if keeper.best else None
 
 
-def _work(keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> list[Search]:
-    """Try one way after another, the quickest first, until the gap is met. Returns the searches that fitted."""
-    problem = keeper.problem
-    classic = ClassicSearch(keeper, scales, pairs)
-    classic.begin()
-    errors = problem.figures.errors
-    if errors == 2 and scales.observations > _LONG:
-        classic.refine()
-        if keeper.gap <= scales.gap:
-            return []
+class _Work:
+    """One way after another, the quickest first, until the gap is met."""
 
-    searches = _searched(keeper, scales, multipliers, _on_points(keeper, scales), classic.by_total)
-    wide = WideSearch(keeper, scales, multipliers)
-    wide.begin()
-    if searches and _ends_it(keeper, scales, searches[-1]):
-        if classic.by_total or not searches[-1].recipe.by_total:
+    def __init__(self, keeper: Keeper, scales: Scales, pairs: Pairs, multipliers: Floats) -> None:
+        self._keeper = keeper
+        self._scales = scales
+        self._pairs = pairs
+        self._multipliers = multipliers
+        self._errors = keeper.problem.figures.errors
+        self._counts = keeper.problem.timing.counts
+        self.searches: list[Search] = []  # those that fitted
+
+    def run(self) -> None:
+        keeper = self._keeper
+        scales = self._scales
+        classic = self._begun(knockout)
+        if self._errors == 2 and scales.observations > _LONG:
             classic.refine()
-        if classic.by_total and keeper.best and (keeper.best.table.stop % 1).any():
-            classic.randomise()  # if a die is needed anyway, two thresholds make the better use of it
+            if keeper.gap <= scales.gap:
+                return
+        self.searches += _searched(keeper, scales, self._multipliers, _on_points(keeper, scales), classic.by_total)
+        wide = WideSearch(keeper, scales, self._multipliers)
+        wide.begin()
+        if self.searches and _ends_it(keeper, scales, self.searches[-1]):
+            self._rival_on_points(classic)
+            wide.finish()
+            return
+        self._lattice_and_classics(classic)
         wide.finish()
-        return searches
+        if self.searches and keeper.best and keeper.gap > scales.gap and not wide.came_first:
+            self._lattice(self.searches[-1].multipliers, shared=False)
 
-    def begun(build: Build) -> ClassicSearch:
-        other = ClassicSearch(keeper, scales, pairs, build)
-        other.begin()
-        return other
+    def _begun(self, build: Build) -> ClassicSearch:
+        classic = ClassicSearch(self._keeper, self._scales, self._pairs, build)
+        classic.begin()
+        return classic
 
-    # A lattice of two dimensions without a clock mostly beats Armitage's test, and a larger one seldom does.
-    large = errors > 3 or (errors == 3 and problem.timing.counts)
-    classics = [classic]
-    if errors == 2 and problem.timing.counts and scales.observations > _SHORT:
-        classic.refine()  # since the lattice may leave no time for it
-    if large or (errors == 3 and scales.observations > _SHORT):
-        classics.append(begun(by_halves))
-    if large:
-        classics.append(begun(armitage))
-    if errors > 2 and scales.observations > _SHORT:
-        multipliers = classic.guess(multipliers)
-    searches += _searched(keeper, scales, multipliers, _on_lattice(keeper, scales, multipliers, shared=True))
-    if errors == 3 and not large and not any(search.found for search in searches):
-        classics.append(begun(armitage))
-    for each in sorted(classics, key=lambda each: each.objective):
-        each.refine()
-    wide.finish()
-    if searches and keeper.best and keeper.gap > scales.gap and not wide.came_first:
-        multipliers = searches[-1].multipliers
-        searches += _searched(keeper, scales, multipliers, _on_lattice(keeper, scales, multipliers, shared=False))
-    return searches
+    def _rival_on_points(self, classic: ClassicSearch) -> None:
+        """Give the classic test its chance against a table that rounds nothing, unless that would lose a plan."""
+        if classic.by_total or not self.searches[-1].recipe.by_total:
+            classic.refine()
+        best = self._keeper.best
+        if classic.by_total and best and (best.table.stop % 1).any():
+            classic.randomise()  # if a die is needed anyway, two thresholds make the better use of it
+
+    def _lattice_and_classics(self, classic: ClassicSearch) -> None:
+        keeper = self._keeper
+        lengthy = self._scales.observations > _SHORT
+        # A lattice of two dimensions without a clock mostly beats Armitage's test, and a larger one seldom does.
+        large = self._errors > 3 or (self._errors == 3 and self._counts)
+        classics = [classic]
+        if self._errors == 2 and self._counts and lengthy:
+            classic.refine()  # since the lattice may leave no time for it
+        if large or (self._errors == 3 and lengthy):
+            classics.append(self._begun(by_halves))
+        if large:
+            classics.append(self._begun(armitage))
+        self._lattice(classic.guess(self._multipliers) if self._errors > 2 and lengthy else self._multipliers)
+        if self._errors == 3 and not large and not any(search.found for search in self.searches):
+            classics.append(self._begun(armitage))
+        for each in sorted(classics, key=lambda each: each.objective):
+            each.refine()
+        timing = keeper.problem.timing
+        if classic.by_total and timing.look_every > 1 and timing.at_random and keeper.gap > self._scales.gap:
+            classic.randomise()  # from look to look, its errors move in wide steps
+
+    def _lattice(self, multipliers: Floats, shared: bool = True) -> None:
+        recipes = _on_lattice(self._keeper, self._scales, multipliers, shared)
+        self.searches += _searched(self._keeper, self._scales, multipliers, recipes)
 
 
 def _searched(

@@ -15,7 +15,8 @@ Multipliers  After each trial they take one step of the bundle method, toward er
 Refining     The resolution rises when the loss takes up most of the gap that is aimed at, and outweighs the miss.
              It rises no more once that has stopped helping, or would overrun the time or the states.
 Stopping     The search ends when the gap is met, when the last resolution has had its trials, or at the deadline.
-             If the gap is then far above the loss, `steering` moves the multipliers by the errors alone.
+             If the gap is then far above the loss, `steering` moves the multipliers by the errors alone. Last, the best
+             table within the limits is trimmed, and time is kept for that.
 """
 
 import math
