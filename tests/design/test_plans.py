@@ -129,6 +129,14 @@ def test_a_plan_is_the_table_that_runs(hypotheses, stopping, tmp_path):
     check_against_a_detector(policy, printed(policy, tmp_path), counts_for(policy, hypotheses, 100))
 
 
+@pytest.mark.parametrize("stopping", [{"look_every": 20}, {"look_every": 20, "max_observations": 2000}])
+def test_the_classic_test_with_looks_is_a_plan(stopping, tmp_path):
+    hypotheses = family("bernoulli", "p", [0.05, 0.075])
+    policy = design(load_spec({"hypotheses": hypotheses, "stopping": stopping}), gap=0.3, max_states=60_000)
+    assert policy.certificate["proof"] == {"by": "wald"}
+    check_against_a_detector(policy, printed(policy, tmp_path, "--up-to", "1500"), counts_for(policy, hypotheses, 1500))
+
+
 def test_json_says_how_to_count(tmp_path):
     policy = design(load_spec({"hypotheses": family("poisson", "mu", [1e5, 1.005e5])}), gap=0.1)
     plan = json.loads(printed(policy, tmp_path, "--json", "--up-to", "2"))

@@ -18,7 +18,7 @@ def stands_still(table: Table, next_theta: Ints) -> bool:
     return bool(stays.all() and not table.stop[waiting].any())
 
 
-def layers(table: Table, most: int) -> list[Ints]:
+def _layers(table: Table, most: int) -> list[Ints]:
     """The states that a test can enter with its first observation, its second, and so on for at most `most`."""
     found: list[Ints] = []
     going: Ints = table.start
@@ -28,9 +28,9 @@ def layers(table: Table, most: int) -> list[Ints]:
     return found
 
 
-def _counts_round(table: Table, look_every: int) -> bool:
-    """Whether tests can come back to a state, but only whole looks later, and stop at looks alone."""
-    taken = np.full(len(table.stop), -1)  # the fewest observations that lead to each state that goes on
+def fewest_to(table: Table) -> Ints:
+    """The fewest observations that lead to each state in which a test may go on; -1 for the others."""
+    taken = np.full(len(table.stop), -1)
     going: Ints = table.start
     count = 0
     while len(going):
@@ -38,6 +38,12 @@ def _counts_round(table: Table, look_every: int) -> bool:
         entered = np.unique(table.next[going])
         going = entered[(table.stop[entered] < 1) & (taken[entered] < 0)]
         count += 1
+    return taken
+
+
+def _counts_round(table: Table, look_every: int) -> bool:
+    """Whether tests can come back to a state, but only whole looks later, and stop at looks alone."""
+    taken = fewest_to(table)
     moves = table.next[taken >= 0]
     arrival = np.broadcast_to(taken[taken >= 0, None] + 1, moves.shape)
     later = (arrival - taken[moves])[table.stop[moves] < 1]
@@ -50,7 +56,7 @@ def longest_test(table: Table, timing: Timing) -> int | None:
     if timing.horizon is None and _counts_round(table, timing.look_every):
         return None
     most = min(timing.horizon or len(table.stop), len(table.stop))
-    entered = layers(table, most + 1)
+    entered = _layers(table, most + 1)
     early = any(table.stop[states].any() for taken, states in enumerate(entered, 1) if taken % timing.look_every)
     if early or len(entered) > most:
         raise StopwiseError("the table does not keep max_observations and look_every, so it is not certified.")

@@ -21,7 +21,7 @@ from stopwise.policy import Table
 from stopwise_design import clock
 from stopwise_design.certificate import kernels
 from stopwise_design.certificate.repeated import Performance, evaluate, wrong_under
-from stopwise_design.certificate.shape import layers
+from stopwise_design.certificate.shape import fewest_to
 from stopwise_design.problem import Problem
 from stopwise_design.threads import run_all
 
@@ -67,8 +67,7 @@ def _may_stop(problem: Problem, table: Table) -> Bools:
     if problem.waits:
         free &= table.theta != 0
     if problem.timing.look_every > 1:
-        for taken, states in enumerate(layers(table, len(free)), 1):
-            free[states] &= taken % problem.timing.look_every == 0
+        free &= fewest_to(table) % problem.timing.look_every == 0
     return free
 
 

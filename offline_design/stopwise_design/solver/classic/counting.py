@@ -1,4 +1,8 @@
-"""Giving a classic test a clock. One that has ended between two looks coasts to the next."""
+"""Giving a classic test a clock.
+
+One that has ended between two looks coasts to the next. A draft may also have rows in which a test goes on between
+looks, but stops at one. Their `verdicts` are the endings there, and those of the other rows are 0.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +15,11 @@ from stopwise_design.solver.methods import TooLarge
 from stopwise_design.solver.tables import Draft, with_coasting
 
 
-def counted(layout: Layout, draft: Draft, stages: int, most_states: int) -> Draft:
+def counted(layout: Layout, draft: Draft, verdicts: Ints, stages: int, most_states: int) -> Draft:
     """The states (row, count) that a test can reach. At the last stage the leader wins. May raise `TooLarge`."""
     rows = with_coasting(layout, draft.next, draft.log_z, draft.theta)
+    verdicts = _with_coasting_rows(verdicts, len(rows.next))
+    endings = np.where(verdicts < 0, verdicts, rows.endings).astype(np.int32)
     layers = [draft.roots]
     numbered = []
     states = len(draft.roots)
@@ -21,9 +27,9 @@ def counted(layout: Layout, draft: Draft, stages: int, most_states: int) -> Draf
         clock.check()
         targets = rows.next[layers[-1]]
         between_looks = taken % layout.problem.timing.look_every > 0
-        goes = (between_looks | (targets >= 0)) & (taken < stages)
+        goes = (between_looks | (verdicts[targets] == 0)) & (taken < stages)
         entered, number = np.unique(targets[goes], return_inverse=True)
-        numbered.append(rows.endings[targets].astype(np.int32))
+        numbered.append(endings[targets])
         numbered[-1][goes] = states + number
         layers.append(entered)
         states += len(entered)
@@ -33,21 +39,28 @@ def counted(layout: Layout, draft: Draft, stages: int, most_states: int) -> Draf
     return Draft.in_order(np.concatenate(numbered), rows.log_z[row], rows.theta[row], len(draft.roots))
 
 
-def counted_round(layout: Layout, draft: Draft, turn: int, most_states: int) -> Draft:
+def counted_round(layout: Layout, draft: Draft, verdicts: Ints, turn: int, most_states: int) -> Draft:
     """The states (row, count since the last look), of a test that has no last stage. May raise `TooLarge`.
 
     They are put in order of their count modulo `turn`, a multiple of `look_every`, which is quickest to certify.
     """
     rows = with_coasting(layout, draft.next, draft.log_z, draft.theta)
-    moves, row, taken = _reached(rows.next, draft.roots, layout.problem.timing.look_every, most_states)
+    verdicts = _with_coasting_rows(verdicts, len(rows.next))
+    moves, row, taken = _reached(rows.next, verdicts, draft.roots, layout.problem.timing.look_every, most_states)
     if len(row) > most_states:
         raise TooLarge
     remaining: Floats = -(taken % turn).astype(np.float64)
     return Draft(moves, np.zeros(len(row)), rows.log_z[row], rows.theta[row], np.arange(len(draft.roots)), remaining)
 
 
+def _with_coasting_rows(verdicts: Ints, rows: int) -> Ints:
+    return np.append(verdicts, np.arange(len(verdicts) - rows, 0))
+
+
 @compiled()
-def _reached(moves: Ints, roots: Ints, look_every: int, most: int) -> tuple[NDArray[np.int32], Ints, Ints]:
+def _reached(
+    moves: Ints, verdicts: Ints, roots: Ints, look_every: int, most: int
+) -> tuple[NDArray[np.int32], Ints, Ints]:
     """By state, breadth first: its moves, its row, and the least count that leads there. Ends beyond `most` states."""
     symbols = moves.shape[1]
     room = most + symbols + len(roots)
@@ -63,8 +76,8 @@ def _reached(moves: Ints, roots: Ints, look_every: int, most: int) -> tuple[NDAr
         since_look = (taken[state] + 1) % look_every
         for x in range(symbols):
             target = moves[row[state], x]
-            if target < 0 and not since_look:
-                onward[state, x] = target
+            if verdicts[target] < 0 and not since_look:
+                onward[state, x] = verdicts[target]
                 continue
             key = target * look_every + since_look
             if key not in number:

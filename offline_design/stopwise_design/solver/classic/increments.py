@@ -6,7 +6,7 @@ long test would outweigh the evidence: the mean of s is only half its variance. 
 
     noise          the variance of the rounding, over that of s
     drift          about half the square of (the bias that is left, over the mean of s)
-    thresholds     the unit, over the distance between them
+    thresholds     the distance between two sums at a look, over that between the thresholds
 """
 
 from collections.abc import Iterator
@@ -63,7 +63,7 @@ class Room(NamedTuple):
     most_levels: float
     stages: int = 0  # up to which the table counts observations, with levels for each count
     restarts: bool = False  # whether the sum can begin at any count, so that the count does not tell its phase
-    turn: int = 1  # after so many observations, a table that counts without a last stage begins its count anew
+    look_every: int = 1  # without `stages`, the table counts from one look to the next
 
 
 def increments(evidence: Evidence, width: float, room: Room, of_counts: bool) -> Increments | None:
@@ -80,14 +80,16 @@ def increments(evidence: Evidence, width: float, room: Room, of_counts: bool) ->
         grids = _grids(ratio, weights)
     cell, slide, noise = _fitted(grids, ratio, weights)
 
-    # With a period of whole turns the level tells the count, which then takes no further states.
-    turn = 1 if room.restarts else room.turn
+    # With a period of whole looks the level tells the count since the last, which then takes no further states.
+    turn = 1 if room.restarts or room.stages else room.look_every
     lag, turns = (np.array(each) for each in zip(*_convergents(slide * turn), strict=True))  # [convergent, grid]
     period = turns * turn
+    at_looks = np.gcd(np.nan_to_num(period).astype(np.int64), room.look_every)  # the levels from one sum to the next
     with np.errstate(all="ignore"):
         bias = np.abs(cell * (slide - lag / period)) / evidence.information
-        loss = noise + bias**2 / 2 / np.maximum(1 - bias, 0) + np.abs(cell) / period / width
-        levels = width / np.abs(cell) * (period * room.turn / turn + room.stages * (period if room.restarts else 1))
+        loss = noise + bias**2 / 2 / np.maximum(1 - bias, 0) + np.abs(cell) * at_looks / period / width
+        timed = room.stages * (period if room.restarts else 1) if room.stages else period * (room.look_every / turn - 1)
+        levels = width / np.abs(cell) * (period + timed)
         turning_back = 0 if room.stages else np.divide(width / 2, evidence.information)
         work = levels * _work_of_a_level(evidence, turning_back, grids, period)
         cost = np.where((levels <= room.most_levels) & np.isfinite(loss), loss + room.price * work, np.inf)

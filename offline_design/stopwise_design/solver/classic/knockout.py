@@ -52,6 +52,7 @@ class _Match(NamedTuple):
     second: Players
     information: float
     increments: Increments
+    leeway: int  # the levels past each threshold in which the sum goes on between looks
 
 
 class _Levels(NamedTuple):
@@ -77,8 +78,8 @@ class Knockout:
     @property
     def by_total(self) -> bool:
         """Whether it goes by the number of counts and their total alone, as a printed plan must."""
-        linear = all(match.increments.linear for match in self.matches.values())
-        return linear and self.layout.problem.timing.look_every == 1
+        looks_always = self.layout.problem.timing.look_every == 1
+        return all(match.increments.linear and (looks_always or match.leeway) for match in self.matches.values())
 
     def table(self, multipliers: Floats) -> Table:
         """May raise `TooLarge`."""
@@ -87,7 +88,7 @@ class Knockout:
         levels = {}
         rows = 0
         for players, match in self.matches.items():
-            up, down = np.ceil(
+            up, down = match.leeway + np.ceil(
                 _thresholds(match.first, match.second, match.information, prices) / match.increments.unit
             )
             levels[players] = _Levels(int(down), int(up), rows)
@@ -95,12 +96,12 @@ class Knockout:
         if rows > self.most_states:
             raise TooLarge
         parts = [self._rows(players, levels, prices) for players in self.matches]
-        moves, log_z, order = (np.concatenate(each) for each in zip(*parts, strict=True))
+        moves, verdicts, log_z, order = (np.concatenate(each) for each in zip(*parts, strict=True))
         roots = self._entry(next(iter(self.matches)), levels, np.arange(thetas))
         remaining = np.empty(rows)
         remaining[order] = -np.arange(rows)
         draft = Draft(moves.astype(np.int32), np.zeros(rows), log_z, np.arange(rows) % thetas, roots, remaining)
-        return compile_table(self.layout, prices, self._with_clock(draft))
+        return compile_table(self.layout, prices, self._with_clock(draft, verdicts))
 
     def _entry(self, players: Players, levels: dict[Players, _Levels], theta: Ints) -> Ints:
         """The row at which these players' match begins, or the ending if they are all of one hypothesis."""
@@ -109,19 +110,23 @@ class Knockout:
             return levels[players].row + (levels[players].down - 1) * thetas + theta
         return np.asarray(-1 - (self.layout.decision_of_coordinate[min(players)] * thetas + theta))
 
-    def _rows(self, players: Players, levels: dict[Players, _Levels], prices: Prices) -> tuple[Ints, Floats, Ints]:
-        """One match's moves and log z, and the order in which its rows are certified fastest."""
+    def _rows(
+        self, players: Players, levels: dict[Players, _Levels], prices: Prices
+    ) -> tuple[Ints, Ints, Floats, Ints]:
+        """One match's moves, verdicts at a look and log z, and the order in which its rows are certified fastest."""
         clock.check()
         next_theta = self.layout.problem.next_theta
         thetas = len(next_theta)
-        first, second, _, rounded = self.matches[players]
+        first, second, _, rounded, leeway = self.matches[players]
         down, up, row = levels[players]
         level, theta = np.divmod(np.arange((1 - down) * thetas, up * thetas), thetas)
         after = level[:, None] + rounded.steps[theta]
         onward = next_theta[theta]
-        moves = row + (after + down - 1) * thetas + onward
-        moves = np.where(after >= up, self._entry(players - first, levels, onward), moves)
-        moves = np.where(after <= -down, self._entry(players - second, levels, onward), moves)
+        without_first, without_second = (partial(self._entry, players - side, levels) for side in (first, second))
+        within = row + (after + down - 1) * thetas + onward
+        moves = np.select([after >= up, after <= -down], [without_first(onward), without_second(onward)], within)
+        past = [level >= up - leeway, level <= leeway - down]
+        verdicts = np.select(past, [without_first(theta), without_second(theta)], 0)
 
         # Players that wait for their match have no evidence of their own, and stand level with the one behind.
         log_z = np.tile(np.log(prices.start), (len(level), 1))
@@ -133,17 +138,17 @@ class Knockout:
         # With each observation the level falls by the lag, modulo the period, so the level tells the time.
         narrow = np.ptp(rounded.steps) * thetas <= min(_NARROW, len(level) / rounded.period)
         phase = -level * pow(rounded.lag, -1, rounded.period) % (1 if narrow else rounded.period)
-        return moves, log_z, row + np.argsort(phase, kind="stable")
+        return moves, verdicts, log_z, row + np.argsort(phase, kind="stable")
 
-    def _with_clock(self, draft: Draft) -> Draft:
+    def _with_clock(self, draft: Draft, verdicts: Ints) -> Draft:
         look_every = self.layout.problem.timing.look_every
         if self.stages:
-            return counted(self.layout, draft, self.stages, self.most_states)
+            return counted(self.layout, draft, verdicts, self.stages, self.most_states)
         if look_every == 1:
             return draft
         first, *others = self.matches.values()
         turn = look_every if others else math.lcm(look_every, first.increments.period)
-        return counted_round(self.layout, draft, turn, self.most_states)
+        return counted_round(self.layout, draft, verdicts, turn, self.most_states)
 
 
 def _thresholds(first: Players, second: Players, information: float, prices: Prices) -> Floats:
@@ -179,8 +184,7 @@ def _rounded(
     thetas = len(problem.next_theta)
     most_states = most_states_of(problem, max_states)
     most_levels = most_states / _HEADROOM / thetas / len(draw)
-    turn = 1 if stages else problem.timing.look_every
-    room = Room(price * len(draw), most_levels, stages, restarts=len(draw) > 1, turn=turn)
+    room = Room(price * len(draw), most_levels, stages, restarts=len(draw) > 1, look_every=problem.timing.look_every)
     plain = thetas == len(draw) == 1 and all(laws.exact or laws.source for laws in problem.sets)
     matches = {}
     for players, (first, second, laws) in draw.items():
@@ -193,8 +197,20 @@ def _rounded(
             rounded = increments(evidence, width, room, of_counts=False)
         if rounded is None:
             raise TooLarge
-        matches[players] = _Match(first, second, information, rounded)
+        leeway = _leeway(rounded, width, room)
+        matches[players] = _Match(first, second, information, rounded, leeway)
     return Knockout(layout, matches, stages, most_states)
+
+
+def _leeway(rounded: Increments, width: float, room: Room) -> int:
+    """How far a sum of counts can pass a threshold and be back by the next look; 0 if there is no room to follow it.
+
+    Followed so far, the decision at a look goes by the total alone.
+    """
+    leeway = (room.look_every - 1) * int(min(rounded.steps.max(), -rounded.steps.min()))
+    counts = room.stages or math.lcm(rounded.period, room.look_every)
+    states = (width / rounded.unit + 2 * leeway) * max(counts / rounded.period, 1)
+    return leeway if rounded.linear and states <= room.most_levels else 0
 
 
 def _draw(layout: Layout, sides_of: Callable[[Players], _Sides]) -> dict[Players, _Sides]:

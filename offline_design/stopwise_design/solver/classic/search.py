@@ -75,6 +75,7 @@ class ClassicSearch:
         self._limits = errors[groups] * INSIDE
         self._information = np.array([min(4 * pairs.nearest(k), CLEAR) for k in range(figures.errors)])
         self._steered = (len(errors) - 1) / (self._limits * self._information)
+        self._stages = self._last_stages()
         by_group = np.where(np.isnan(figures.price), np.resize(wald.multipliers, len(figures.price)), figures.price)
         # Thresholds are no true multipliers, so the certificate gives those of Wald's bound.
         self._worth = (by_group / np.bincount(figures.group))[figures.group]
@@ -113,7 +114,7 @@ class ClassicSearch:
 
     def _pass(self) -> None:
         this = self._passes.pop(0)
-        for stages in self._stages():
+        for index, stages in enumerate(self._stages):
             with suppress(TooLarge), clock.until(self._keeper.deadline):
                 multipliers = self._multipliers(self._steered)
                 test = self._build(self._layout, self._pairs, multipliers, stages, this.price, self._scales.max_states)
@@ -122,9 +123,10 @@ class ClassicSearch:
                 self._loss = test.loss
                 self.by_total = test.by_total
                 if self._steer(test, this.turns) or not self._layout.budget_weight:
+                    del self._stages[:index]
                     return
 
-    def _stages(self) -> list[int]:
+    def _last_stages(self) -> list[int]:
         """The last observations to try, or 0 for none. Under "anything" they rise; else they fall until one fits."""
         timing = self._keeper.problem.timing
         size = float((2 * special.ndtri(self._limits) ** 2 / self._information).mean()) * (len(self._limits) - 1)
