@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from stopwise.arrays import Bools, Floats
+from stopwise.arrays import Bools, Floats, Ints
 from stopwise.compiling import compiled
 from stopwise.policy import Table
 from stopwise_design import clock
@@ -26,6 +26,7 @@ from stopwise_design.problem import Problem
 from stopwise_design.threads import run_all
 
 _CANDIDATES = 3000  # the states, of those that save most for their cost in errors, that the program may stop in
+_OVER_AND_OVER = 3.0
 _STARTS = 4  # the worst values of theta, for which each figure is watched
 _ROUNDS = {False: 6, True: 8}  # of taking derivatives anew, by whether stopping may be random
 _SURE_ROUNDS, _WORTH_A_ROUND = 3, 1e-3  # after so many, the last must have saved this share, unless stops are random
@@ -84,7 +85,8 @@ def _push(driven: kernels.Driven, stop: Floats, pending: Floats, visits: Floats)
                 pending[np.uint32(successor[state, x])] += going * laws[state, x]
 
 
-def _derivative(performance: Performance, figure: int, start: int) -> Floats:
+def _derivative(performance: Performance, figure: int, starts: Ints) -> Floats:
+    """Of the figure's mean over these start states."""
     table = performance.table
     figures = performance.problem.figures
     case = performance.cases[figure]
@@ -92,11 +94,11 @@ def _derivative(performance: Performance, figure: int, start: int) -> Floats:
     driven = kernels.Driven(table.next, np.ascontiguousarray(case.laws), np.arange(len(values), dtype=np.int32))
     pending = np.zeros(len(values))
     visits = np.zeros(len(values))
-    pending[start] = 1
+    pending[starts] = 1 / len(starts)
     for _ in range(_MOST_SWEEPS):
         clock.check()
         _push(driven, table.stop, pending, visits)
-        if pending @ values <= _UNFINISHED * values[start]:
+        if pending @ values <= _UNFINISHED * values[starts].mean():
             break
     is_error = figure < figures.errors
     stopping = wrong_under(table, figures.group[figure]) if is_error else 0.0
@@ -104,18 +106,35 @@ def _derivative(performance: Performance, figure: int, start: int) -> Floats:
     return np.asarray(visits * (stopping - going_on))
 
 
+def _watched(performance: Performance) -> Iterator[tuple[int, Ints]]:
+    """Each figure from each of its worst starts, and an error also from all the others together.
+
+    Without those, stopping would seem to cost nothing in the states that only they lead to.
+    """
+    problem = performance.problem
+    starts = performance.table.start[problem.starts]
+    for figure, case in enumerate(performance.cases):
+        worst_first = starts[np.argsort(-case.values[starts])]
+        for start in worst_first[:_STARTS, None]:
+            yield figure, start
+        if figure < problem.figures.errors and len(starts) > _STARTS:
+            yield figure, worst_first[_STARTS:]
+
+
+def _candidates(saving: Floats, spending: Floats, room: Floats) -> Ints:
+    """The best buys, enough to spend the room several times over. Where those are too many, the largest of them."""
+    best = np.argsort(-saving / spending, kind="stable")
+    enough = np.searchsorted(spending[best].cumsum(), _OVER_AND_OVER * np.maximum(room, 0).sum())
+    best = best[: max(int(enough), _CANDIDATES)]
+    return np.asarray(best[np.sort(np.argsort(-saving[best], kind="stable")[:_CANDIDATES])])
+
+
 def _best_stops(performance: Performance, free: Bools, at_random: bool, least_room: float) -> Floats | None:
     """The program has a change for each candidate, and then the worst figure of each priced group."""
-    problem = performance.problem
     table = performance.table
     figures = performance.problem.figures
-    starts = table.start[problem.starts]
-    watched = [
-        (figure, int(start))
-        for figure, case in enumerate(performance.cases)
-        for start in starts[np.argsort(-case.values[starts])[:_STARTS]]
-    ]
-    values = np.array([performance.cases[figure].values[start] for figure, start in watched])
+    watched = list(_watched(performance))
+    values = np.array([performance.cases[figure].values[starts].max() for figure, starts in watched])
     slopes = np.array(run_all(partial(_derivative, performance, *each) for each in watched))
     which = [figure for figure, _ in watched]
     group = figures.group[which]
@@ -130,11 +149,11 @@ def _best_stops(performance: Performance, free: Bools, at_random: bool, least_ro
     spending = np.maximum(slopes[limited], 0).sum(axis=0) + _NO_SAVING**2
     changed = free & (table.stop > 0)
     useful = np.flatnonzero(free & (saving > _NO_SAVING) | changed)
-    states = useful[np.argsort(np.where(changed, -np.inf, -saving / spending)[useful], kind="stable")[:_CANDIDATES]]
+    room = 1 - values
+    states = useful[_candidates(np.where(changed, np.inf, saving)[useful], spending[useful], room[limited])]
     if not len(states):
         return None
     priced = np.flatnonzero(~np.isnan(figures.price))
-    room = 1 - values
     unforeseen = np.array([_UNFORESEEN[not figures.sets[figure].exact] for figure in which])
     chances = table.stop[states]
     lowest = np.zeros(len(states))
