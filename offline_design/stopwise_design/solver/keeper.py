@@ -20,7 +20,7 @@ Progress = Callable[[str], None]
 Proof = dict[str, Any]  # how to get a lower bound again; see `proofs`
 
 INSIDE = 1 - 1e-8  # of a limit, which leaves room for the certificate's own rounding
-_CERTIFYING = 5.0  # the final certificate takes about so many times as long as a search's figures
+CERTIFYING = 5.0  # the final certificate takes about so many times as long as a search's figures
 _QUICKER = 4.0  # times, by which a worse table must be to certify, to be worth keeping in reserve
 
 
@@ -67,9 +67,9 @@ class Keeper:
         """By when to finish, so that the best table can still be certified. Without one, there is nothing to lose."""
         return self._certified_by - self.candidates[0].certifying if self.candidates else math.inf
 
-    @property
-    def seconds_left(self) -> float:
-        return max(min(self.deadline, self._certified_by) - clock.now(), 0)
+    def seconds_left(self, figuring: float = 0.0) -> float:
+        """To find a table whose figures take `figuring` seconds, if it is to be certified too."""
+        return max(min(self.deadline, self._certified_by - CERTIFYING * figuring) - clock.now(), 0)
 
     @contextmanager
     def afresh(self) -> Iterator[None]:
@@ -85,7 +85,7 @@ class Keeper:
         """The table's figures took `figuring` seconds."""
         if within_limits(performance) and (not self.best or performance.objective < self.best.objective):
             self.best = performance
-            known = [Candidate(performance.table, layout, multipliers, _CERTIFYING * figuring), *self.candidates]
+            known = [Candidate(performance.table, layout, multipliers, CERTIFYING * figuring), *self.candidates]
             self.candidates = known[:1]
             for candidate in known[1:]:
                 if candidate.certifying * _QUICKER <= self.candidates[-1].certifying:

@@ -8,7 +8,7 @@ import numpy as np
 from stopwise.arrays import Floats
 from stopwise_design.certificate.repeated import Performance
 from stopwise_design.obstacles import Obstacle
-from stopwise_design.solver.keeper import Keeper
+from stopwise_design.solver.keeper import CERTIFYING, Keeper
 
 _LOSS_ALLOWED = 0.9  # the share of the aim above which a loss calls for refining
 LOSS_WANTED = 0.7  # the share to which a refinement should bring it; a loss goes as the square of the step
@@ -17,7 +17,11 @@ _HELPING = 0.8  # the factor to which refining must cut the loss,
 _PATIENCE = {False: 2, True: 4}  # within so many refinements, by whether tables are cheap
 SWALLOWED = 0.1  # a loss is put down to coarse rounding until it has been below this, or refining has not cut it
 _HOPELESS = 0.5  # a loss at which rounding swallows all evidence, so that a finer step may not show at once
-TRIALS_TO_COME = 5  # the time for so many must be left, to begin a finer resolution
+_ROUGH = 0.3  # a loss beside which exact multipliers hardly matter
+_TRIALS_TO_COME = {
+    False: 3.5,
+    True: 2.0,
+}  # that must fit in, with a certificate, to refine; by whether tables are rough
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +44,6 @@ class Trial:
     def distance(self) -> float:
         """From the best table, as a share of its cost."""
         return self.loss + self.overstep if math.isfinite(self.performance.objective) else math.inf
-
-
-def trials_left(trial: Trial, keeper: Keeper) -> float:
-    return keeper.seconds_left / trial.seconds
 
 
 class Ladder:
@@ -83,8 +83,9 @@ class Ladder:
         """By which the resolution should rise after this trial; 1 if it should stay."""
         self.swallows = self.swallows and trial.loss >= SWALLOWED
         # A table so rough that it cannot keep the limits is worth nothing, so without any other there is no choice.
-        left = math.inf if not keeper.candidates and trial.loss > _HOPELESS else trials_left(trial, keeper)
-        affordable = 1.0 if self.final else (left / TRIALS_TO_COME) ** (1 / self._dimensions)
+        left = math.inf if not keeper.candidates and trial.loss > _HOPELESS else keeper.seconds_left()
+        needed = _TRIALS_TO_COME[trial.loss > _ROUGH] * trial.seconds + CERTIFYING * trial.figuring
+        affordable = 1.0 if self.final else (left / needed) ** (1 / self._dimensions)
         refined = len(self._resolutions) > 1
         distorted = trial.loss > (SWALLOWED if refined else _HOPELESS) and (refined or affordable < _REFINEMENTS[0])
         self.hopeless = distorted and trial.loss / max(affordable, 1) ** 2 > keeper.gap

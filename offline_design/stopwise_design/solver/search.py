@@ -29,7 +29,7 @@ from stopwise_design import clock
 from stopwise_design.certificate.repeated import Performance, evaluate
 from stopwise_design.obstacles import Obstacle
 from stopwise_design.solver.keeper import INSIDE, Keeper, over, within_limits
-from stopwise_design.solver.ladder import LOSS_WANTED, SWALLOWED, Ladder, Trial, trials_left
+from stopwise_design.solver.ladder import LOSS_WANTED, SWALLOWED, Ladder, Trial
 from stopwise_design.solver.methods import PRECISION, TooLarge
 from stopwise_design.solver.multipliers import Bundle
 from stopwise_design.solver.proofs import RATIOS, Recipe, dual_bound, start_cost
@@ -213,7 +213,8 @@ class Search:
         """Trials like this one that can be finished, with time kept to trim a table that is within the limits."""
         if not self._keeper.candidates:
             return math.inf
-        return max(math.floor(trials_left(trial, self._keeper) - _TRIMMING * (self._untrimmed is not None)), 0)
+        trials = self._keeper.seconds_left(trial.figuring) / trial.seconds
+        return max(math.floor(trials - _TRIMMING * (self._untrimmed is not None)), 0)
 
     def _steer(self) -> None:
         """Where an adversary does more than the solver foresees, the best multipliers leave errors over the limits."""

@@ -56,7 +56,7 @@ class WideSearch:
             self._raise_bound(self._keeper.deadline)
 
     def _share(self) -> float:
-        return clock.now() + _SHARE * self._keeper.seconds_left
+        return clock.now() + _SHARE * self._keeper.seconds_left()
 
     def _raise_bound(self, deadline: float) -> None:
         while self._keeper.best and self._keeper.gap > self._scales.gap and self._promising(deadline):
