@@ -92,6 +92,10 @@ def normal(loc, scale=1, **fields):
     return {"law": {"family": "norm", "loc": loc, "scale": scale}, **fields}
 
 
+def poisson(mu, **fields):
+    return {"law": {"family": "poisson", "mu": mu}, **fields}
+
+
 def bernoulli(p, **fields):
     return {"law": {"family": "bernoulli", "p": p}, **fields}
 

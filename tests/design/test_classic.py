@@ -22,7 +22,7 @@ from stopwise_design.solver.classic.increments import Evidence, Room, increments
 from stopwise_design.solver.plan import classic_table
 from stopwise_design.solver.steering import steer
 from stopwise_design.study.sampling_plan import steps
-from support import PROBLEMS, bernoulli, designed, normal
+from support import PROBLEMS, bernoulli, designed, normal, poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 NO_MEMORY = np.zeros((1, 3), np.int32)
@@ -160,7 +160,7 @@ def test_a_long_test_with_looks_counts_from_look_to_look(tmp_path):
     assert np.mean([each.decision == "a" for each in found]) == pytest.approx(0.2, abs=4 * 0.4 / math.sqrt(len(found)))
 
 
-@pytest.mark.parametrize("fault", ["another interval", "an early stop", "a short cut", "a horizon"])
+@pytest.mark.parametrize("fault", ["another interval", "an early stop", "a short cut", "a loop", "a horizon"])
 def test_a_table_that_counts_round_is_held_to_its_looks(fault):
     table = design(conversions(0.05, 0.07, look_every=10), time_limit=3600, max_states=5000).table
     assert longest_test(table, Timing(look_every=10)) is None
@@ -169,9 +169,19 @@ def test_a_table_that_counts_round_is_held_to_its_looks(fault):
         table.stop[second] = 0.5
     if fault == "a short cut":
         table.next[second, 0] = table.next[table.next[second, 0], 0]
+    if fault == "a loop":
+        table.next[second, 0] = second
     timing = {"another interval": Timing(look_every=20), "a horizon": Timing(3000, 10)}.get(fault, Timing(None, 10))
     with pytest.raises(StopwiseError, match="does not keep"):
         longest_test(table, timing)
+
+
+def test_a_long_test_with_looks_begins_with_the_small_table():
+    """One that counts to a last look would fit too, but only if its counts were rounded."""
+    hypotheses = {name: poisson(mu, max_error=0.01) for name, mu in (("a", 2), ("b", 2.1))}
+    spec = load_spec({"hypotheses": hypotheses, "stopping": {"look_every": 100, "at_random": False}})
+    certificate = design(spec, gap=0.05, time_limit=3600).certificate
+    assert certificate["gap"] <= 0.05 and certificate["states"] < 200_000
 
 
 def test_a_test_ends_before_its_horizon_where_the_table_would_be_too_large():

@@ -15,7 +15,7 @@ from stopwise_design.model.discretise import discretise
 from stopwise_design.problem import Timing
 from stopwise_design.study.curve import curve, parse_vary
 from stopwise_design.study.sampling_plan import steps
-from support import PROBLEMS, bernoulli, designed, normal, run, walk_policy
+from support import PROBLEMS, bernoulli, designed, normal, poisson, run, walk_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -23,10 +23,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 def lots(good=0.02, bad=0.1, **stopping):
     hypotheses = {"accept": bernoulli(good, max_error=0.05), "reject": bernoulli(bad, max_error=0.1)}
     return design(load_spec({"hypotheses": hypotheses, "stopping": stopping}))
-
-
-def poisson(mu, **fields):
-    return {"law": {"family": "poisson", "mu": mu}, **fields}
 
 
 def plan_of(policy):

@@ -103,7 +103,8 @@ def _cause(policy: Policy) -> str:
             return f"the spec sets observation.{given}. Leave that out, and the designer chooses bins for a plan."
     return (
         "its laws allow one, but the designer rounded the evidence, as it does where a table of totals is too large or "
-        "far from the optimum. Design it again, with a larger --gap or with a short [stopping] max_observations."
+        "far from the optimum. Design it again, with a higher --max-states, a larger --gap, or under [stopping] a "
+        "shorter max_observations or look_every."
     )
 
 

@@ -47,6 +47,7 @@ _FINER = 0.7  # the share to which a pass must cut the loss
 _MARGINS = 0.001, 0.02  # the least and the greatest, in log error
 _LOOSEST_ERROR = 0.45  # that is aimed at, where a price would allow any
 _LEAST_WORTH = 0.25
+_LONGEST_COUNTED = 1000  # observations. Longer tests that need not end are rounded better without a last stage.
 _SOONER = 2.5, 1.8, 1.4, 1.15  # times the fixed size, at which to end a test whose table would else be too large
 _FIXED_SIZES = 1.4, 2.5  # times the normal approximation, tried in turn under "anything"
 
@@ -127,7 +128,7 @@ class ClassicSearch:
                     return
 
     def _last_stages(self) -> list[int]:
-        """The last observations to try, or 0 for none. Under "anything" they rise; else they fall until one fits."""
+        """The last observations to try, or 0 for none. Under "anything" they rise; else the first that fits is used."""
         timing = self._keeper.problem.timing
         size = float((2 * special.ndtri(self._limits) ** 2 / self._information).mean()) * (len(self._limits) - 1)
         if self._layout.budget_weight:
@@ -136,7 +137,7 @@ class ClassicSearch:
             return [0]
         last = last_stage(timing, self._scales)
         if timing.horizon is None:
-            return [last, 0]
+            return [0, last] if self._scales.observations > _LONGEST_COUNTED else [last, 0]
         sooner = [timing.look_every * math.ceil(factor * size / timing.look_every) for factor in _SOONER]
         return [last, *(stages for stages in sooner if stages < last)]
 
