@@ -88,8 +88,9 @@ def increments(evidence: Evidence, width: float, room: Room, of_counts: bool) ->
     with np.errstate(all="ignore"):
         bias = np.abs(cell * (slide - lag / period)) / evidence.information
         loss = noise + bias**2 / 2 / np.maximum(1 - bias, 0) + np.abs(cell) * at_looks / period / width
-        timed = room.stages * (period if room.restarts else 1) if room.stages else period * (room.look_every / turn - 1)
-        levels = width / np.abs(cell) * (period + timed)
+        for_stages = room.stages * (period if room.restarts else 1)
+        for_looks = 1 if room.stages else room.look_every / turn
+        levels = width / np.abs(cell) * (period * for_looks + for_stages)
         turning_back = 0 if room.stages else np.divide(width / 2, evidence.information)
         work = levels * _work_of_a_level(evidence, turning_back, grids, period)
         cost = np.where((levels <= room.most_levels) & np.isfinite(loss), loss + room.price * work, np.inf)
