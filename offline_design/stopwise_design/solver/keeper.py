@@ -20,7 +20,7 @@ Progress = Callable[[str], None]
 Proof = dict[str, Any]  # how to get a lower bound again; see `proofs`
 
 INSIDE = 1 - 1e-8  # of a limit, which leaves room for the certificate's own rounding
-CERTIFYING = 5.0  # the final certificate takes about so many times as long as a search's figures
+CERTIFYING = 4.0  # the final certificate takes about so many times as long as a search's figures
 _QUICKER = 4.0  # times, by which a worse table must be to certify, to be worth keeping in reserve
 
 

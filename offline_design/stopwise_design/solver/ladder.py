@@ -17,11 +17,8 @@ _HELPING = 0.8  # the factor to which refining must cut the loss,
 _PATIENCE = {False: 2, True: 4}  # within so many refinements, by whether tables are cheap
 SWALLOWED = 0.1  # a loss is put down to coarse rounding until it has been below this, or refining has not cut it
 _HOPELESS = 0.5  # a loss at which rounding swallows all evidence, so that a finer step may not show at once
-_ROUGH = 0.3  # a loss beside which exact multipliers hardly matter
-_TRIALS_TO_COME = {
-    False: 3.5,
-    True: 2.0,
-}  # that must fit in, with a certificate, to refine; by whether tables are rough
+_TRIALS_TO_COME = 3.5  # the time for so many and a certificate must be left, to begin a finer resolution
+_ROUGH, _ROUGH_REFINEMENT = 0.3, 1.4  # at such a loss, refining by so much gains more than those trials would
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +81,10 @@ class Ladder:
         self.swallows = self.swallows and trial.loss >= SWALLOWED
         # A table so rough that it cannot keep the limits is worth nothing, so without any other there is no choice.
         left = math.inf if not keeper.candidates and trial.loss > _HOPELESS else keeper.seconds_left()
-        needed = _TRIALS_TO_COME[trial.loss > _ROUGH] * trial.seconds + CERTIFYING * trial.figuring
+        needed = _TRIALS_TO_COME * trial.seconds + CERTIFYING * trial.figuring
         affordable = 1.0 if self.final else (left / needed) ** (1 / self._dimensions)
+        if trial.loss > _ROUGH and affordable > 1:
+            affordable = max(affordable, _ROUGH_REFINEMENT)
         refined = len(self._resolutions) > 1
         distorted = trial.loss > (SWALLOWED if refined else _HOPELESS) and (refined or affordable < _REFINEMENTS[0])
         self.hopeless = distorted and trial.loss / max(affordable, 1) ** 2 > keeper.gap
