@@ -52,7 +52,8 @@ _FEW_TURNS = 4  # with fewer left and no table within the limits, multipliers ar
 _RAISING_MARGIN, _MOST_RAISED = 0.1, 1.0  # to aim so far inside, and by at most so much; both are logs
 _RAISINGS = 3
 _LEAST_OWN_LOSS = 1 / 4  # of a loss, since a bound also lacks what better multipliers would gain
-_TRIMMING = 1.5  # trials, whose time is kept for it
+_AMPLE_TURNS = 20
+_TRIMMING = 1.5  # times the seconds of a trial, that are kept for trimming its table
 _SAME = 1e-3  # multipliers this close would give the same table again
 
 
@@ -202,7 +203,9 @@ class Search:
         return multipliers, negligible or bool(np.allclose(multipliers, trial.multipliers, rtol=_SAME, atol=0))
 
     def _ready_to_refine(self, rung: _Rung, trial: Trial, settled: bool) -> bool:
-        return self._ladder.swallows or rung.candidates > 0 or (settled and self.found and not trial.cheap)
+        """A resolution is left without a table within the limits only where there is ample time to make up for it."""
+        found = self._ladder.resolution in self._least_at or (self.found and self._turns_left(trial) > _AMPLE_TURNS)
+        return self._ladder.swallows or rung.candidates > 0 or (settled and found and not trial.cheap)
 
     def _only_loss_is_left(self, rung: _Rung, settled: bool) -> bool:
         """Then no multipliers would meet the gap, or come much closer to it."""
@@ -213,8 +216,8 @@ class Search:
         """Trials like this one that can be finished, with time kept to trim a table that is within the limits."""
         if not self._keeper.candidates:
             return math.inf
-        trials = self._keeper.seconds_left(trial.figuring) / trial.seconds
-        return max(math.floor(trials - _TRIMMING * (self._untrimmed is not None)), 0)
+        trimming = _TRIMMING * self._untrimmed.seconds if self._untrimmed else 0.0
+        return max(math.floor((self._keeper.seconds_left(trial.figuring) - trimming) / trial.seconds), 0)
 
     def _steer(self) -> None:
         """Where an adversary does more than the solver foresees, the best multipliers leave errors over the limits."""
