@@ -13,7 +13,7 @@ from stopwise_design.certificate import linear, proved
 from stopwise_design.certificate.chain import Chain
 from stopwise_design.certificate.repeated import certify_tests
 from stopwise_design.certificate.separation import Pairs
-from stopwise_design.certificate.shape import longest_test
+from stopwise_design.certificate.shape import ENDLESS, longest_test
 from stopwise_design.certificate.wald_bound import wald_bound
 from stopwise_design.model.discretise import discretise
 from stopwise_design.problem import LawSet, Timing
@@ -147,10 +147,10 @@ def test_a_long_test_with_looks_counts_from_look_to_look(tmp_path):
     design(conversions(0.05, 0.054, look_every=500), time_limit=3600).save(tmp_path / "p.npz")
     policy = Policy.load(tmp_path / "p.npz")
     certificate = policy.certificate
-    assert certificate["max_observations"] is None and certify(policy) == certificate
+    assert certificate["max_observations"] == 2**53 - 1 and certify(policy) == certificate
     assert 10_000 < certificate["run_length"] < certificate["lower_bound"] + 500
     said = [sentence for part in sections(certificate, policy.spec) for sentence in part.sentences]
-    assert "A test may stop only after every 500 observations." in said
+    assert "A test may stop only after every 500 observations, and has no last look." in said
 
     found = Detector(policy).update_many("k", (np.random.default_rng(0).random(10_000_000) < 0.054) * 1.0)
     lengths = np.array([each.observations for each in found])
@@ -163,7 +163,7 @@ def test_a_long_test_with_looks_counts_from_look_to_look(tmp_path):
 @pytest.mark.parametrize("fault", ["another interval", "an early stop", "a short cut", "a loop", "a horizon"])
 def test_a_table_that_counts_round_is_held_to_its_looks(fault):
     table = design(conversions(0.05, 0.07, look_every=10), time_limit=3600, max_states=5000).table
-    assert longest_test(table, Timing(look_every=10)) is None
+    assert longest_test(table, Timing(look_every=10)) == ENDLESS
     second = table.next[table.start[0], 0]
     if fault == "an early stop":
         table.stop[second] = 0.5

@@ -12,7 +12,7 @@ from stopwise.errors import StopwiseError
 from stopwise.policy import Table
 from stopwise_design.certificate import proved
 from stopwise_design.certificate.chain import ROUGH_SLACK, SLACK, Chain, WorstCase, longest_time, worst_error
-from stopwise_design.certificate.shape import longest_test, stands_still
+from stopwise_design.certificate.shape import ENDLESS, longest_test, stands_still
 from stopwise_design.problem import LawSet, Problem
 from stopwise_design.threads import run_all
 
@@ -134,8 +134,7 @@ def certify_tests(problem: Problem, table: Table) -> dict[str, Any]:
         "randomised": bool(((table.stop > 0) & (table.stop < 1)).any()),
     }
     if problem.timing.counts:
-        most = longest_test(table, problem.timing)
-        certificate["max_observations"] = most and problem.priming + most
+        certificate["max_observations"] = min(problem.priming + longest_test(table, problem.timing), ENDLESS)
         certificate["priming"] = problem.priming
         certificate["look_every"] = problem.timing.look_every
     return certificate

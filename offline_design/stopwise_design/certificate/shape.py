@@ -8,6 +8,8 @@ from stopwise.policy import Table
 from stopwise.policy.table import memory_in
 from stopwise_design.problem import Timing
 
+ENDLESS = 2**53 - 1  # observations, in a test that has no last look: the greatest count that JSON readers keep exactly
+
 
 def stands_still(table: Table, next_theta: Ints) -> bool:
     """Whether nothing happens for as long as the memory stays 0. A table without memory never stands still."""
@@ -16,16 +18,6 @@ def stands_still(table: Table, next_theta: Ints) -> bool:
     waiting = np.flatnonzero((memory_in(table.theta, len(next_theta)) == 0) & (table.stop < 1))
     stays = table.next[waiting][:, next_theta[0] == 0] == waiting[:, None]
     return bool(stays.all() and not table.stop[waiting].any())
-
-
-def _layers(table: Table, most: int) -> list[Ints]:
-    """The states that a test can enter with its first observation, its second, and so on for at most `most`."""
-    found: list[Ints] = []
-    going: Ints = table.start
-    while len(going) and len(found) < most:
-        found.append(np.unique(table.next[going]))
-        going = found[-1][table.stop[found[-1]] < 1]
-    return found
 
 
 def fewest_to(table: Table) -> Ints:
@@ -41,23 +33,15 @@ def fewest_to(table: Table) -> Ints:
     return taken
 
 
-def _counts_round(table: Table, look_every: int) -> bool:
-    """Whether tests can come back to a state, but only whole looks later, and stop at looks alone."""
+def longest_test(table: Table, timing: Timing) -> int:
+    """The most observations that a test can take, or `ENDLESS`. Raises unless the table keeps the timing."""
     taken = fewest_to(table)
     moves = table.next[taken >= 0]
     arrival = np.broadcast_to(taken[taken >= 0, None] + 1, moves.shape)
-    later = (arrival - taken[moves])[table.stop[moves] < 1]
+    detours = (arrival - taken[moves])[table.stop[moves] < 1]  # how much later than at first a move enters its state
     stops_at = arrival[table.stop[moves] > 0]
-    return bool(later.any() and not (later % look_every).any() and not (stops_at % look_every).any())
-
-
-def longest_test(table: Table, timing: Timing) -> int | None:
-    """The most observations that a test can take, or None if there is no end. Raises unless it keeps the timing."""
-    if timing.horizon is None and _counts_round(table, timing.look_every):
-        return None
-    most = min(timing.horizon or len(table.stop), len(table.stop))
-    entered = _layers(table, most + 1)
-    early = any(table.stop[states].any() for taken, states in enumerate(entered, 1) if taken % timing.look_every)
-    if early or len(entered) > most:
+    most = ENDLESS if detours.any() else int(arrival.max())
+    keeps_looks = not (detours % timing.look_every).any() and not (stops_at % timing.look_every).any()
+    if not keeps_looks or most > (timing.horizon or ENDLESS):
         raise StopwiseError("the table does not keep max_observations and look_every, so it is not certified.")
-    return len(entered)
+    return most

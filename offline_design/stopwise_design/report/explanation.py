@@ -9,6 +9,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 from stopwise_design.certificate.scope import covers
+from stopwise_design.certificate.shape import ENDLESS
 from stopwise_design.obstacles import SENTENCES
 
 Certificate = Mapping[str, Any]
@@ -140,8 +141,8 @@ def _timing(certificate: Certificate, spec: Mapping[str, Any]) -> list[str]:
     every = certificate["look_every"]
     looks = f", and may stop only after every {every:,}" if every > 1 else ""
     most = certificate["max_observations"]
-    if most is None:
-        return [f"A test may stop only after every {every:,} observations."]
+    if most == ENDLESS:
+        return [f"A test may stop only after every {every:,} observations, and has no last look."]
     sentences = [f"A test takes at most {most:,} observations{looks}."]
     if priming := certificate.get("priming"):
         sentences.append(
