@@ -33,7 +33,7 @@ from stopwise_design.solver.ladder import LOSS_WANTED, SWALLOWED, Ladder, Trial
 from stopwise_design.solver.methods import PRECISION, TooLarge
 from stopwise_design.solver.multipliers import Bundle
 from stopwise_design.solver.proofs import RATIOS, Recipe, dual_bound, start_cost
-from stopwise_design.solver.steering import steer
+from stopwise_design.solver.steering import raised, steer
 from stopwise_design.solver.trim import trimmed
 
 _CHEAP = 1_000_000  # moves and nodes times the observations in a test, up to which a trial takes no time worth saving
@@ -48,20 +48,12 @@ _FIRST_MARGIN, _GREATEST_MARGIN = 0.05, 3.0  # the most for the first margins, a
 _STALE, _NEARER = 5, 0.9  # so many trials in a row may fail to cut loss and overstep to this share
 _UNEXPLAINED = 1.5  # times the loss: a gap beyond it is for want of a table that just keeps the limits
 _STEERING_MARGIN, _STEERING_TURNS = 0.01, 12
-_FEW_TURNS = 4  # with fewer left and no table within the limits, multipliers are only raised,
-_RAISING_MARGIN, _MOST_RAISED = 0.1, 1.0  # to aim so far inside, and by at most so much; both are logs
+_FEW_TURNS = 4  # with fewer left and no table within the limits, multipliers are only raised
 _RAISINGS = 3
 _LEAST_OWN_LOSS = 1 / 4  # of a loss, since a bound also lacks what better multipliers would gain
 _AMPLE_TURNS = 20
 _TRIMMING = 1.5  # times the seconds of a trial, that are kept for trimming its table
 _SAME = 1e-3  # multipliers this close would give the same table again
-
-
-def _raised(trial: Trial) -> Floats:
-    """Its multipliers, with those raised whose errors are near or over their limits. None falls, so few steps do."""
-    performance = trial.performance
-    excess = np.log(performance.values / performance.problem.figures.limit)
-    return np.asarray(trial.multipliers * np.exp(np.nan_to_num(excess + _RAISING_MARGIN).clip(0, _MOST_RAISED)))
 
 
 class _Rung:
@@ -180,7 +172,7 @@ class Search:
             if not self._turns_left(trial):
                 return trial, 1.0
             if not self.found and self._turns_left(trial) < _FEW_TURNS:
-                multipliers = _raised(trial)
+                multipliers = raised(trial.multipliers, trial.performance)
             elif settled:
                 margins = margins / 2 if within else margins * np.where(over(trial.performance), _WIDENING, 1)
                 multipliers = bundle.step(margins)[0]
@@ -243,7 +235,7 @@ class Search:
             for _ in range(_RAISINGS):
                 if self._keeper.gap <= self._scales.gap or resolution in self._least_at or not self._turns_left(trial):
                     return
-                trial = self._try(_raised(trial), resolution)
+                trial = self._try(raised(trial.multipliers, trial.performance), resolution)
 
     def _trim_the_best(self) -> None:
         if self._untrimmed and self._keeper.gap > self._scales.gap:

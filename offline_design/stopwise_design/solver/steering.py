@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stopwise.arrays import Floats
+from stopwise_design.certificate.repeated import Performance
 
 _LONGEST_STEP = 2.0  # in a log multiplier
 _FALLING_SHORT, _GROWTH = 0.5, 1.6  # a step that leaves this share of its miss makes the next so much longer
@@ -16,6 +17,13 @@ _MOST_LENGTH = 8.0
 _FIRST_MARGIN = 0.05  # until a table is within the limits
 _PATIENCE, _WIDENING = 3, 2.0  # after so many turns without one, that margin widens so much with each
 _NEAR = 2.5  # margins below its limit, within which an error needs no more steering
+_RAISING_MARGIN, _MOST_RAISED = 0.1, 1.0  # `raised` aims so far inside, by a step of at most so much; both are logs
+
+
+def raised(multipliers: Floats, performance: Performance) -> Floats:
+    """With those raised whose errors are near or over their limits. None falls, so a few such steps keep the limits."""
+    excess = np.log(performance.values / performance.problem.figures.limit)
+    return np.asarray(multipliers * np.exp(np.nan_to_num(excess + _RAISING_MARGIN).clip(0, _MOST_RAISED)))
 
 
 def steer(errors_at: Callable[[Floats], Floats], start: Floats, limits: Floats, margin: float, turns: int) -> Floats:
