@@ -30,6 +30,7 @@ from stopwise_design.solver.wide.search import WideSearch
 
 MAX_WORK = 1e9  # links times the root of the observations, to which the sweeps that they need are proportional
 _SHORT = 60  # observations, up to which a lattice of two dimensions soon has a good table
+_SLOW = 1000  # observations, beyond which each of its trials takes seconds
 _LONG = 300  # observations, beyond which solving for the optimum is not worth its time once the gap is met
 _LONGEST_ON_A_LATTICE = 3000  # observations. In longer tests, rounding to nodes swallows the evidence.
 _LONGEST_FOR_TWO = 1000  # hypotheses, beyond which Wald's test and bound leave a lattice nothing to gain
@@ -133,8 +134,9 @@ class _Work:
     def _lattice_and_classics(self, classic: ClassicSearch) -> None:
         keeper = self._keeper
         lengthy = self._scales.observations > _SHORT
-        # A lattice of two dimensions without a clock mostly beats Armitage's test, and a larger one seldom does.
-        large = self._errors > 3 or (self._errors == 3 and self._counts)
+        slow = self._counts or self._scales.observations > _SLOW
+        # A quick lattice of two dimensions mostly beats Armitage's test. Any other may use up the time in vain.
+        large = self._errors > 3 or (self._errors == 3 and slow)
         classics = [classic]
         if self._errors == 2 and self._counts and lengthy:
             classic.refine()  # since the lattice may leave no time for it
