@@ -176,11 +176,14 @@ def _round(
 def rounded_moves(
     layout: Layout, lattice: Lattice, owner: Ints, rows: Rows, going: Bools, observations: float
 ) -> NDArray[np.int32]:
-    """The successors, rounded to nodes, of each row that goes on."""
+    """The successors, rounded to nodes, of each row that goes on and can be entered: the roots, and owners of a node."""
     acting = np.where(np.append(going, False)[owner], owner, -1).astype(np.int32)
     next_theta = layout.problem.next_theta
     moves = np.zeros((len(going), next_theta.shape[1]), np.int32)
-    wanted = np.flatnonzero(going)
+    entered = np.zeros(len(going), bool)
+    entered[acting[acting >= 0]] = True
+    entered[-len(next_theta) :] = True
+    wanted = np.flatnonzero(going & entered)
     arguments = wanted, lattice, acting, layout.bands, next_theta, rows, layout.weights > 0, observations / 2, moves
     over_rows(_round, len(wanted), 20 * moves.shape[1], *arguments)
     return moves
