@@ -137,16 +137,16 @@ def fronts(successor: NDArray[np.int32], order: Ints) -> tuple[Floats, Floats]:
     place = np.full(len(successor), -1, np.int32)
     for row in range(size):
         place[order[row]] = row
-    first_row = np.arange(size)  # of each column
+    first_row = np.arange(size).astype(np.int32)  # of each column
     below = np.zeros(size)
     above = np.zeros(size)
     for row in range(size):
         first_column = row
-        for x in range(successor.shape[1]):
-            column = place[successor[order[row], x]]
+        for target in successor[order[row]]:
+            column = place[np.uint32(target)]
             if column >= 0:
                 first_column = min(first_column, column)
-                first_row[column] = min(first_row[column], row)
+                first_row[np.uint32(column)] = min(first_row[np.uint32(column)], row)
         below[first_column] += 1
         below[row] -= 1
         above[first_row[row]] += 1

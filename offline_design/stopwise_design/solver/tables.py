@@ -98,7 +98,7 @@ def compile_table(layout: Layout, prices: Prices, draft: Draft) -> Table:
     number = np.empty(len(draft.stop) + len(endings), np.int32)
     number[order] = np.arange(len(order))
     number[-1 - endings] = len(order) + endings
-    moves = number[draft.next[order]]
+    moves = number.take(draft.next.take(order, axis=0))  # which is quicker than indexing
     if layout.problem.waits:
         waiting = (draft.theta[order, None] == 0) & (layout.problem.next_theta[0] == 0)
         moves = np.where(waiting, number[order, None], moves)
