@@ -176,7 +176,7 @@ def _round(
 def rounded_moves(
     layout: Layout, lattice: Lattice, owner: Ints, rows: Rows, going: Bools, observations: float
 ) -> NDArray[np.int32]:
-    """The successors, rounded to nodes, of each row that goes on and can be entered: the roots, and owners of a node."""
+    """The successors, rounded to nodes, of each row that goes on and can be entered: a root, or a node's owner."""
     acting = np.where(np.append(going, False)[owner], owner, -1).astype(np.int32)
     next_theta = layout.problem.next_theta
     moves = np.zeros((len(going), next_theta.shape[1]), np.int32)
