@@ -161,7 +161,7 @@ def test_a_sign_that_does_not_switch():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "gap"), [("five-normal", 0.01), ("sobel-wald", 0.06)])
+@pytest.mark.parametrize(("name", "gap"), [("five-normal", 0.01), ("sobel-wald", 0.03)])
 def test_gaps_with_several_hypotheses(name, gap):
     certificate = case(name, gap).certificate
     assert 0 <= certificate["gap"] <= gap and max(certificate["errors"].values()) <= 0.05

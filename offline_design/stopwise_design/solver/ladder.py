@@ -64,6 +64,11 @@ class Ladder:
     def last_that_helped(self) -> float:
         return self._resolutions[max(len(self._resolutions) - 1 - self._in_vain, 0)]
 
+    @property
+    def stalls(self) -> bool:
+        """Whether the last refinement was in vain."""
+        return self._in_vain > 0
+
     def descend(self) -> bool:
         """Go back for good, where the multipliers have made tables too large. False if there is no way back."""
         if len(self._resolutions) == 1:

@@ -13,6 +13,7 @@ Multipliers  After each trial they take one step of the bundle method, toward er
              the miss is negligible, the margin of an error over its limit widens, and all narrow if none is over.
              `trim` spends what a table leaves unused.
 Refining     The resolution rises when the loss takes up most of the gap that is aimed at, and outweighs the miss.
+             After a rise in vain, the best is made of this resolution first, while its trials are quick.
              It rises no more once that has stopped helping, or would overrun the time or the states.
 Stopping     The search ends when the gap is met, when the last resolution has had its trials, or at the deadline.
              If the gap is then far above the loss, `steering` moves the multipliers by the errors alone. Last, the best
@@ -141,10 +142,10 @@ class Search:
         self._randomise()
 
     def _for_refining(self, bundle: Bundle, trial: Trial) -> Floats:
-        """The multipliers with which to begin the next resolution."""
+        """The multipliers with which to begin the next resolution, which may bring no better table."""
         if self._ladder.swallows:
             return trial.multipliers
-        if not self.found:
+        if not self.found or self._ladder.stalls:
             self._steer()
             self._trim_the_best()
             return self._best.multipliers if self._best else self.multipliers
