@@ -17,6 +17,7 @@ from stopwise_design.report.explanation import sections
 from stopwise_design.solver import keeper
 from stopwise_design.solver.lattices import Lattices
 from stopwise_design.solver.methods import TooLarge
+from stopwise_design.solver.wide import ratio_bound
 from support import PROBLEMS, ROOT, bernoulli, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
@@ -152,3 +153,29 @@ def test_ordinary_specs(seed):
         <= policy.certificate["objective"]
         <= 1.001 * classic_objective(load_spec(policy.spec))
     )
+
+
+@pytest.mark.slow
+def test_a_slow_lattice_cannot_take_the_time_for_armitages_test(monkeypatch):
+    def takes_all_the_time(*_):
+        raise clock.OutOfTime
+
+    spec = load_spec(draw(75)[0])  # three coins, whose best knockout takes 3,860 observations
+    monkeypatch.setattr(Lattices, "solve", takes_all_the_time)
+    policy = design(spec, time_limit=3600)
+    assert keeps_its_limits(policy) and policy.certificate["run_length"] < 3200
+
+
+@pytest.mark.slow
+def test_a_table_is_brought_close_to_its_limits_before_refining_that_may_be_in_vain(monkeypatch):
+    solve = Lattices.solve
+
+    def late_when_fine(self, multipliers, resolution):
+        if resolution > 14:
+            raise clock.OutOfTime
+        return solve(self, multipliers, resolution)
+
+    monkeypatch.setattr(Lattices, "solve", late_when_fine)
+    monkeypatch.setattr(ratio_bound, "_LOSSES", ratio_bound._LOSSES[:4])
+    policy = design(load_spec(SPECS / "sobel-wald.toml"), time_limit=3600)
+    assert keeps_its_limits(policy) and policy.certificate["run_length"] < 12.2
