@@ -165,6 +165,6 @@ def _first_laws(walk: kernels.Walk, laws: LawSet, guess: WorstCase | None) -> ke
 def _by_state(driven: kernels.Driven) -> Floats:
     if len(driven.laws) == 1:
         return np.broadcast_to(driven.laws, driven.next.shape)
-    return (
-        driven.laws if np.array_equal(driven.row, np.arange(len(driven.row))) else driven.laws.take(driven.row, axis=0)
-    )
+    if np.array_equal(driven.row, np.arange(len(driven.row))):
+        return driven.laws
+    return driven.laws.take(driven.row, axis=0)
