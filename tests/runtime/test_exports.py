@@ -22,21 +22,6 @@ EXPORTS = ROOT / "tests" / "cases" / "exports"
 T = 1773446400  # 2026-03-14 00:00 UTC
 
 
-@pytest.fixture
-def rows(tmp_path):
-    """Gives the rows of a file with this content, and the kinds of its warnings."""
-
-    def reading(content=None, **options):
-        if content is not None:
-            (tmp_path / "data").write_text(content)
-        remarks = Remarks()
-        keys, values, times = joined(read(str(tmp_path / "data"), Options(**options), remarks))
-        times = [None] * len(keys) if times is None else times.tolist()
-        return list(zip(keys, values, times, strict=True)), set(remarks.counts)
-
-    return reading
-
-
 @pytest.mark.parametrize(
     ("name", "key", "series"),
     [

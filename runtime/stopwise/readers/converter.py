@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stopwise.arrays import Bools, Floats
-from stopwise.readers.columns import Columns, Row
+from stopwise.readers.columns import Columns
 from stopwise.readers.numbers import Numbers, is_missing, is_number
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks, shown
+from stopwise.readers.sample import Row
 from stopwise.readers.text import require_decoded
 from stopwise.readers.times import UNREADABLE, Times
 

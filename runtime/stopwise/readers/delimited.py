@@ -7,10 +7,11 @@ from collections import Counter
 from collections.abc import Iterator
 
 from stopwise.errors import InputError
-from stopwise.readers.columns import SADF, SAMPLE, Columns, Row, find_columns, is_value, known_names
+from stopwise.readers.columns import SADF, Columns, find_columns, is_value, known_names
 from stopwise.readers.converter import Converter
 from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks, shown
+from stopwise.readers.sample import SAMPLE, Row
 from stopwise.readers.times import is_time
 
 _ANNOTATIONS = ("#group", "#datatype", "#default")

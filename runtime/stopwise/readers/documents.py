@@ -12,10 +12,11 @@ import numpy as np
 
 from stopwise.engine.values import from_epoch
 from stopwise.errors import InputError
-from stopwise.readers.columns import SAMPLE, Columns, find_columns
+from stopwise.readers.columns import Columns, find_columns
 from stopwise.readers.converter import Converter
 from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks, shown
+from stopwise.readers.sample import SAMPLE
 from stopwise.readers.text import require_decoded, whole_lines
 from stopwise.readers.times import Times
 from stopwise.series_keys import plain_key

@@ -7,9 +7,9 @@ from itertools import chain
 import numpy as np
 
 from stopwise.errors import InputError
-from stopwise.readers.columns import often_repeated
 from stopwise.readers.delimited import read_delimited
 from stopwise.readers.documents import read_json
+from stopwise.readers.key_columns import often_repeated
 from stopwise.readers.line_protocol import is_line_protocol, read_line_protocol
 from stopwise.readers.parquet import is_parquet, read_parquet
 from stopwise.readers.reading import Chunk, Options, Remarks

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from stopwise.errors import InputError
-from stopwise.readers.columns import Columns, Row
+from stopwise.readers.columns import Columns
 from stopwise.readers.converter import Converter
 from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks
+from stopwise.readers.sample import Row
 from stopwise.readers.times import Times
 
 _BANNER = re.compile(r"Linux \S+ \((?P<host>[^)]*)\)\s+(?P<date>[\d./-]{8,10})\s")

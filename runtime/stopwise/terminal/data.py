@@ -71,7 +71,7 @@ def _separator(context: click.Context, parameter: click.Parameter, value: str | 
 _flags = together(
     click.option("--key", help="The key of a file that holds one series.  [default: its column's name]"),
     click.option("--time-column", metavar="NAME", help="The column of times."),
-    click.option("--key-column", metavar="NAME", multiple=True, help="A column that names the series."),
+    click.option("--key-column", metavar="NAME", multiple=True, help="A column that names the series, or none. Repeats."),
     click.option("--value-column", metavar="NAME", multiple=True, help="A column of values."),
     click.option("--separator", metavar="CHAR", callback=_separator, help="Between cells."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),

@@ -1,0 +1,193 @@
+"""Which columns of a table name its series.
+
+A name such as `host` or `id` makes a column a candidate, and so does text in every row. What settles it is how the
+column behaves: a key's entries come back, and are not measurements.
+"""
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+from stopwise.errors import InputError
+from stopwise.readers.numbers import is_missing, is_number
+from stopwise.readers.reading import Options, Remarks, shown
+from stopwise.readers.sample import SAMPLE, Sample, words
+from stopwise.readers.times import Times, is_time
+
+NO_COLUMN = "none"  # as the value of --key-column
+_WHOLE_KEYS = words("key series")
+_SOURCES = words("host hostname instance metric sensor device service sensorid deviceid hostid itemid")
+_VAGUE = words("name id")  # of a series, or just as well of a row
+KEY_NAMES = _WHOLE_KEYS + _SOURCES + _VAGUE
+_NOTES = words("note notes comment comments remark remarks description status unit units label")
+_JMETER, _JMETER_KEY = {"elapsed", "label"}, "label"
+_BESIDE_IDLE = {"us", "sy"}  # vmstat's columns, among which `id` is the idle time
+
+_LEAST_REPEATS, _REPEATED_SHARE = 5, 0.2  # more than the end of summer time or a stray double row gives
+_RETURNING_SHARE = 0.1  # of a column's entries; fewer are accidents, such as a build that ran twice
+_FEWEST_ROWS, _FEWEST_ROWS_OF_SOURCES = 5, 21  # to show that entries do not come back
+_FLEET_GAP = 1.0  # seconds; rows that come faster may all be one round of a fleet's reports
+_LARGE_FLEET = 2_000  # rows
+_UNEVEN = 4  # a measurement takes its commonest value so many times as often as its rarest
+_FRACTION = re.compile(r"\d[.,]\d")
+
+
+def often_repeated(stamps: Sequence[Hashable]) -> bool:
+    """Whether so many rows have the time and key of another that several series seem to be merged."""
+    return len(stamps) - len(set(stamps)) >= max(_LEAST_REPEATS, _REPEATED_SHARE * len(stamps))
+
+
+class KeyFinder:
+    def __init__(
+        self, sample: Sample, time: list[int], values: list[int], free: list[int], options: Options, remarks: Remarks
+    ) -> None:
+        """`values` are the columns that are known to hold values, and `free` those that have no role yet."""
+        self._sample = sample
+        self._time = time
+        self._values = values
+        self._free = free
+        self._options = options
+        self._remarks = remarks
+        self.row_ids: list[int] = []  # columns that number the rows, and so are neither keys nor values
+
+    def named(self) -> list[int]:
+        """The columns that have the name of a key, and behave like one."""
+        bare = self._sample.bare
+        whole = [i for i in self._free if bare[i] in _WHOLE_KEYS][:1]
+        parts = [i for i in self._free if bare[i] in KEY_NAMES and bare[i] not in _WHOLE_KEYS and self._sample.cells[i]]
+        return self._behaving(whole) or self._behaving(parts)
+
+    def of_text(self) -> list[int]:
+        """The one column of text that is always filled, and whose entries come back."""
+        sample = self._sample
+        is_jmeter = _JMETER.issubset(sample.bare)
+        notes = set(_NOTES + KEY_NAMES) - ({_JMETER_KEY} if is_jmeter else set())
+        rows = min(len(sample.rows), SAMPLE)
+        filled = [i for i in self._free if len(sample.cells[i]) == rows and sample.bare[i] not in notes]
+        texts = [i for i in filled if not (sample.holds_values(i) or sample.mostly(i, is_time))]
+        keys = [i for i in texts if self._comes_back(i)]
+        if len(texts) == 1 and self._may_yet_come_back(texts[0]):
+            keys = texts
+        keys.sort(key=lambda i: sample.bare[i] != _JMETER_KEY)
+        if len(keys) > 1:
+            raise InputError(
+                f"it is not clear which of {', '.join(shown(sample.names[i]) for i in keys)} names the series. "
+                f"Give {self._flags(keys[:1])}, or another, or --key-column none if no column does."
+            )
+        return self.guessed(keys)
+
+    def telling_apart(self, keys: list[int]) -> list[int]:
+        """Where times repeat within a key: the first column of names or whole numbers with which they do not."""
+        rows = self._timed_rows()
+        stamps = [tuple(row[i] for i in self._time + keys) for row in rows]
+        if not often_repeated(stamps):
+            return []
+        series = {stamp[len(self._time) :] for stamp in stamps}
+        most_series = max(Counter(stamps).values()) * len(series)
+
+        def tells_apart(i: int) -> bool:
+            entries = [row[i] for row in rows]
+            few = len(set(entries)) <= min(most_series, len(entries) / 2)
+            measured = any(is_number(entry) and not entry.strip().lstrip("-").isdigit() for entry in set(entries))
+            return few and not measured and len(set(zip(stamps, entries, strict=True))) == len(rows)
+
+        others = [i for i in self._free if i not in keys]
+        return self.guessed([i for i in others if not self._is_only_values(i, others) and tells_apart(i)][:1])
+
+    def guessed(self, keys: list[int]) -> list[int]:
+        if keys:
+            names = " and ".join(shown(self._sample.names[i]) for i in keys)
+            self._remarks.add(
+                "guessed_keys",
+                f"the column {names} is taken to name the series. If it does not, give the columns that do as "
+                "--key-column, or --key-column none.",
+            )
+        return keys
+
+    def warn_of_ids(self, keys: list[int], values: list[int]) -> None:
+        sample = self._sample
+        for i in set(self._free).difference(keys, values):
+            if sample.bare[i].endswith("id") and 1 < len(set(sample.cells[i])) <= len(sample.cells[i]) / 2:
+                self._remarks.add(
+                    "ignored_id",
+                    f"the column {shown(sample.names[i])} is ignored. If it tells series apart, give "
+                    f"{self._flags([*keys, i])}.",
+                )
+
+    def _behaving(self, candidates: list[int]) -> list[int]:
+        """Those that behave like keys. The user is told of the others."""
+        sample = self._sample
+        single = [i for i in candidates if not (self._comes_back(i) or self._may_yet_come_back(i))]
+        measured = [i for i in candidates if i not in single and self._is_measurement(i, candidates)]
+        keys = [i for i in candidates if i not in single + measured]
+        self.row_ids += [i for i in single if sample.bare[i].endswith("id") and not self._has_fractions(i)]
+        for i in single + measured:
+            if not (self._is_only_values(i, self._free) or self._options.key):
+                cause = "never repeats" if i in single else "holds measurements"
+                self._remarks.add(
+                    "no_key",
+                    f"the column {shown(sample.names[i])} {cause}, so it is not taken for a key. If it is one, give "
+                    f"{self._flags(sorted([*keys, i]))}.",
+                )
+        return keys
+
+    def _comes_back(self, i: int) -> bool:
+        entries = [row[i] for row in self._sample.rows if not is_missing(row[i])]
+        return len(entries) - len(set(entries)) >= _RETURNING_SHARE * len(entries)
+
+    def _may_yet_come_back(self, i: int) -> bool:
+        """Whether the rows are too few to tell, or may be one round in which each series reports once."""
+        sample = self._sample
+        rows = len(sample.rows)
+        if sample.bare[i] in _WHOLE_KEYS and self._values:
+            return True
+        is_source = sample.bare[i] in _SOURCES
+        if rows < (_FEWEST_ROWS_OF_SOURCES if is_source else _FEWEST_ROWS):
+            return True
+        if not self._time:
+            return is_source
+        span = self._span()
+        return span == 0 or (span < _FLEET_GAP * (rows - 1) and (is_source or rows >= _LARGE_FLEET))
+
+    def _span(self) -> float:
+        """The seconds between the first row and the last, or NaN."""
+        rows = self._timed_rows() or self._sample.rows
+        ends = [" ".join(row[i] for i in self._time) for row in (rows[0], rows[-1])]
+        first, last = Times(replace(self._options, dates=self._options.dates or "mdy")).read(ends).tolist()
+        return float(abs(last - first))
+
+    def _is_measurement(self, i: int, candidates: list[int]) -> bool:
+        """Numbers name series if rows need them to differ. Otherwise they do if they are whole, and take turns."""
+        sample = self._sample
+        if not sample.holds_values(i):
+            return False
+        if self._is_only_values(i, self._free) or _BESIDE_IDLE.issubset(sample.bare):
+            return True
+        beside = self._time + [other for other in candidates if other != i]
+        stamps = [tuple(row[other] for other in beside) for row in self._timed_rows()]
+        if len(set(stamps)) <= len(stamps) * (1 - _REPEATED_SHARE) and stamps:
+            return False
+        if self._has_fractions(i):
+            return True
+        is_long_form = any(sample.bare[each] in ("value", "val") for each in self._values)
+        if is_long_form or (sample.bare[i].endswith("id") and sample.bare[i] not in _VAGUE):
+            return False
+        counts = Counter(sample.cells[i]).values()
+        return len(counts) > 2 and max(counts) >= _UNEVEN * min(counts)
+
+    def _has_fractions(self, i: int) -> bool:
+        return self._sample.holds_values(i) and any(map(_FRACTION.search, self._sample.cells[i]))
+
+    def _is_only_values(self, i: int, among: list[int]) -> bool:
+        """Whether there would be no values without this column."""
+        holds_values = self._sample.holds_values
+        return not self._values and holds_values(i) and not any(holds_values(other) for other in among if other != i)
+
+    def _timed_rows(self) -> list[list[str]]:
+        return [row for row in self._sample.rows if self._time and not is_missing(row[self._time[0]])]
+
+    def _flags(self, keys: list[int]) -> str:
+        """As they would be typed."""
+        return " ".join(f"--key-column {shlex.quote(self._sample.names[i])}" for i in keys)

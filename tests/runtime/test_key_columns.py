@@ -1,0 +1,99 @@
+"""A column is a key for how it behaves, and not only for its name."""
+
+import numpy as np
+import pytest
+
+from stopwise import InputError
+
+T = 1773446400  # 2026-03-14 00:00 UTC
+
+
+def table(header, row, count=60):
+    return f"{header}\n" + "".join(",".join(map(str, row(n))) + "\n" for n in range(count))
+
+
+def keys_of(found):
+    return {key for key, *_ in found}
+
+
+@pytest.mark.parametrize("name", ["commit", "id", "name", "host", "Key"])
+@pytest.mark.parametrize("gap", [1, 86400])
+def test_a_column_that_never_repeats_is_no_key(rows, name, gap):
+    found, warned = rows(table(f"time,{name},build,test", lambda n: (T + gap * n, f"run-{n}", 50, 7)))
+    assert found[:2] == [("build", 50, T), ("test", 7, T)] and keys_of(found) == {"build", "test"}
+    assert warned == (set() if name == "commit" else {"no_key"})
+
+
+@pytest.mark.parametrize("count", [8, 60])
+def test_a_build_that_ran_twice_does_not_make_a_key(rows, count):
+    content = table("time,commit,seconds", lambda n: (T + 60 * n, f"c{n - (n == 40)}x", 50), count)
+    assert keys_of(rows(content)[0]) == {"seconds"}
+
+
+def test_an_id_that_numbers_the_rows_is_no_series_either(rows):
+    assert keys_of(rows(table("time,id,seconds", lambda n: (T + 60 * n, 900 + 3 * n, 50)))[0]) == {"seconds"}
+    assert keys_of(rows(table("id,seconds", lambda n: (f"{n}-a-b", 50)))[0]) == {"seconds"}
+
+
+def test_beside_a_key_a_row_id_is_left_out(rows):
+    content = table("time,id,host,value", lambda n: (T + n, f"r-{n}", f"web{n % 2}", 5))
+    assert keys_of(rows(content)[0]) == {"web0", "web1"}
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "count"),
+    [
+        ("time,name,value", lambda n: (T, f"k{n}", 5), 60),
+        ("time,host,value", lambda n: (T + n / 100, f"k{n}", 5), 60),
+        ("time,id,value", lambda n: (T + n / 100, f"k{n}", 5), 3000),
+        ("time,host,value", lambda n: (T + 60 * n, f"k{n}", 5), 12),
+        ("host,value", lambda n: (f"k{n}", 5), 60),
+        ("time,key,value", lambda n: (T + 60 * n, f"k{n}", 5), 60),
+    ],
+    ids=["one moment", "one round", "a large fleet", "few rows", "no times", "as on the wire"],
+)
+def test_one_report_from_each_series_keeps_its_keys(rows, header, row, count):
+    found, warned = rows(table(header, row, count))
+    assert keys_of(found) == {f"k{n}" for n in range(count)} and not warned
+
+
+@pytest.mark.parametrize("name", ["id", "service", "sensor"])
+@pytest.mark.parametrize("digits", [None, 1])
+def test_one_more_measurement_is_no_key(rows, name, digits):
+    readings = [round(float(x), digits) for x in np.random.default_rng(0).normal(45, 2, 60)]
+    found, warned = rows(table(f"time,user,{name}", lambda n: (T + 60 * n, 50, readings[n])))
+    assert [value for key, value, _ in found if key == name] == readings and warned == {"no_key"}
+    assert keys_of(found) == {"user", name}
+
+
+def test_the_only_column_of_numbers_holds_the_values(rows):
+    assert rows(table("time,metric", lambda n: (T + n, n % 2), 2)) == ([("metric", 0, T), ("metric", 1, T + 1)], set())
+
+
+def test_the_idle_time_of_an_idle_machine_is_no_key(rows):
+    assert keys_of(rows(table("time,us,sy,id", lambda n: (T + n, 0, 0, 100)))[0]) == {"us", "sy", "id"}
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "keys"),
+    [
+        ("time,id,load", lambda n: (T + n, n % 3, 5), {"0", "1", "2"}),
+        ("time,id,load", lambda n: (T + n, 7, 5), {"7"}),
+        ("time,id,load", lambda n: (T + n // 2, 1.5 + n % 2, 5), {"1.5", "2.5"}),
+        ("time,id,value", lambda n: (T + n, min(n, 2), 5), {"0", "1", "2"}),
+        ("time,sensor_id,load", lambda n: (T + n, min(n, 2), 5), {"0", "1", "2"}),
+    ],
+    ids=["in turns", "one series", "at the same times", "long form", "named as an id"],
+)
+def test_numbers_that_name_series_stay_keys(rows, header, row, keys):
+    assert keys_of(rows(table(header, row))[0]) == keys
+
+
+def test_the_flags_overrule_behaviour(rows):
+    content = table("time,id,host,a,b", lambda n: (T + 60 * n, f"r-{n}", "web", 1, 2))
+    assert len(keys_of(rows(content, key_column=("id",))[0])) == 120
+    assert keys_of(rows(content, key_column=("none",))[0]) == {"a", "b"}
+    assert keys_of(rows(content, key="mine", value_column=("a",))[0]) == {"mine"}
+    assert keys_of(rows(f"time,none,a\n{T},x,1\n", key_column=("none",))[0]) == {"x"}
+    with pytest.raises(InputError, match="no column 'none'"):
+        rows(content, key_column=("none", "host"))
