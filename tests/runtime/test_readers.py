@@ -11,6 +11,7 @@ import pytest
 from stopwise import InputError
 from stopwise.readers.files import joined, read
 from stopwise.readers.reading import Options, Remarks
+from stopwise.resuming import producer_name
 from support import STOPWISE
 
 T = 1771079400  # 2026-02-14 14:30:00 UTC
@@ -209,3 +210,7 @@ def test_a_live_pipe_is_not_kept_waiting(policy_file):
             assert json.loads(process.stdout.readline())["decision"] == expected
         process.stdin.close()
     assert process.returncode == 0
+
+
+def test_a_file_is_resumed_under_the_name_that_the_releases_gave_it():
+    assert producer_name("file", "/data/today.csv", Options()) == "file-03cad332ce041b64"

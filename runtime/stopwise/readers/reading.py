@@ -24,7 +24,9 @@ class Options:
     key: str | None = None
     sort: bool = False
     categories: tuple[str, ...] | None = None  # values are strings; these are the expected ones
-    wanted: tuple[str, ...] = ()  # the columns of values, as far as the file has them, however it spells them
+    # `send` resumes a file under a hash of this class's repr, so any further field stays out of it.
+    # The columns of values, as far as the file has them, however it spells them:
+    wanted: tuple[str, ...] = field(default=(), repr=False)
 
 
 class Chunk(NamedTuple):
