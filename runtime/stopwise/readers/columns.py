@@ -6,7 +6,7 @@ content is told as a warning, and a doubt is a question.
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from stopwise.errors import InputError
@@ -14,19 +14,17 @@ from stopwise.readers.key_columns import KEY_NAMES, NO_COLUMN, KeyFinder
 from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import Options, Remarks, shown
 from stopwise.readers.sample import Row, Sample, bare, words
-from stopwise.readers.times import is_time, ungrouped
+from stopwise.readers.time_columns import TIME_NAMES, dates_of, find_time, ignored_epochs, stated_of, zone_columns
+from stopwise.readers.zones import UNSTATED, Stated
 from stopwise.settings import suggestion
 
 SADF = ["hostname", "interval", "timestamp"]  # how its headers begin
 _SADF_DEVICES = "CPU", "IFACE", "DEV", "FILESYSTEM"
 
-_TIME = words("time timestamp datetime date ts t epoch unixtime timems timestampms ds elapsed zeit datum")
-_EPOCH_ONLY = words("clock")  # a time only if it holds epochs, since it may also be a processor's
 _VALUE = words("value val")
 _INDEX = ("", "?", *words("index row id no n unnamed0 indexlevel0"))
 _INFLUX_OWN = ("", *words("result table _start _stop _time _value"))
 _LONG_COUNT = 20  # rows that count up, from which a first column is an index whatever its name
-_LONGEST_CLOCK = 15  # characters of a time of day without a date
 
 
 def simplified(name: str) -> str:
@@ -35,27 +33,28 @@ def simplified(name: str) -> str:
 
 
 def known_names(row: Row) -> int:
-    return sum(bare(cell) in _TIME + KEY_NAMES + _VALUE for cell in row)
+    return sum(bare(cell) in TIME_NAMES + KEY_NAMES + _VALUE for cell in row)
 
 
 def is_value(cell: str, options: Options) -> bool:
     return cell.strip() in (options.categories or ()) or is_number(cell)
 
 
-def _is_epoch(cell: str) -> bool:
-    return bool(re.fullmatch(r"\s*[12]\d{9}(\d{3}){0,3}([.,]\d+)?\s*", ungrouped(cell)))
-
-
 @dataclass(frozen=True)
 class Columns:
     names: Row
-    time: list[int]  # none, one, or a date and a time of day
+    time: list[int]  # those whose cells, joined, are the time: a date, a time of day and a zone, or fewer
     keys: list[int]
     values: list[int]
+    stated: Stated = UNSTATED
+    dates: str | None = None  # in place of the flag
 
 
-def find_columns(header: Row | None, rows: list[Row], options: Options, remarks: Remarks) -> Columns:
-    return _Finder(Sample(header, rows, options), options, remarks).columns()
+def find_columns(
+    header: Row | None, rows: list[Row], options: Options, remarks: Remarks, above: Sequence[Row] = ()
+) -> Columns:
+    """`above` are the file's rows before these, such as titles and units."""
+    return _Finder(Sample(header, rows, options), options, remarks).columns(above)
 
 
 class _Finder:
@@ -70,12 +69,15 @@ class _Finder:
         self._keys = [] if keyless else self._flagged("--key-column", options.key_column)
         self._values = self._flagged("--value-column", options.value_column) or self._wanted()
 
-    def columns(self) -> Columns:
+    def columns(self, above: Sequence[Row]) -> Columns:
         sample = self._sample
         options = self._options
-        self._time = self._time or self._find_time()
+        self._time = self._time or ([sample.names.index("_time")] if self._influx else find_time(sample, self._free()))
         self._values = self._values or self._free(lambda i: sample.bare[i] in _VALUE)[:1]
-        self._time = self._time or self._ignored_epochs()
+        if self._values:
+            self._time = self._time or ignored_epochs(sample, self._free(), self._remarks)
+        self._time += zone_columns(sample, self._time, self._free())
+        options = replace(options, dates=dates_of(sample, self._time, options, self._remarks))
         clutter = self._clutter()
         free = self._free(lambda i: i not in clutter)
         finder = KeyFinder(sample, self._time, self._values, free, options, self._remarks)
@@ -88,7 +90,8 @@ class _Finder:
             finder.warn_of_ids(self._keys, self._values)
         if not sample.headed and len(self._values) == 1:
             sample.names[self._values[0]] = "value"
-        return Columns(sample.names, self._time, self._keys, self._values)
+        stated = stated_of(sample, self._time, above, options)
+        return Columns(sample.names, self._time, self._keys, self._values, stated, options.dates)
 
     def _flagged(self, flag: str, wanted: Sequence[str]) -> list[int]:
         names = self._sample.names
@@ -101,36 +104,13 @@ class _Finder:
         wanted = set(map(simplified, self._options.wanted))
         return [i for i, name in enumerate(self._sample.names) if simplified(name) in wanted]
 
-    def _free(self, test: Callable[[int], object]) -> list[int]:
+    def _free(self, test: Callable[[int], object] = lambda i: True) -> list[int]:
         """The columns that have no role yet, and pass the test."""
         return [i for i in self._sample.others(self._time + self._keys + self._values) if test(i)]
 
     def _may_hold_values(self, i: int) -> bool:
         sample = self._sample
         return sample.holds_values(i) or (not sample.cells[i] and sample.bare[i] not in ("", "?"))
-
-    def _find_time(self) -> list[int]:
-        sample = self._sample
-        if self._influx:
-            return [sample.names.index("_time")]
-        dated = self._free(lambda i: sample.mostly(i, is_time))
-        days = [i for i in dated if ":" not in sample.cells[i][0]]
-        clocks = [i for i in dated if i not in days]
-        if days and clocks and len(sample.cells[clocks[0]][0]) <= _LONGEST_CLOCK:
-            return [days[0], clocks[0]]
-        named = self._free(lambda i: sample.bare[i] in _TIME and (i in dated or sample.mostly(i, is_number)))
-        named.sort(key=lambda i: _TIME.index(sample.bare[i]))
-        likely = self._free(lambda i: i == 0 or "time" in sample.bare[i] or sample.bare[i] in _EPOCH_ONLY)
-        epochs = [i for i in likely if sample.width > 1 and sample.mostly(i, _is_epoch)]
-        return ([i for i in named if i in dated] or dated or named or epochs)[:1]
-
-    def _ignored_epochs(self) -> list[int]:
-        """Once the values are known to be elsewhere, a column of epochs is the time whatever its name."""
-        sample = self._sample
-        found = self._free(lambda i: self._values and sample.mostly(i, _is_epoch) and len(set(sample.cells[i])) > 1)[:1]
-        for i in found:
-            self._remarks.add("guessed_time", f"the column {shown(sample.names[i])} is taken for the time.")
-        return found
 
     def _clutter(self) -> list[int]:
         """The columns that are neither keys nor values: a running index, and what an exporter adds."""

@@ -1,5 +1,6 @@
 """Turning a table's rows into chunks."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,7 +24,7 @@ class Converter:
         self._options = options
         self._remarks = remarks
         self._numbers = Numbers(options, separator, remarks)
-        self._times = Times(options)
+        self._times: Times | None = None
         self._timed = self._keyed = False  # whether any row has had a time, and a key
 
     def chunk(self, columns: Columns, rows: list[Row]) -> Chunk:
@@ -51,7 +52,7 @@ class Converter:
         if columns.time:
             stamps, which = cells.distinct(columns.time, " ")
             try:
-                times = self._times.read(stamps)
+                times = self._times_of(columns).read(stamps)
             except BadCell:
                 return None
             if not np.isfinite(times).all():
@@ -76,10 +77,15 @@ class Converter:
                 return None
         return Chunk(names[which].ravel().tolist(), values.ravel(), times)
 
+    def _times_of(self, columns: Columns) -> Times:
+        options = replace(self._options, dates=columns.dates or self._options.dates)
+        self._times = self._times or Times(options, columns.stated)
+        return self._times
+
     def _read_times(self, columns: Columns, rows: list[Row]) -> Floats:
         first, *others = columns.time
         cells = [" ".join(row[i] for i in columns.time) for row in rows] if others else [row[first] for row in rows]
-        times = self._times.read(cells)
+        times = self._times_of(columns).read(cells)
         self._timed |= bool(np.isfinite(times).any())
         for row in np.flatnonzero(times == UNREADABLE).tolist():
             complaint = f"{shown(cells[row])} is not a time."

@@ -119,8 +119,9 @@ def read_delimited(blocks: Iterator[str], options: Options, remarks: Remarks) ->
             f"holds no {'numbers' if options.categories is None else 'values of the policy'}"
             + (f"; it begins {shown(first)}. Check the file, or set --separator." if first else ": it is empty.")
         )
-    table = _Table(found[0], options, Converter(options, chosen, remarks), remarks, line + found[1])
-    yield from table.chunks(rows[found[1] :])
+    header, first_row = found
+    table = _Table(header, rows[:first_row], options, Converter(options, chosen, remarks), remarks, line + first_row)
+    yield from table.chunks(rows[first_row:])
     for number, block in enumerate(blocks, 2):
         plain = table.plain_chunk(block, chosen) if number > _SLOW_BLOCKS and len(block) > _LEAST_PLAIN else None
         yield from [plain] if plain else table.chunks(_parse(block, chosen))
@@ -134,8 +135,11 @@ def _is_restart(row: Row) -> bool:
 class _Table:
     """The rows under a header. Files of InfluxDB and sadf hold several tables, each with a header of its own."""
 
-    def __init__(self, header: Row | None, options: Options, converter: Converter, remarks: Remarks, line: int) -> None:
+    def __init__(
+        self, header: Row | None, above: list[Row], options: Options, converter: Converter, remarks: Remarks, line: int
+    ) -> None:
         self._header = header
+        self._above = above
         self._options = options
         self._converter = converter
         self._remarks = remarks
@@ -194,7 +198,8 @@ class _Table:
 
     def _convert(self, rows: list[Row], lines: list[int]) -> Iterator[Chunk]:
         if rows:
-            self._columns = self._columns or find_columns(self._header, rows, self._options, self._remarks)
+            if self._columns is None:
+                self._columns = find_columns(self._header, rows, self._options, self._remarks, self._above)
             try:
                 yield self._converter.chunk(self._columns, rows)
             except BadCell as bad:

@@ -15,8 +15,10 @@ from stopwise.readers.parquet import is_parquet, read_parquet
 from stopwise.readers.reading import Chunk, Options, Remarks
 from stopwise.readers.sar import is_sar, read_sar
 from stopwise.readers.text import text_blocks, whole_lines
+from stopwise.readers.times import SECONDS
 
 _BY_FIRST_LINES = (is_sar, read_sar), (is_line_protocol, read_line_protocol)
+_EARLIEST_EPOCH = 1e8  # seconds, in 1973; a number below it is hardly meant as a date
 _LEAST_SIGNS = 5  # steps in time, before anything is concluded from them
 
 
@@ -31,6 +33,8 @@ def read(path: str, options: Options, remarks: Remarks, any_order: bool = False)
         if first is None:
             raise InputError("holds no observations. Check the export and its time range.")
         _warn_of_merged_series(first, remarks)
+        if options.dates != SECONDS:
+            _warn_of_1970(first, remarks)
         if options.sort:
             chunks = _sorted(joined(chain([first], chunks)))
         else:
@@ -85,6 +89,17 @@ def _warn_of_merged_series(chunk: Chunk, remarks: Remarks) -> None:
             "merged_series",
             "times repeat or start over within one key. If it holds several series, they are mixed up: name the "
             "column that tells them apart with --key-column.",
+        )
+
+
+def _warn_of_1970(chunk: Chunk, remarks: Remarks) -> None:
+    known = [] if chunk.times is None else chunk.times[np.isfinite(chunk.times)]
+    if len(known) and np.abs(known).max() < _EARLIEST_EPOCH:
+        day = np.datetime64(int(known[0]), "s").astype("datetime64[D]")
+        remarks.add(
+            "times_of_1970",
+            f"its times are read as seconds since 1970, so it begins on {day}. If they are seconds from some start, "
+            "or times of day, say so with --dates seconds. Otherwise write them as in 2026-01-31 14:30:00.",
         )
 
 

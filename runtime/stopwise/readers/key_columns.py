@@ -8,13 +8,13 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 from stopwise.errors import InputError
 from stopwise.readers.numbers import is_missing, is_number
 from stopwise.readers.reading import Options, Remarks, shown
 from stopwise.readers.sample import SAMPLE, Sample, words
 from stopwise.readers.times import Times, is_time
+from stopwise.readers.zones import Stated
 
 NO_COLUMN = "none"  # as the value of --key-column
 _WHOLE_KEYS = words("key series")
@@ -155,7 +155,7 @@ class KeyFinder:
         """The seconds between the first row and the last, or NaN."""
         rows = self._timed_rows() or self._sample.rows
         ends = [" ".join(row[i] for i in self._time) for row in (rows[0], rows[-1])]
-        first, last = Times(replace(self._options, dates=self._options.dates or "mdy")).read(ends).tolist()
+        first, last = Times(self._options, Stated(month_first=True)).read(ends).tolist()
         return float(abs(last - first))
 
     def _is_measurement(self, i: int, candidates: list[int]) -> bool:

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 from itertools import pairwise
 from zoneinfo import ZoneInfo
@@ -17,12 +17,16 @@ from stopwise.arrays import Floats
 from stopwise.engine.values import from_epoch
 from stopwise.readers.numbers import is_missing
 from stopwise.readers.reading import BadCell, Options, shown
+from stopwise.readers.zones import AFTER_CLOCK, UNSTATED, Stated, zone_of
 
 UNREADABLE = math.inf  # where NaN stands for an empty cell
+SERIAL, SECONDS = "serial", "seconds"  # as values of --dates, for times that are plain numbers
+SERIAL_DAYS = range(30_000, 60_000)  # spreadsheets count days from 1899-12-30; these are the years 1982 to 2064
+_SERIAL_OF_1970 = 25_569
 
 _CLOCK = re.compile(
-    r"(?:(?<![\d:])|(?<=\d{4}:))(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?\s*(z\b|utc|gmt)?\s*([-+]\d\d:?(?:\d\d)?)?",
-    re.IGNORECASE,
+    r"(?:(?<![\d:])|(?<=\d{4}:))(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?i:([ap])\.?m\b\.?)?"
+    rf"\s*(?:\(?({AFTER_CLOCK})\)?(?:\s*\[?(?:{AFTER_CLOCK})\]?)?)?"  # an offset may have its zone's name after it
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?")
 _COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:T?[0-2]\d[0-5]\d(?:[0-5]\d)?Z?)?")
@@ -74,10 +78,12 @@ def is_time(cell: str) -> bool:
 class Times:
     """Reads the times of one file, whose order of day and month is settled by the first dates that show it."""
 
-    def __init__(self, options: Options) -> None:
-        self._day_first = None if options.dates is None else options.dates == "dmy"
-        self._zone = ZoneInfo(options.timezone) if options.timezone else UTC
-        self._serial: bool | None = None
+    def __init__(self, options: Options, stated: Stated = UNSTATED) -> None:
+        self._day_first = {"dmy": True, "mdy": False}.get(options.dates or "")
+        self._serial = {SERIAL: True, SECONDS: False}.get(options.dates or "")
+        self._month_first_if_open = stated.month_first
+        self._flagged_zone = options.timezone
+        self._zone = stated.zone or (ZoneInfo(options.timezone) if options.timezone else UTC)
 
     def read(self, cells: Sequence[str]) -> Floats:
         if cells and self._zone is UTC and _ISO.fullmatch(cells[0]) and _ISO.fullmatch(cells[-1]):
@@ -97,10 +103,10 @@ class Times:
     def _numeric(self, numbers: Floats) -> Floats:
         known = numbers[np.isfinite(numbers)]
         if self._serial is None and len(known):
-            # Spreadsheets count days from 1899-12-30; these are the years 1982 to 2064.
-            self._serial = bool(known.min() > 30_000 and known.max() < 60_000 and (known % 1).any())
+            in_range = known.min() > SERIAL_DAYS.start and known.max() < SERIAL_DAYS.stop
+            self._serial = bool(in_range and (known % 1).any())
         if self._serial:
-            wall = np.round((numbers - 25569) * 86400, 1)
+            wall = np.round((numbers - _SERIAL_OF_1970) * 86400, 1)
             return np.array([self._local(_EPOCH + timedelta(seconds=s)) if abs(s) < 1e10 else s for s in wall.tolist()])
         return from_epoch(numbers)
 
@@ -119,13 +125,21 @@ class Times:
             if 1 < len(days) < len(dates) and all(b - a == timedelta(1) for a, b in pairwise(sorted(days))):
                 self._day_first = day_first
                 return
+        if self._month_first_if_open:
+            self._day_first = False
+            return
         raise BadCell(
             dates.index(unclear[0]),
             f"{shown(unclear[0])} may have the day or the month first. Say which with --dates dmy or --dates mdy.",
         )
 
-    def _local(self, wall: datetime) -> float:
-        return wall.replace(tzinfo=self._zone).timestamp()
+    def _local(self, wall: datetime, zone: tzinfo | None = None) -> float:
+        return wall.replace(tzinfo=zone or self._zone).timestamp()
+
+    def _midnight(self, date: str) -> datetime | None:
+        if self._serial and date.isdecimal() and int(date[:9]) in SERIAL_DAYS:
+            return _EPOCH + timedelta(int(date) - _SERIAL_OF_1970)
+        return _day(date, bool(self._day_first))
 
     def _time(self, cell: str, date: str, clock: re.Match[str] | None) -> float:
         if clock is None and _COMPACT.fullmatch(cell):
@@ -134,15 +148,12 @@ class Times:
                 return (wall - _EPOCH).total_seconds() if cell.endswith("Z") else self._local(wall)
         with suppress(ValueError):
             return float(self._numeric(np.array([float(ungrouped(cell).replace(",", "."))]))[0])
-        day = _day(date, bool(self._day_first)) if date or not clock else _EPOCH
+        day = self._midnight(date) if date or not clock else _EPOCH
         if day is None:
             return math.nan if is_missing(cell) else UNREADABLE
         if clock is None:
             return self._local(day)
-        hour, minute, second, half, utc, offset = clock.groups()
+        hour, minute, second, half, zone = clock.groups()
         hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
         wall = day + timedelta(hours=hours, minutes=int(minute), seconds=float((second or "0").replace(",", ".")))
-        if not (utc or offset):
-            return self._local(wall)
-        shift = int(offset[1:3]) * 3600 + int(offset[3:].lstrip(":") or 0) * 60 if offset else 0
-        return (wall - _EPOCH).total_seconds() - (-shift if offset and offset[0] == "-" else shift)
+        return self._local(wall, zone_of(zone, self._flagged_zone) if zone else None)

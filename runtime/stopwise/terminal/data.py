@@ -71,11 +71,17 @@ def _separator(context: click.Context, parameter: click.Parameter, value: str | 
 _flags = together(
     click.option("--key", help="The key of a file that holds one series.  [default: its column's name]"),
     click.option("--time-column", metavar="NAME", help="The column of times."),
-    click.option("--key-column", metavar="NAME", multiple=True, help="A column that names the series, or none. Repeats."),
+    click.option(
+        "--key-column", metavar="NAME", multiple=True, help="A column that names the series, or none. Repeats."
+    ),
     click.option("--value-column", metavar="NAME", multiple=True, help="A column of values."),
     click.option("--separator", metavar="CHAR", callback=_separator, help="Between cells."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-    click.option("--dates", type=click.Choice(["dmy", "mdy"]), help="The order in dates such as 01/02/2026."),
+    click.option(
+        "--dates",
+        type=click.Choice(["dmy", "mdy", "serial", "seconds"]),
+        help="The order in dates such as 01/02/2026, or what plain numbers count: a spreadsheet's days, or seconds.",
+    ),
     click.option(
         "--timezone",
         metavar="ZONE",
