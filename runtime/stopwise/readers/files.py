@@ -13,7 +13,7 @@ from stopwise.readers.key_columns import often_repeated
 from stopwise.readers.line_protocol import is_line_protocol, read_line_protocol
 from stopwise.readers.parquet import is_parquet, read_parquet
 from stopwise.readers.reading import Chunk, Options, Remarks
-from stopwise.readers.sar import is_sar, read_sar
+from stopwise.readers.sysstat import is_sar, read_sar
 from stopwise.readers.text import text_blocks, whole_lines
 from stopwise.readers.times import SECONDS
 
