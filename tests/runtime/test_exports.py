@@ -22,6 +22,11 @@ EXPORTS = ROOT / "tests" / "cases" / "exports"
 T = 1773446400  # 2026-03-14 00:00 UTC
 
 
+@pytest.fixture(scope="module")
+def level50():
+    return design(load_spec(EXPORTS / "level50.toml"))
+
+
 @pytest.mark.parametrize(
     ("name", "key", "series"),
     [
@@ -33,11 +38,30 @@ T = 1773446400  # 2026-03-14 00:00 UTC
         ("cloudwatch-console.csv", "web1", 2),
     ],
 )
-def test_exports(name, key, series):
+def test_exports(level50, name, key, series):
     chunk = joined(read(str(EXPORTS / name), Options(), Remarks()))
-    decisions = Detector(design(load_spec(EXPORTS / "level50.toml"))).update_many(*chunk)
+    decisions = Detector(level50).update_many(*chunk)
     assert [(d.key, d.decision, d.time) for d in decisions] == [(key, "high", T + 2.75 * 3600)]
     assert (len(set(chunk.keys)), len(chunk.keys)) == (series, 60 * series)
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "series", "step"),
+    [
+        ("vmstat.txt", "us", 17, None),
+        ("vmstat-t.txt", "us", 17, "2026-03-14T02:40"),
+        ("serial-days.csv", "Orders", 1, "2026-02-14"),
+        ("commits.csv", "build_seconds", 2, "2026-02-14T09:00"),
+        ("perfmon.csv", r"\\WEB1\Processor(_Total)\% Processor Time", 1, "2026-03-14T02:40"),
+    ],
+)
+def test_a_step_at_the_41st_row_is_found_with_no_flag(rows, level50, name, key, series, step):
+    found, warned = rows((EXPORTS / name).read_text())
+    own = [(value, time) for each, value, time in found if each == key]
+    assert (len(found), len(own), warned) == (60 * series, 60, set())
+    assert own[40][1] == (step and np.datetime64(step, "s").astype(float))
+    (alarm,) = Detector(level50).update_many([key] * 60, [value for value, _ in own])
+    assert alarm.decision == "high" and 41 <= alarm.position <= 46
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,13 @@ def is_value(cell: str, options: Options) -> bool:
     return cell.strip() in (options.categories or ()) or is_number(cell)
 
 
+def flagged_columns(flag: str, wanted: Sequence[str], names: Row) -> list[int]:
+    for name in wanted:
+        if name not in names:
+            raise InputError(f"has no column {name!r} for {flag}. {suggestion(name, names)}")
+    return [names.index(name) for name in wanted]
+
+
 @dataclass(frozen=True)
 class Columns:
     names: Row
@@ -64,10 +71,11 @@ class _Finder:
         self._remarks = remarks
         self._influx = "_time" in sample.names and "_measurement" in sample.names
         self._sadf = sample.bare[: len(SADF)] == SADF
-        keyless = options.key_column == (NO_COLUMN,) and NO_COLUMN not in sample.names
-        self._time = self._flagged("--time-column", [options.time_column] if options.time_column else [])
-        self._keys = [] if keyless else self._flagged("--key-column", options.key_column)
-        self._values = self._flagged("--value-column", options.value_column) or self._wanted()
+        names = sample.names
+        keyless = options.key_column == (NO_COLUMN,) and NO_COLUMN not in names
+        self._time = flagged_columns("--time-column", [options.time_column] if options.time_column else [], names)
+        self._keys = [] if keyless else flagged_columns("--key-column", options.key_column, names)
+        self._values = flagged_columns("--value-column", options.value_column, names) or self._wanted()
 
     def columns(self, above: Sequence[Row]) -> Columns:
         sample = self._sample
@@ -92,13 +100,6 @@ class _Finder:
             sample.names[self._values[0]] = "value"
         stated = stated_of(sample, self._time, above, options)
         return Columns(sample.names, self._time, self._keys, self._values, stated, options.dates)
-
-    def _flagged(self, flag: str, wanted: Sequence[str]) -> list[int]:
-        names = self._sample.names
-        for name in wanted:
-            if name not in names:
-                raise InputError(f"has no column {name!r} for {flag}. {suggestion(name, names)}")
-        return [names.index(name) for name in wanted]
 
     def _wanted(self) -> list[int]:
         wanted = set(map(simplified, self._options.wanted))

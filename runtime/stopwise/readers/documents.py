@@ -1,4 +1,4 @@
-"""JSON: lines of records, arrays of records, and the exports of Prometheus, Datadog and the AWS command line."""
+"""JSON: lines of records, arrays of records, and the exports of Prometheus, Datadog, iostat and AWS."""
 
 import json
 import math
@@ -17,12 +17,13 @@ from stopwise.readers.converter import Converter
 from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks, shown
 from stopwise.readers.sample import SAMPLE
+from stopwise.readers.sysstat import iostat_records
 from stopwise.readers.text import require_decoded, whole_lines
 from stopwise.readers.times import Times
 from stopwise.series_keys import plain_key
 
 MAX_DOCUMENT = 256 << 20
-_EXPORTS = ("status", "MetricDataResults", "Datapoints")
+_EXPORTS = ("status", "MetricDataResults", "Datapoints", "sysstat")
 _LISTED_NUMBER = re.compile(r'(?:[\[,:] ?)"?-?\d[\d.eE+-]*"?(?=[,\]}])')
 _STATISTICS = ("Average", "Sum", "Maximum", "Minimum", "SampleCount")
 
@@ -63,6 +64,8 @@ def read_json(blocks: Iterator[str], options: Options, remarks: Remarks) -> Iter
             if not chunks:
                 raise InputError("Prometheus found no series for the query. Check the query and its time range.")
             yield from chunks
+        elif isinstance(document, dict) and "sysstat" in document:
+            yield from records.chunks(list(iostat_records(document)))
         elif isinstance(document, dict) and not _is_record(document):
             yield from _aws(document, options)
         else:

@@ -13,11 +13,12 @@ from stopwise.readers.key_columns import often_repeated
 from stopwise.readers.line_protocol import is_line_protocol, read_line_protocol
 from stopwise.readers.parquet import is_parquet, read_parquet
 from stopwise.readers.reading import Chunk, Options, Remarks
-from stopwise.readers.sysstat import is_sar, read_sar
+from stopwise.readers.sysstat import is_sysstat, read_sysstat
 from stopwise.readers.text import text_blocks, whole_lines
 from stopwise.readers.times import SECONDS
+from stopwise.readers.vmstat import is_vmstat, read_vmstat
 
-_BY_FIRST_LINES = (is_sar, read_sar), (is_line_protocol, read_line_protocol)
+_BY_FIRST_LINES = (is_sysstat, read_sysstat), (is_vmstat, read_vmstat), (is_line_protocol, read_line_protocol)
 _EARLIEST_EPOCH = 1e8  # seconds, in 1973; a number below it is hardly meant as a date
 _LEAST_SIGNS = 5  # steps in time, before anything is concluded from them
 
