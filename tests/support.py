@@ -2,12 +2,15 @@
 
 import doctest
 import functools
+import io
 import json
 import os
 import shutil
 import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +18,7 @@ from scipy import signal
 
 import stopwise
 import stopwise_design
+from stopwise.cli.main import main
 from stopwise.policy import Encoding, Policy, Table
 from stopwise_design import design, load_spec
 from stopwise_design.fit.adaptive import fitting as adaptive_fitting
@@ -35,6 +39,24 @@ def run(*arguments, timeout=240, **options):
     """Run the real command, and return the finished process with its output as text."""
     command = [*STOPWISE, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def call(*arguments, cwd="."):
+    """As `run`, but in this process, which saves the seconds that a new one takes to import and load compiled code.
+
+    Use `run` for standard input, the environment and Python's own warnings, and once at least for each command.
+    """
+    command, stdout, stderr = ["stopwise", *map(str, arguments)], io.StringIO(), io.StringIO()
+    assert command[1] not in ("serve", "monitor", "refit"), "it would take over this process's signals or priority"
+    with (
+        mock.patch("sys.argv", command),
+        chdir(cwd),
+        redirect_stdout(stdout),
+        redirect_stderr(stderr),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    return subprocess.CompletedProcess(command, ended.value.code, stdout.getvalue(), stderr.getvalue())
 
 
 def install_release(commit, folder):

@@ -11,7 +11,7 @@ import pytest
 from stopwise import Policy
 from stopwise.terminal.bounds import at_least, at_most
 from stopwise_design import design, load_spec
-from support import PROBLEMS, bernoulli, designed, json_lines, run
+from support import PROBLEMS, bernoulli, call, designed, json_lines, run
 
 
 def test_design_inspect_and_certify_agree(tmp_path):
@@ -21,7 +21,7 @@ def test_design_inspect_and_certify_agree(tmp_path):
     )
     assert [made] == json_lines(run("inspect", tmp_path / "p.npz", "--json"))
     assert json_lines(run("certify", tmp_path / "p.npz", "--json")) == [made | {"lower_bound_rechecked": True}]
-    shown = run("inspect", tmp_path / "p.npz").stdout
+    shown = call("inspect", tmp_path / "p.npz").stdout
     assert all(
         words in shown for words in ("outliers at the rate 0.05", "of the optimum", "Wald's SPRT", "false alarms every")
     )
@@ -33,7 +33,7 @@ def test_certify_exposes_a_certificate_that_flatters(tmp_path):
     Policy(**fields | {"certificate": policy.certificate | {"errors": {"normal": 1e-7, "high": 0.001}}}).save(
         tmp_path / "p.npz"
     )
-    result = run("certify", tmp_path / "p.npz")
+    result = call("certify", tmp_path / "p.npz")
     assert result.returncode == 1 and "errors.normal" in result.stderr
 
 
@@ -111,7 +111,7 @@ def test_names_from_files_stay_text_in_the_report(tmp_path):
 )
 def test_every_kind_of_policy_can_be_shown(policy_file, tmp_path, name):
     (tmp_path / "data.csv").write_text("\n".join(map(str, np.random.default_rng(0).integers(0, 2, 300))))
-    result = run("report", policy_file(name), tmp_path / "data.csv", "-o", tmp_path / "r.html")
+    result = call("report", policy_file(name), tmp_path / "data.csv", "-o", tmp_path / "r.html")
     assert result.returncode == 0 and len(Page(tmp_path / "r.html").images) >= 5, result.stderr
-    assert re.search(r"at most", run("inspect", policy_file(name)).stdout)
+    assert re.search(r"at most", call("inspect", policy_file(name)).stdout)
     assert json_lines(run("simulate", policy_file(name), "--runs", 200, "--json"))[0]["scenarios"]

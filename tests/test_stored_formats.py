@@ -15,7 +15,7 @@ from stopwise.engine.engine import Engine
 from stopwise.policy.file import content_hash, to_arrays
 from stopwise.spark.bucket import Bucket, Settings
 from stopwise_design import certify, design, load_spec
-from support import DAY, FIXTURES, MONDAY, run
+from support import DAY, FIXTURES, MONDAY, call
 
 POLICIES = {
     "version1": ["watch", "randomised"],
@@ -50,7 +50,7 @@ def test_specs_and_policy_files(name):
 
 
 def test_a_stored_policy_passes_certify_though_its_sentences_are_worded_otherwise():
-    assert run("certify", FOLDERS["learning"] / "learning.npz").returncode == 0
+    assert call("certify", FOLDERS["learning"] / "learning.npz").returncode == 0
 
 
 @pytest.mark.parametrize(("version", "names"), POLICIES.items())

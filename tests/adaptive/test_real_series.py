@@ -4,7 +4,7 @@ import pytest
 from labelled import figures, judge, read, with_marks
 from monitors import Monitor
 
-from support import DATA, json_lines, run, series
+from support import DATA, call, json_lines, series
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +40,7 @@ def test_the_three_commands_on_a_real_series(tmp_path):
     header, *rows = series("rds_cpu_utilization_cc0c53").read_text().splitlines()
     (tmp_path / "history.csv").write_text("\n".join([header, *rows[:2016]]))
     (tmp_path / "live.csv").write_text("\n".join([header, *rows[2016:]]))
-    assert run("fit", "history.csv", "-o", "s.toml", cwd=tmp_path).returncode == 0
-    assert run("design", "s.toml", "-o", "p.npz", cwd=tmp_path).returncode == 0
-    alarm, accepted = json_lines(run("replay", "p.npz", "live.csv", "--json", cwd=tmp_path))[:2]
+    assert call("fit", "history.csv", "-o", "s.toml", cwd=tmp_path).returncode == 0
+    assert call("design", "s.toml", "-o", "p.npz", cwd=tmp_path).returncode == 0
+    alarm, accepted = json_lines(call("replay", "p.npz", "live.csv", "--json", cwd=tmp_path))[:2]
     assert (alarm["decision"], alarm["position"] + 2016, accepted["by"]) == ("high", 3081, "accept_after")

@@ -12,7 +12,7 @@ from stopwise_design.canary.config import load_config
 from stopwise_design.canary.files import read_intervals
 from stopwise_design.canary.gate import deadline_of
 from stopwise_design.canary.words import misgivings
-from support import MONDAY, run
+from support import MONDAY, call, run
 
 
 def written(folder, text, name="pair.csv"):
@@ -44,20 +44,20 @@ def test_the_verdict_is_the_exit_status(tmp_path, canary, status, decision, rati
 
 
 def test_a_deadline_goes_by_the_files_times(tmp_path):
-    result = run("canary", written(tmp_path, timed([100] * 30, step=300)), "--deadline", "40m")
+    result = call("canary", written(tmp_path, timed([100] * 30, step=300)), "--deadline", "40m")
     assert result.returncode == 4 and result.stdout.startswith("undecided after 8 intervals. The deadline came")
     assert "a pass takes at least 9 intervals" in result.stderr and "1 from pass, 17 from fail" in result.stderr
 
 
 def test_a_pass_of_equal_sides_is_warned_of(tmp_path):
-    result = run("canary", written(tmp_path, timed([100] * 30)))
+    result = call("canary", written(tmp_path, timed([100] * 30)))
     assert result.returncode == 0 and "warning: canary: its votes passed, but both sides" in result.stderr
 
 
 def test_a_config_names_the_check_that_failed(tmp_path):
     text = "\n".join(f'[checks.{name}]\ncanary = "new {name}"\nbaseline = "old {name}"' for name in ("cpu", "errors"))
     data = written(tmp_path, "new cpu,old cpu,new errors,old errors\n" + "5,5,900,3\n" * 30)
-    result = run("canary", data, "--config", written(tmp_path, f"{text}\ncounts = true", "gate.toml"))
+    result = call("canary", data, "--config", written(tmp_path, f"{text}\ncounts = true", "gate.toml"))
     assert result.returncode == 3
     assert result.stdout.startswith("fail after 3 intervals. errors: The canary was over 4 times the baseline")
     assert "cpu: undecided, at 1 times" in result.stdout
@@ -83,9 +83,9 @@ def test_a_pass_that_may_hide_a_bad_canary_comes_with_a_warning(misgiving, rows,
 
 def test_a_backtest_counts_its_runs_and_its_advice_works(tmp_path):
     data = written(tmp_path, timed(([100] * 90 + [130] * 18) * 3))
-    found = json.loads(run("canary", data, "--backtest", "--json").stdout)
+    found = json.loads(call("canary", data, "--backtest", "--json").stdout)
     assert [found[name] for name in ("runs", "pass", "fail", "undecided", "mean_observations")] == [36, 30, 6, 0, 9]
-    advised = run("canary", data, "--backtest", "--worse-by", f"{found['least_worse_by']:.0%}")
+    advised = call("canary", data, "--backtest", "--worse-by", f"{found['least_worse_by']:.0%}")
     assert advised.returncode == 0 and "36 pass" in advised.stdout and "--worse-by 75%" in advised.stdout
 
 
@@ -102,7 +102,7 @@ def test_a_backtest_counts_its_runs_and_its_advice_works(tmp_path):
 )
 def test_bad_input_gets_a_message_and_status_2(tmp_path, arguments, message):
     written(tmp_path, timed([100] * 5))
-    result = run("canary", *arguments, cwd=tmp_path)
+    result = call("canary", *arguments, cwd=tmp_path)
     assert (result.returncode, result.stdout) == (2, "") and message in result.stderr
 
 

@@ -18,7 +18,7 @@ import zmq
 from running import free_port, wait_for
 from stopwise import Client, Detector, StopwiseError
 from stopwise_design.fit.history import Series
-from support import STOPWISE, adapted, clock, designed, fitted, json_lines, run, walk_policy
+from support import STOPWISE, adapted, call, clock, designed, fitted, json_lines, run, walk_policy
 
 
 @pytest.fixture
@@ -108,7 +108,7 @@ def test_a_named_producer_sends_only_what_a_file_has_gained(serve, walk, tmp_pat
     daemon = serve(walk)
     for rows in (10, 10, 15):
         (tmp_path / "data.csv").write_text("value\n" + "0.5\n" * rows)
-        assert run("send", tmp_path / "data.csv", "--to", daemon.router, "--producer", "nightly").returncode == 0
+        assert call("send", tmp_path / "data.csv", "--to", daemon.router, "--producer", "nightly").returncode == 0
         assert position(daemon, "value") == rows
 
 

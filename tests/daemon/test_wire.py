@@ -13,7 +13,7 @@ from running import free_port, wait_for, without_ids
 from stopwise.daemon.config import Limits
 from stopwise.daemon.protocol.messages import batch, decode
 from stopwise.policy import Encoding
-from support import STOPWISE, json_lines, run, series, walk_policy
+from support import STOPWISE, call, json_lines, run, series, walk_policy
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def walk(tmp_path):
 
 def test_a_real_series_end_to_end(serve, policy_file):
     data, daemon = series("rds_cpu_utilization_cc0c53"), serve(policy_file("rds_cpu"), "--publish", "all")
-    replayed = json_lines(run("replay", policy_file("rds_cpu"), data, "--json"))
+    replayed = json_lines(call("replay", policy_file("rds_cpu"), data, "--json"))
     assert run("send", data, "--to", daemon.router).returncode == 0
     stored = json_lines(run("decisions", "--state", daemon.state, "--json"))
     assert without_ids(stored) == replayed
@@ -33,7 +33,7 @@ def test_a_real_series_end_to_end(serve, policy_file):
     for name in ("normal", "high"):
         assert daemon.metric("decisions_total", decision=name) == sum(d["decision"] == name for d in stored)
     assert daemon.metric("observations_total") == 4032 and daemon.metric("keys_in_alarm") == 1
-    assert json_lines(run("decisions", "--state", daemon.state, "--after", len(stored) - 2, "--json")) == stored[-2:]
+    assert json_lines(call("decisions", "--state", daemon.state, "--after", len(stored) - 2, "--json")) == stored[-2:]
     tail = ["tail", daemon.addresses["pub"], "--router", daemon.router, "--after", 5, "--count", 1200, "--json"]
     assert json_lines(run(*tail)) == stored[5:1205]
 

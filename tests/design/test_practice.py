@@ -15,7 +15,7 @@ from stopwise_design.model.discretise import discretise
 from stopwise_design.problem import Timing
 from stopwise_design.study.curve import curve, parse_vary
 from stopwise_design.study.sampling_plan import steps
-from support import PROBLEMS, bernoulli, designed, normal, poisson, run, walk_policy
+from support import PROBLEMS, bernoulli, call, designed, normal, poisson, run, walk_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -181,16 +181,16 @@ def test_a_watch_policy_is_near_its_lower_bound():
 @pytest.mark.slow
 def test_the_commands(tmp_path):
     lots(max_observations=100, at_random=False).save(path := tmp_path / "p.npz")
-    found = json.loads(run("curve", path, "--vary", "p=0.02,0.1", "--json").stdout)
+    found = json.loads(call("curve", path, "--vary", "p=0.02,0.1", "--json").stdout)
     assert [point["decisions"]["accept"] >= 0.95 for point in found["points"]] == [True, False]
     assert "decides reject" in run("curve", path).stdout
     assert "0 or fewer" in run("plan", path).stdout
-    assert run("certify", path).stderr == "The stored certificate matches the table.\n"
+    assert call("certify", path).stderr == "The stored certificate matches the table.\n"
     for arguments, message in (
         (["--vary", "q=0:1"], "unknown parameter 'q'"),
         (["--vary", "p=0:2"], "outside the range"),
     ):
-        refused = run("curve", path, *arguments)
+        refused = call("curve", path, *arguments)
         assert refused.returncode == 2 and message in refused.stderr
     designed("rds_cpu").save(path)
-    assert "has a continuous law" in run("plan", path).stderr
+    assert "has a continuous law" in call("plan", path).stderr

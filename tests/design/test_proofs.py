@@ -10,7 +10,7 @@ from stopwise import InputError, Policy
 from stopwise_design import certify, design, load_spec
 from stopwise_design.model.discretise import discretise
 from stopwise_design.solver.proofs import part_of
-from support import FIXTURES, bernoulli, normal, run
+from support import FIXTURES, bernoulli, call, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 LIMIT = {"max_error": 0.05}
@@ -73,7 +73,7 @@ def test_stored_proofs_still_reach_their_bounds(path):
 
 def test_the_command_fails_on_a_raised_bound(tmp_path):
     raised(policy_by("lattices")).save(tmp_path / "p.npz")
-    refused = run("certify", tmp_path / "p.npz")
+    refused = call("certify", tmp_path / "p.npz")
     assert refused.returncode == 1 and "lower_bound" in refused.stderr
 
 
@@ -106,7 +106,7 @@ def test_parts_share_the_prices_of_errors():
 
 
 def test_a_policy_without_a_proof_is_said_to_be_unchecked():
-    done = run("certify", FIXTURES / "version3" / "plan.npz", "--json")
+    done = call("certify", FIXTURES / "version3" / "plan.npz", "--json")
     assert done.returncode == 0 and "was not rechecked" in done.stderr
     assert json.loads(done.stdout)["lower_bound_rechecked"] is False
 

@@ -12,7 +12,7 @@ from stopwise_design import certify, design, load_spec
 from stopwise_design.certificate import proved, verifier
 from stopwise_design.certificate.verifier import NotProved
 from stopwise_design.problem import LawSet, Problem, Term
-from support import bernoulli, run
+from support import bernoulli, call
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -216,7 +216,7 @@ def test_the_command_fails_on_a_spoilt_table(kind, figure, tmp_path):
     moves[policy.table.start[0], 1] = np.flatnonzero((policy.table.stop == 1) & (policy.table.decision == 1))[0]
     replace(policy, table=policy.table._replace(next=moves)).save(path := tmp_path / "spoilt.npz")
     assert Policy.load(path).certificate == policy.certificate
-    refused = run("certify", path)
+    refused = call("certify", path)
     assert refused.returncode == 1
     assert "the stored certificate differs" in refused.stderr
     assert figure in refused.stderr

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stopwise_design.fit.history import Series
-from support import DAY, MONDAY, adapted, clock, json_lines, run
+from support import DAY, MONDAY, adapted, call, clock, json_lines
 
 KEYS = [f'{name}{{host="{host}"}}' for name in ("cpu", "disk", "<b>net") for host in "abcd"]
 TIMES = clock(0.5, 60)
@@ -38,7 +38,7 @@ def written(path, rows, header=("key", "time", "value")):
 
 
 def incidents(policy, data, *flags):
-    events = json_lines(run("replay", policy, data, "--json", "--incidents-by", *flags))
+    events = json_lines(call("replay", policy, data, "--json", "--incidents-by", *flags))
     return [
         (each["incident"], each["status"], (each["time"] - MONDAY) / 60, each["labels"], each["keys"])
         for each in events
@@ -67,10 +67,10 @@ def test_an_incident_ends_when_its_series_have_long_been_silent(policy, rows, tm
 
 def test_in_words_and_in_the_report(policy, rows, tmp_path):
     data = written(tmp_path / "data.csv", [*rows, ("lone", MONDAY, 1)])
-    replayed = run("replay", policy, data, "--incidents-by", "host")
+    replayed = call("replay", policy, data, "--incidents-by", "host")
     assert replayed.stdout.startswith("2026-03-02 01:42:00  incident 1  host=a  firing, 3 series: disk high, cpu high")
     assert "1 series lack a label of --incidents-by, and are in no incident: lone" in replayed.stderr
-    assert run("report", policy, data, "--incidents-by", "host", "-o", tmp_path / "report.html").returncode == 0
+    assert call("report", policy, data, "--incidents-by", "host", "-o", tmp_path / "report.html").returncode == 0
     page = (tmp_path / "report.html").read_text()
     assert "<td>host=a</td><td>1</td><td>2026-03-02 01:42:00</td>" in page and "<b>" not in page
     assert all("Incidents: 1 in 0.499 days, from 7 alarms." in text for text in (replayed.stderr, page))
@@ -85,11 +85,11 @@ def test_in_words_and_in_the_report(policy, rows, tmp_path):
     ],
 )
 def test_mistakes(policy, rows, tmp_path, flags, said):
-    refused = run("replay", policy, written(tmp_path / "data.csv", rows[:9]), *flags)
+    refused = call("replay", policy, written(tmp_path / "data.csv", rows[:9]), *flags)
     assert refused.returncode == 2 and said in refused.stderr
 
 
 def test_data_without_times_are_refused(policy, rows, tmp_path):
     data = written(tmp_path / "data.csv", [row[::2] for row in rows[:9]], ("key", "value"))
-    refused = run("replay", policy, data, "--incidents-by", "host")
+    refused = call("replay", policy, data, "--incidents-by", "host")
     assert refused.returncode == 2 and "goes by time" in refused.stderr

@@ -21,7 +21,7 @@ from stopwise.prometheus.queries import Query
 from stopwise.prometheus.series import QuerySource
 from stopwise.prometheus.server import Server
 from stopwise.series_keys import braced, labels_of
-from support import STOPWISE, json_lines, run
+from support import STOPWISE, call, json_lines
 
 MINUTES = Grid.of(60)
 LATEST = MINUTES.latest(time.time())
@@ -184,8 +184,8 @@ def sending(source, daemon, *arguments):
 def test_queries_without_a_metrics_name_stay_apart(serve, policy_file, source):
     daemon = serve(policy_file("rds_cpu"))
     both = ["--query", "rate(reads[5m])", "--query", "rate(writes[5m])"]
-    assert run(*sending(source, daemon, "--polls", 3, *both)).returncode == 0
-    assert run(*sending(source, daemon, "--polls", 3, *both[:2], "--key", "named")).returncode == 0
+    assert call(*sending(source, daemon, "--polls", 3, *both)).returncode == 0
+    assert call(*sending(source, daemon, "--polls", 3, *both[:2], "--key", "named")).returncode == 0
     for name in ("rate(reads[5m])", "rate(writes[5m])", "named"):
         assert daemon.dealer()(op="status", key=name + '{host="a"}')["position"] >= 3
     assert daemon.metric("keys") == 9
@@ -222,9 +222,9 @@ def test_a_backtest_reads_a_query(source, tmp_path):
     source.values = lambda host, at: source.calm(host, at) + 30 * ((host == "b") & (at > NOW - 3600))
     query = ["--prometheus", source.url, "--query", "load=node_load1", "--every", "5m"]
     spec, policy, page = (tmp_path / name for name in ("load.toml", "load.npz", "load.html"))
-    assert run("fit", *query, "--history", "3d", "--until", NOW - 86400, "-o", spec).returncode == 0
-    assert run("design", spec, "-o", policy).returncode == 0
-    decisions = json_lines(run("replay", policy, *query, "--from", NOW - 86400, "--json"))
+    assert call("fit", *query, "--history", "3d", "--until", NOW - 86400, "-o", spec).returncode == 0
+    assert call("design", spec, "-o", policy).returncode == 0
+    decisions = json_lines(call("replay", policy, *query, "--from", NOW - 86400, "--json"))
     assert [(d["key"], d["decision"]) for d in decisions] == [('load{host="b"}', "high")]
-    assert run("report", policy, *query, "--history", "1d", "-o", page).returncode == 0
+    assert call("report", policy, *query, "--history", "1d", "-o", page).returncode == 0
     assert "load{host=&#34;b&#34;}" in page.read_text()
