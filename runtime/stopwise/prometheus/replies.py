@@ -73,8 +73,8 @@ def points_in(data: Data) -> Points:
 
 
 def labels_in(name: bytes) -> Labels:
-    """Raises `ValueError` if they are no labels."""
-    labels = json.loads(name)
-    if not (isinstance(labels, dict) and all(isinstance(value, str) for value in labels.values())):
+    """Raises `ValueError` if they are no labels. One that is null is none."""
+    labels = json.loads(name) or {}
+    if not (isinstance(labels, dict) and all(isinstance(value, str | None) for value in labels.values())):
         raise ValueError("the labels are not texts")
-    return labels
+    return {label: value for label, value in labels.items() if value is not None}
