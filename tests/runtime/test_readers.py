@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 from stopwise import InputError
+from stopwise.prometheus.replies import labels_in
 from stopwise.readers.files import joined, read
 from stopwise.readers.reading import Options, Remarks
 from stopwise.resuming import producer_name
+from stopwise.series_keys import plain_key
 from support import STOPWISE
 
 T = 1771079400  # 2026-02-14 14:30:00 UTC
@@ -130,6 +132,16 @@ def test_prometheus_labels_and_special_values(rows):
     series = {"metric": {"job": 'a"b', "__name__": "up"}, "values": [[T, "NaN"], [T + 1, "+Inf"]]}
     found = rows(json.dumps({"status": "success", "data": {"result": [series]}}))
     assert found == [('up{job="a\\"b"}', None, T), ('up{job="a\\"b"}', np.inf, T + 1)]
+
+
+@pytest.mark.parametrize(
+    ("labels", "key"),
+    [({"__name__": None}, "value"), ({"__name__": None, "a": "b", "c": None}, '{a="b"}'), (None, "value")],
+)
+def test_a_null_label_is_no_label(rows, labels, key):
+    series = {"metric": labels, "values": [[T, "1"]]}
+    assert rows(json.dumps({"status": "success", "data": {"result": [series]}})) == [(key, 1, T)]
+    assert plain_key(labels_in(json.dumps(labels).encode())) == key
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from stopwise.readers.columns import Columns
 from stopwise.readers.numbers import Numbers, is_missing, is_number
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks, shown
 from stopwise.readers.sample import Row
-from stopwise.readers.text import require_decoded
+from stopwise.readers.text import key_text, require_decoded
 from stopwise.readers.times import UNREADABLE, Times
 
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ class Converter:
         names = [columns.names[i] for i in columns.values]
         if not columns.keys:
             return [require_decoded(self._options.key or name or "value") for name in names] * len(parts)
-        joined = ["/".join(map(str.strip, each)) for each in parts]
+        joined = ["/".join(map(key_text, each)) for each in parts]
         for key in set(joined):
             require_decoded(key)
         if len(names) == 1:

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import shlex
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
@@ -18,7 +19,7 @@ from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks, shown
 from stopwise.readers.sample import SAMPLE
 from stopwise.readers.sysstat import iostat_records
-from stopwise.readers.text import require_decoded, whole_lines
+from stopwise.readers.text import key_text, require_decoded, whole_lines
 from stopwise.readers.times import Times
 from stopwise.series_keys import plain_key
 
@@ -96,12 +97,12 @@ def _is_datadog(document: object) -> bool:
 
 def _datadog(document: dict[str, Any]) -> Iterator[Chunk]:
     """Keys are `metric{scope}`, or the series' expressions where those are not distinct."""
-    names = [f"{series['metric']}{{{series['scope']}}}" for series in document["series"]]
+    names = [f"{series['metric'] or ''}{{{series['scope'] or ''}}}" for series in document["series"]]
     if len(set(names)) < len(names):
-        names = [series["expression"] for series in document["series"]]
+        names = [str(series["expression"]) for series in document["series"]]
     for name, series in zip(names, document["series"], strict=True):
         times, values = (np.array([_number(point[i]) for point in series["pointlist"]], np.float64) for i in (0, 1))
-        yield Chunk([require_decoded(name)] * len(times), values, from_epoch(times))
+        yield Chunk([require_decoded(key_text(name))] * len(times), values, from_epoch(times))
 
 
 def _cell(value: object) -> str:
@@ -148,16 +149,21 @@ class _Records:
     def _check_lists(self, records: list[dict[str, str]]) -> None:
         """Numbers in lists are not read. If they are the most, the file is not made of records."""
         listed = Counter[str]()
-        read = 0
+        read = Counter[str]()
         for name, cell in chain.from_iterable(record.items() for record in records):
             if cell.startswith("["):
                 listed[name] += len(_LISTED_NUMBER.findall(cell))
-            else:
-                read += is_number(cell)
-        if listed.total() > read and not self._options.value_column:
+            elif is_number(cell):
+                read[name] += 1
+        if listed.total() > read.total() and not self._options.value_column:
             complaint = f"most of its numbers are in the list {shown(listed.most_common(1)[0][0])}, which is not read."
             if "value" not in self._fields:
-                raise InputError(f"{complaint} Give one record for each observation, or name a --value-column.")
+                instead = (
+                    f", or read a field beside it with --value-column {shlex.quote(read.most_common(1)[0][0])}"
+                    if read
+                    else ""
+                )
+                raise InputError(f"{complaint} Give one record for each observation{instead}.")
             self._remarks.add("unread_lists", complaint)
 
 
@@ -189,7 +195,8 @@ def prometheus_series(answer: dict[str, Any]) -> list[Chunk]:
     for series in result:
         points = series.get("values") or ([series["value"]] if "value" in series else [])
         times, values = (np.array([_number(point[i]) for point in points], np.float64) for i in (0, 1))
-        chunks.append(Chunk([require_decoded(plain_key(series.get("metric", {})))] * len(points), values, times))
+        labels = {name: _cell(value) for name, value in (series.get("metric") or {}).items() if value is not None}
+        chunks.append(Chunk([require_decoded(plain_key(labels))] * len(points), values, times))
     return chunks
 
 
@@ -212,7 +219,7 @@ def _aws(document: dict[str, Any], options: Options) -> Iterator[Chunk]:
         times = Times(options).read([_cell(time) for time, _ in pairs])
         order = np.argsort(times, kind="stable")
         yield Chunk(
-            [require_decoded(name)] * len(pairs),
+            [require_decoded(key_text(name))] * len(pairs),
             np.array([_number(v) for _, v in pairs])[order],
             times[order],
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from stopwise.engine.values import from_epoch
 from stopwise.readers.reading import Chunk, Options, Remarks
-from stopwise.readers.text import require_decoded
+from stopwise.readers.text import key_text, require_decoded
 
 _NAME = r"(?:[^ ,=\\]|\\.)+"
 _VALUE = r'"(?:[^"\\]|\\.)*"|[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+|[iu])?|(?i:true|false|t|f)'
@@ -44,7 +44,7 @@ def read_line_protocol(blocks: Iterator[str], options: Options, remarks: Remarks
             series = [point["measurement"], *(value for _, value in sorted(_PAIR.findall(point["tags"])))]
             for name, cell in _FIELD.findall(point["fields"]):
                 if _is_wanted(_unescaped(name), cell, options, remarks):
-                    keys.append(require_decoded(_unescaped("/".join([name, *series]))))
+                    keys.append(require_decoded(key_text(_unescaped("/".join([name, *series])))))
                     cells.append(cell)
                     times.append(float(point["time"] or math.nan))
         texts: list[str | None] = [_unescaped(cell.strip('"')) for cell in cells] if options.categories else []

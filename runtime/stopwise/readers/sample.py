@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 from stopwise.readers.numbers import is_missing, is_number
 from stopwise.readers.reading import Options
+from stopwise.readers.text import key_text
 from stopwise.readers.times import is_time
 
 Row = list[str]
@@ -25,7 +26,7 @@ class Sample:
         self.rows = rows
         self.headed = bool(header)
         self.width = len(header or rows[0])
-        self.names = [name.strip() for name in header] if header else [str(i + 1) for i in range(self.width)]
+        self.names = list(map(key_text, header)) if header else [str(i + 1) for i in range(self.width)]
         self.bare = [bare(name) if header else "?" for name in self.names]
         self.cells = [[cell for row in rows[:SAMPLE] if not is_missing(cell := row[i])] for i in range(self.width)]
         self._categories = options.categories or ()

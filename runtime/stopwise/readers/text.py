@@ -13,6 +13,7 @@ from stopwise.errors import InputError
 from stopwise.settings import marked_encoding
 
 BLOCK = 1 << 19
+_SPACES = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\u200b\u2060")  # no-break, thin, and of no width
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet or a zip archive",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
@@ -89,6 +90,11 @@ def whole_lines(blocks: Iterator[str], quoted: bool) -> Iterator[str]:
             raise InputError(f"has a line longer than {32 * BLOCK >> 20} MiB. Give one observation or time a line.")
     if rest:
         yield rest + "\n"
+
+
+def key_text(text: str) -> str:
+    """A key or a column's name, in which spaces that look alike are alike."""
+    return (text if text.isascii() else text.translate(_SPACES)).strip()
 
 
 def require_decoded(text: str) -> str:
