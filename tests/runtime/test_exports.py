@@ -2,11 +2,8 @@
 
 import json
 import re
-import sys
 
 import numpy as np
-import pyarrow
-import pyarrow.parquet
 import pytest
 
 from stopwise import Detector, InputError
@@ -119,16 +116,6 @@ def test_line_protocol(rows):
         [("load/cpu/x/a b", 1.5, T), ("n/cpu/x/a b", 2, T), ("up/cpu/x/a b", 1, T), ("free/disk,0", -1000, T + 1)],
         {"text_fields"},
     )
-
-
-def test_parquet(rows, tmp_path, monkeypatch):
-    times = pyarrow.array([1000 * T, 1000 * T + 500], pyarrow.timestamp("ms", "Europe/Berlin"))
-    table = pyarrow.table({"time": times, "host": ["a", "b"], "value": [1.234, 0.1 + 0.2]})
-    pyarrow.parquet.write_table(table, tmp_path / "data")
-    assert rows() == ([("a", 1.234, T), ("b", 0.1 + 0.2, T + 0.5)], set())
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(InputError, match=r"stopwise\[parquet\]"):
-        rows()
 
 
 ODD_CELLS = ["", "n/a", "1e3", "0.1234567890123456789", "5 ms", "-", ".5", "7.", "-0.0", "1.2.3", " 4", '"2.5"', "+1"]

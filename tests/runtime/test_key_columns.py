@@ -97,3 +97,19 @@ def test_the_flags_overrule_behaviour(rows):
     assert keys_of(rows(f"time,none,a\n{T},x,1\n", key_column=("none",))[0]) == {"x"}
     with pytest.raises(InputError, match="no column 'none'"):
         rows(content, key_column=("none", "host"))
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "\u202f", " \u200b"])
+@pytest.mark.parametrize(
+    "line",
+    ["time,host,value\n{time},web{space}1,5\n", '{{"time": {time}, "key": "web{space}1", "value": 5}}\n'],
+    ids=["csv", "json"],
+)
+def test_a_no_break_space_does_not_split_a_key(rows, line, space):
+    found, _ = rows(line.format(time=T, space=" ") + line.format(time=T + 1, space=space))
+    assert found == [("web 1", 5, T), ("web 1", 5, T + 1)]
+
+
+@pytest.mark.parametrize("typed", ["free memory", "free\u00a0memory"])
+def test_nor_does_one_hide_a_column(rows, typed):
+    assert rows(f"time,free\u00a0memory,x\n{T},5,6\n", value_column=(typed,))[0] == [("free memory", 5, T)]

@@ -14,7 +14,9 @@ from stopwise.readers.key_columns import KEY_NAMES, NO_COLUMN, KeyFinder
 from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import Options, Remarks, shown
 from stopwise.readers.sample import Row, Sample, bare, words
+from stopwise.readers.text import key_text
 from stopwise.readers.time_columns import TIME_NAMES, dates_of, find_time, ignored_epochs, stated_of, zone_columns
+from stopwise.readers.times import is_time
 from stopwise.readers.zones import UNSTATED, Stated
 from stopwise.settings import suggestion
 
@@ -24,6 +26,7 @@ _SADF_DEVICES = "CPU", "IFACE", "DEV", "FILESYSTEM"
 _VALUE = words("value val")
 _INDEX = ("", "?", *words("index row id no n unnamed0 indexlevel0"))
 _INFLUX_OWN = ("", *words("result table _start _stop _time _value"))
+_PERIODS = words("year month week day hour minute date dt ds batch batchid")
 _LONG_COUNT = 20  # rows that count up, from which a first column is an index whatever its name
 
 
@@ -41,6 +44,7 @@ def is_value(cell: str, options: Options) -> bool:
 
 
 def flagged_columns(flag: str, wanted: Sequence[str], names: Row) -> list[int]:
+    wanted = list(map(key_text, wanted))
     for name in wanted:
         if name not in names:
             raise InputError(f"has no column {name!r} for {flag}. {suggestion(name, names)}")
@@ -56,12 +60,26 @@ class Columns:
     stated: Stated = UNSTATED
     dates: str | None = None  # in place of the flag
 
+    def narrowed(self) -> "Columns":
+        """For a table that has only the columns with a role."""
+        used = list(dict.fromkeys(self.time + self.keys + self.values))
+        time, keys, values = ([used.index(i) for i in role] for role in (self.time, self.keys, self.values))
+        return replace(self, names=[self.names[i] for i in used], time=time, keys=keys, values=values)
+
 
 def find_columns(
-    header: Row | None, rows: list[Row], options: Options, remarks: Remarks, above: Sequence[Row] = ()
+    header: Row | None,
+    rows: list[Row],
+    options: Options,
+    remarks: Remarks,
+    above: Sequence[Row] = (),
+    folders: Sequence[str] = (),
 ) -> Columns:
-    """`above` are the file's rows before these, such as titles and units."""
-    return _Finder(Sample(header, rows, options), options, remarks).columns(above)
+    """`above` are the file's rows before these, such as titles and units.
+
+    `folders` are the columns by which the table is split into folders. They hold no values.
+    """
+    return _Finder(Sample(header, rows, options), options, remarks).columns(above, folders)
 
 
 class _Finder:
@@ -77,7 +95,7 @@ class _Finder:
         self._keys = [] if keyless else flagged_columns("--key-column", options.key_column, names)
         self._values = flagged_columns("--value-column", options.value_column, names) or self._wanted()
 
-    def columns(self, above: Sequence[Row]) -> Columns:
+    def columns(self, above: Sequence[Row], folders: Sequence[str]) -> Columns:
         sample = self._sample
         options = self._options
         self._time = self._time or ([sample.names.index("_time")] if self._influx else find_time(sample, self._free()))
@@ -86,12 +104,14 @@ class _Finder:
             self._time = self._time or ignored_epochs(sample, self._free(), self._remarks)
         self._time += zone_columns(sample, self._time, self._free())
         options = replace(options, dates=dates_of(sample, self._time, options, self._remarks))
-        clutter = self._clutter()
+        splitting = self._free(lambda i: sample.names[i] in folders)
+        by_calendar = [i for i in splitting if sample.bare[i] in _PERIODS or sample.mostly(i, is_time)]
+        clutter = self._clutter() + by_calendar
         free = self._free(lambda i: i not in clutter)
         finder = KeyFinder(sample, self._time, self._values, free, options, self._remarks)
         if not options.key_column:
-            self._keys = self._find_keys(finder, free)
-        clutter += finder.row_ids
+            self._keys = self._find_keys(finder, free, [i for i in splitting if i not in by_calendar])
+        clutter += finder.row_ids + splitting
         self._values = self._values or self._free(lambda i: i not in clutter and self._may_hold_values(i))
         self._check()
         if not (options.key or options.key_column):
@@ -125,7 +145,7 @@ class _Finder:
         is_index = sample.width > 1 and counts_up and (sample.bare[0] in _INDEX or len(first) >= _LONG_COUNT)
         return [0] if is_index else []
 
-    def _find_keys(self, finder: KeyFinder, free: list[int]) -> list[int]:
+    def _find_keys(self, finder: KeyFinder, free: list[int], splitting: list[int]) -> list[int]:
         options = self._options
         if self._influx:
             keys = [i for i in free if self._values or not self._sample.holds_values(i)]
@@ -135,6 +155,7 @@ class _Finder:
             keys = finder.named()
         if options.key:
             return keys
+        keys = finder.guessed([i for i in splitting if i not in keys]) + keys
         if not keys and len(options.value_column or self._wanted()) < 2:
             keys = finder.of_text()
         return keys + finder.telling_apart(keys)

@@ -11,8 +11,9 @@ from stopwise.readers.delimited import read_delimited
 from stopwise.readers.documents import read_json
 from stopwise.readers.key_columns import often_repeated
 from stopwise.readers.line_protocol import is_line_protocol, read_line_protocol
-from stopwise.readers.parquet import is_parquet, read_parquet
+from stopwise.readers.parquet import is_folder, is_parquet, read_parquet
 from stopwise.readers.reading import Chunk, Options, Remarks
+from stopwise.readers.sorting import by_time
 from stopwise.readers.sysstat import is_sysstat, read_sysstat
 from stopwise.readers.text import text_blocks, whole_lines
 from stopwise.readers.times import SECONDS
@@ -36,12 +37,13 @@ def read(path: str, options: Options, remarks: Remarks, any_order: bool = False)
         _warn_of_merged_series(first, remarks)
         if options.dates != SECONDS:
             _warn_of_1970(first, remarks)
-        if options.sort:
-            chunks = _sorted(joined(chain([first], chunks)))
-        else:
-            if not any_order:
-                _refuse_newest_first(first)
-            chunks = chain([first], chunks)
+        chunks = chain([first], chunks)
+        if options.sort and first.times is None:
+            raise InputError("has no times, so --sort has nothing to go by. Leave it out, or set --time-column.")
+        if options.sort or (is_folder(path) and first.times is not None):  # a folder's parts have no order
+            chunks = by_time(chunks)
+        elif not any_order:
+            _refuse_newest_first(first)
         for chunk in chunks:
             yield _renamed(chunk, options.key, first.keys[0]) if options.key else chunk
     except InputError as error:
@@ -61,7 +63,7 @@ def joined(chunks: Iterable[Chunk]) -> Chunk:
 
 
 def _chunks(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
-    if is_parquet(path):
+    if is_parquet(path) or is_folder(path):
         return read_parquet(path, options, remarks)
     blocks = text_blocks(path, options.encoding)
     head = ""
@@ -88,13 +90,13 @@ def _warn_of_merged_series(chunk: Chunk, remarks: Remarks) -> None:
     if chunk.times is not None and often_repeated(list(zip(chunk.keys, chunk.times.tolist(), strict=True))):
         remarks.add(
             "merged_series",
-            "times repeat or start over within one key. If it holds several series, they are mixed up: name the "
-            "column that tells them apart with --key-column.",
+            "times repeat or start over within one key. If it holds several series, they are mixed up: give every "
+            "column that tells them apart as a --key-column.",
         )
 
 
 def _warn_of_1970(chunk: Chunk, remarks: Remarks) -> None:
-    known = [] if chunk.times is None else chunk.times[np.isfinite(chunk.times)]
+    known = np.zeros(0) if chunk.times is None else chunk.times[np.isfinite(chunk.times)]
     if len(known) and np.abs(known).max() < _EARLIEST_EPOCH:
         day = np.datetime64(int(known[0]), "s").astype("datetime64[D]")
         remarks.add(
@@ -109,12 +111,3 @@ def _refuse_newest_first(chunk: Chunk) -> None:
         steps = np.diff(chunk.times[[key == chunk.keys[0] for key in chunk.keys]])
         if (steps < 0).sum() >= _LEAST_SIGNS and not (steps > 0).any():
             raise InputError("has its newest rows first. Give --sort to read it in the order of time.")
-
-
-def _sorted(whole: Chunk) -> Iterator[Chunk]:
-    if whole.times is None:
-        raise InputError("has no times, so --sort has nothing to go by. Leave it out, or set --time-column.")
-    order = np.argsort(whole.times, kind="stable")
-    for rows in np.array_split(order, len(order) // 50_000 + 1):
-        values = [whole.values[row] for row in rows] if isinstance(whole.values, list) else whole.values[rows]
-        yield Chunk([whole.keys[row] for row in rows], values, whole.times[rows])
