@@ -31,12 +31,17 @@ _FEWEST_ROWS, _FEWEST_ROWS_OF_SOURCES = 5, 21  # to show that entries do not com
 _FLEET_GAP = 1.0  # seconds; rows that come faster may all be one round of a fleet's reports
 _LARGE_FLEET = 2_000  # rows
 _UNEVEN = 4  # a measurement takes its commonest value so many times as often as its rarest
+_LIST_OF_NUMBERS = re.compile(r"\[[][\d\s,.eE+-]*\]")
 _FRACTION = re.compile(r"\d[.,]\d")
 
 
 def often_repeated(stamps: Sequence[Hashable]) -> bool:
     """Whether so many rows have the time and key of another that several series seem to be merged."""
     return len(stamps) - len(set(stamps)) >= max(_LEAST_REPEATS, _REPEATED_SHARE * len(stamps))
+
+
+def _is_time_or_list(cell: str) -> bool:
+    return is_time(cell) or bool(_LIST_OF_NUMBERS.fullmatch(cell))
 
 
 class KeyFinder:
@@ -66,7 +71,7 @@ class KeyFinder:
         notes = set(_NOTES + KEY_NAMES) - ({_JMETER_KEY} if is_jmeter else set())
         rows = min(len(sample.rows), SAMPLE)
         filled = [i for i in self._free if len(sample.cells[i]) == rows and sample.bare[i] not in notes]
-        texts = [i for i in filled if not (sample.holds_values(i) or sample.mostly(i, is_time))]
+        texts = [i for i in filled if not (sample.holds_values(i) or sample.mostly(i, _is_time_or_list))]
         keys = [i for i in texts if self._comes_back(i)]
         if len(texts) == 1 and self._may_yet_come_back(texts[0]):
             keys = texts

@@ -112,6 +112,7 @@ class Numbers:
 
     def __init__(self, options: Options, separator: str, remarks: Remarks) -> None:
         self.decimal = options.decimal
+        self._is_guess = False  # whether only the separator speaks for the decimal mark
         self._unit = options.unit
         self._separator = separator
         self._remarks = remarks
@@ -147,6 +148,7 @@ class Numbers:
                     "--decimal ,",
                 )
             self.decimal = "," if "," in digits else "."
+            self._is_guess = True
 
     def read(self, cells: Sequence[str], column: str) -> Floats:
         self.settle(cells)
@@ -169,26 +171,26 @@ class Numbers:
             if not is_number(cell):
                 self._remarks.add("unreadable_values", f"{shown(cell)} is not a number. Such values are skipped.")
                 return math.nan
-            raise BadCell(
-                row,
-                f"{shown(cell)} does not have the decimal mark {self.decimal!r} of the rest. Correct it, or set "
-                "--decimal.",
-            )
+            other = "," if self.decimal == "." else "."
+            remedy = f"If that mark only groups digits, give --decimal {other}" if self._is_guess else "Correct it."
+            raise BadCell(row, f"{shown(cell)} does not have the decimal mark {self.decimal!r} of the rest. {remedy}")
         text = f"{match['late_sign'] or match['sign']}{digits}{match['power'] or ''}"
         if not match["unit"]:
             return float(text)
         base, factor = _base_unit(match["unit"])
-        wanted, size = _base_unit(self._unit) if self._unit else (self._units.setdefault(column, base), Decimal(1))
-        if base != wanted:
+        if base != self._units.setdefault(column, base):
             raise BadCell(
                 row,
-                f"{shown(cell)} is not in a unit that converts to {wanted or 'a plain number'!r}. Use one kind of "
-                "unit in a column.",
+                f"{shown(cell)} is not in a unit that converts to {self._units[column] or 'a plain number'!r}. Use one "
+                "kind of unit in a column.",
             )
-        if factor != size and not self._unit:
-            self._remarks.add(
-                "converted_units",
-                f"{shown(cell)} and its like are read without their prefix, as {float(Decimal(text) * factor):g} "
-                f"{base}. To keep it, give --unit {match['unit']}.",
-            )
-        return float(Decimal(text) * factor / size)
+        amount = Decimal(text) * factor
+        wanted, size = _base_unit(self._unit) if self._unit else (None, Decimal(1))
+        if base == wanted:
+            return float(amount / size)
+        read_as = f"{shown(cell)} and its like are read without a prefix, as {float(amount):g} {base}."
+        if self._unit:
+            self._remarks.add("other_units", f"{read_as} They do not convert to {shown(self._unit)}.")
+        elif factor != 1:
+            self._remarks.add("converted_units", f"{read_as} To keep the prefix, give --unit {match['unit']}.")
+        return float(amount)

@@ -23,7 +23,7 @@ _SKIPPED = {
     "excluded": "values in the excluded stretches were left out",
     "gaps": "gaps in time were stepped over",
     "repeated_times": "repeated times were taken in file order",
-    "steps_back": "steps back in time were taken in file order. If series share a key, give --key-column",
+    "steps_back": "steps back in time were taken in file order. If series share a key, give each column that tells them apart as a --key-column",
 }
 
 kind_option = click.option(
@@ -95,7 +95,7 @@ _flags = together(
         callback=_checked(lambda name: b"\0\0\0\0".decode(name), "Use a name such as cp1252."),
         help="The text encoding.",
     ),
-    click.option("--sort", is_flag=True, help="Put the rows in the order of time first, in memory."),
+    click.option("--sort", is_flag=True, help="Put the rows in the order of time first."),
 )
 
 
