@@ -65,6 +65,8 @@ def test_a_step_at_the_41st_row_is_found_with_no_flag(rows, level50, name, key, 
     ("name", "saved"),
     [
         ("zabbix-history.csv", lambda text: re.sub(r"\b\d{10}\b", lambda epoch: f'"{int(epoch[0]):,}"', text)),
+        ("perfmon.csv", lambda text: text.replace("\n", '\n"","%"\n', 1)),
+        ("vmstat-t.txt", lambda text: re.sub(r"free|UTC", "\x1b[1;32m\\g<0>\x1b[0m", text)),
         ("sadf.csv", lambda text: text.replace("hostname;interval;timestamp", "Hostname;Interval;Timestamp")),
         ("cloudwatch-console.csv", lambda text: text.replace("\n", ",\n")),
         ("cloudwatch-console.csv", lambda text: text.replace("Id,", "ID , ")),

@@ -82,6 +82,11 @@ def test_whole_numbers_may_be_a_spreadsheets_days(rows, header, step, warned, sp
     assert rows(daily(header, spell, step)) == (expected, {"guessed_serials"} if warned else set())
 
 
+@pytest.mark.parametrize("spell", ["{:.4E}".format, '"{:,}"'.format, lambda day: f"{day:,}".replace(",", "\u00a0")])
+def test_days_in_a_format_for_numbers(rows, spell):
+    assert rows(daily("Date", spell)) == rows(daily("Date"))
+
+
 def test_a_spreadsheets_days_beside_a_clock_or_keys(rows):
     assert rows(f"Date,Time,x\n{SERIAL},02:30:00,5\n")[0] == [("x", 5, T + 9000)]
     long = "host,Order day,value\n" + "".join(f"{host},{SERIAL + n},5\n" for host in "ab" for n in range(9))

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from stopwise.errors import InputError
 from stopwise.readers.columns import SADF, Columns, find_columns, is_value, known_names
 from stopwise.readers.converter import Converter
-from stopwise.readers.numbers import is_number
+from stopwise.readers.numbers import is_number, is_unit
 from stopwise.readers.reading import BadCell, Chunk, Options, Remarks, shown
 from stopwise.readers.sample import SAMPLE, Row
 from stopwise.readers.times import is_time
@@ -73,6 +73,8 @@ def _header(rows: list[Row], options: Options) -> tuple[Row | None, int] | None:
         return None
     if top < 0:
         top = max((i for i in wide if i < first and sum(map(bool, rows[i])) >= min(usual[0] - 1, 2)), default=-1)
+        if top - 1 in wide and _is_units_row(rows[top], rows[top - 1]):
+            top -= 1
     if top < 0:
         return None, first
     if labels := _cloudwatch_labels(rows[:first]):
@@ -80,6 +82,12 @@ def _header(rows: list[Row], options: Options) -> tuple[Row | None, int] | None:
     # What lies between the header and the first whole row is data if it has a time, and units or rules if not.
     first = next(i for i in range(top + 1, first + 1) if i in data or i == first)
     return [rows[top][0].lstrip("# "), *rows[top][1:]], first
+
+
+def _is_units_row(row: Row, above: Row) -> bool:
+    """Its first cell may be anything, such as the format of the times."""
+    units = [cell for cell in row[1:] if cell.strip()]
+    return bool(units) and all(map(is_unit, units)) and len(above) == len(row) and all(above[1:])
 
 
 def _cloudwatch_labels(rows: list[Row]) -> Row | None:

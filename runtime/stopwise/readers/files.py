@@ -15,7 +15,7 @@ from stopwise.readers.parquet import is_folder, is_parquet, read_parquet
 from stopwise.readers.reading import Chunk, Options, Remarks
 from stopwise.readers.sorting import by_time
 from stopwise.readers.sysstat import is_sysstat, read_sysstat
-from stopwise.readers.text import text_blocks, whole_lines
+from stopwise.readers.text import text_blocks, uncoloured, whole_lines
 from stopwise.readers.times import SECONDS
 from stopwise.readers.vmstat import is_vmstat, read_vmstat
 
@@ -75,8 +75,8 @@ def _chunks(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
     if re.match(r'\{|\[(?![^\W\d])|(?:.*\n){1,5}\{"', start):
         return read_json(chain([head], blocks), options, remarks)
     for recognises, reader in _BY_FIRST_LINES:
-        if recognises(start):
-            return reader(whole_lines(chain([head], blocks), quoted=False), options, remarks)
+        if recognises(uncoloured(start)):
+            return reader(map(uncoloured, whole_lines(chain([head], blocks), quoted=False)), options, remarks)
     return read_delimited(whole_lines(chain([head], blocks), quoted=True), options, remarks)
 
 

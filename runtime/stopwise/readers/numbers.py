@@ -63,6 +63,7 @@ _BASES = {
     "Ω",
 }
 _BASES |= {"p", "pps", "ops", "iops", "io", "req", "reqps", "rps", "c", "rd", "wr"}
+_OTHER_UNITS = {"%", "percent", "°c", "°f", "seconds", "count", "utc", "-"}
 _NAMED = {"Mil": ("", 10**6), "Bil": ("", 10**9), "Tri": ("", 10**12), "bytes": ("B", 1), "sec": ("s", 1)}
 _NAMED |= {name: ("", 10 ** _PREFIXES[name]) for name in "kKMG"}
 for _name, _seconds in (("min", 60), ("hour", 3600), ("day", 86400), ("week", 604800), ("year", 31557600)):
@@ -90,6 +91,13 @@ def _match(cell: str) -> re.Match[str] | None:
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
+
+
+def is_unit(cell: str) -> bool:
+    """Whether the cell is a unit alone, as in a row under the header."""
+    text = cell.strip().lower()
+    base = _base_unit(cell.strip())[0].partition("/")[0]
+    return text in _OTHER_UNITS or base in _BASES or bool(re.fullmatch(r"\(.{1,12}\)|\[.{1,12}\]", text))
 
 
 def is_number(cell: str) -> bool:

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import select
 import sys
 import zlib
@@ -90,6 +91,11 @@ def whole_lines(blocks: Iterator[str], quoted: bool) -> Iterator[str]:
             raise InputError(f"has a line longer than {32 * BLOCK >> 20} MiB. Give one observation or time a line.")
     if rest:
         yield rest + "\n"
+
+
+def uncoloured(text: str) -> str:
+    """Without the codes by which a program colours a terminal."""
+    return re.sub(r"\x1b\[[\d;]*m", "", text)
 
 
 def key_text(text: str) -> str:

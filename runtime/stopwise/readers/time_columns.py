@@ -7,7 +7,7 @@ from itertools import pairwise
 from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import Options, Remarks, shown
 from stopwise.readers.sample import Row, Sample, words
-from stopwise.readers.times import SERIAL, SERIAL_DAYS, is_time, ungrouped
+from stopwise.readers.times import SERIAL, SERIAL_DAYS, is_time, ungrouped, whole_day
 from stopwise.readers.zones import UNSTATED, Stated, is_zone, stated, stated_in_name, stated_in_title
 
 TIME_NAMES = words("time timestamp datetime date ts t epoch unixtime timems timestampms ds elapsed zeit datum")
@@ -95,7 +95,8 @@ def _names_zone(sample: Sample, time: list[int]) -> bool:
 
 def _whole_days(sample: Sample, i: int) -> list[int]:
     """The column's numbers if they could be a spreadsheet's dates, or else none. A note may be among them."""
-    found = [int(match[1]) for cell in sample.cells[i] if (match := re.fullmatch(r"\s*(\d{1,9})(?:[.,]0+)?\s*", cell))]
+    is_named = bool(_CALENDAR.search(sample.bare[i]))
+    found = [day for cell in sample.cells[i] if (day := whole_day(cell, grouped=is_named)) is not None]
     enough = 2 * len(found) > len(sample.cells[i])
     return found if enough and all(day in SERIAL_DAYS for day in found) else []
 

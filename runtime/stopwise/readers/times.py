@@ -32,6 +32,7 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?")
 _COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:T?[0-2]\d[0-5]\d(?:[0-5]\d)?Z?)?")
 _EITHER_WAY = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(?:\d{4}|\d\d)\.?")
 _GROUPED_EPOCH = re.compile(r"[12]([,.' \u00a0\u202f])\d{3}(?:\1\d{3}){2,5}")
+_GROUPED_DAY = re.compile(r"[3-5]\d[,.' \u00a0\u202f]\d{3}")
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -39,6 +40,15 @@ def ungrouped(cell: str) -> str:
     """An epoch without the separators of thousands that a spreadsheet gave it. Any other cell stays as it is."""
     grouped = _GROUPED_EPOCH.fullmatch(cell.strip())
     return grouped[0].replace(grouped[1], "") if grouped else cell
+
+
+def whole_day(cell: str, grouped: bool) -> int | None:
+    """The number in a cell that may be a spreadsheet's date. With `grouped`, 46,027 is one too."""
+    digits = re.sub(r"\D", "", cell) if grouped and _GROUPED_DAY.fullmatch(cell.strip()) else cell.replace(",", ".")
+    with suppress(ValueError):
+        if (number := float(digits)).is_integer():
+            return int(number)
+    return None
 
 
 def _split(cell: str) -> tuple[str, re.Match[str] | None]:
@@ -86,6 +96,8 @@ class Times:
         self._zone = stated.zone or (ZoneInfo(options.timezone) if options.timezone else UTC)
 
     def read(self, cells: Sequence[str]) -> Floats:
+        if self._serial:
+            cells = [str(whole_day(cell, grouped=True) or cell) for cell in cells]
         if cells and self._zone is UTC and _ISO.fullmatch(cells[0]) and _ISO.fullmatch(cells[-1]):
             with suppress(ValueError, Warning), warnings.catch_warnings():
                 warnings.simplefilter("error")

@@ -38,8 +38,12 @@ def read_vmstat(blocks: Iterator[str], options: Options, remarks: Remarks) -> It
                     if table is None or table.header != header:
                         yield from table.chunks() if table else ()
                         table = _Table(header, line[: found.start()], options, remarks)
-                elif table and not _GROUPS.search(line):
+                elif _GROUPS.search(line):
+                    continue
+                elif table:
                     table.add(line)
+                elif line.strip()[:1].isdigit():
+                    remarks.add("unreadable_rows", f"{shown(line)} comes before any header. Such rows are skipped.")
             yield from table.chunks() if table else ()
     except BadCell as bad:
         raise InputError(bad.args[1]) from None
