@@ -177,6 +177,7 @@ def _tests(certificate: Certificate, spec: Mapping[str, Any]) -> list[Section]:
     if certificate["gap"] is not None:
         digits = 2 if certificate["gap"] < _WIDE_GAP else 4
         scope = " on those bands" if certificate.get("enclosed") else ""
+        scope += " under the same stopping schedule" if "max_observations" in certificate else ""
         optimum.append(
             f"No test that sees the same symbols does better than {at_least(certificate['lower_bound'], 5)}{scope}, "
             f"so this one is within {at_most(100 * certificate['gap'], digits)}% of the optimum."

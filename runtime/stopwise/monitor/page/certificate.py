@@ -75,7 +75,8 @@ def _remarks(policy: Policy) -> Iterator[str]:
     if figures.get("about") == "scores":
         yield "They speak of the series' scores, and not of their raw values."
     if "errors" in figures and figures.get("gap") is not None:
-        yield f"The test is within {at_most(100 * max(figures['gap'], 0), _DIGITS)}% of the optimum."
+        schedule = " for its stopping schedule" if "max_observations" in figures else ""
+        yield f"The test is within {at_most(100 * max(figures['gap'], 0), _DIGITS)}% of the optimum{schedule}."
     if covers := figures.get("covers"):
         yield covers
 
