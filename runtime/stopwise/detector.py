@@ -99,7 +99,7 @@ class Detector:
         self._engine.accept(self._slot(key), level)
 
     def mark(self, key: str, real: bool | None = True) -> None:
-        """Say whether the key's latest alarm was wanted, which makes it and its family keener or quieter.
+        """Say whether the key's latest alarm was wanted, which makes it and its family more or less sensitive.
 
         A later mark of the same alarm replaces this one, and None takes it back.
         """

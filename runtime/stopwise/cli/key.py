@@ -40,7 +40,7 @@ def command(
     status  shows its state and evidence
     reset   discards its evidence and any alarm
     accept  takes its new level as normal
-    mark    says whether its latest alarm was wanted, which makes it keener or quieter
+    mark    says whether its latest alarm was wanted, which makes it more or less sensitive
     unmark  takes back all its marks
     forget  drops all that is known of it, and ends any alarm
     silent  lists the keys that have stopped sending
