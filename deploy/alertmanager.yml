@@ -10,8 +10,8 @@ route:
       group_by: [alertname]
       group_wait: 30s
       group_interval: 1m
-    # Without data no incident can open.
-    - matchers: [alertname="StopwiseNoData"]
+    # Each of these means that an incident could go unnoticed.
+    - matchers: ['alertname=~"Stopwise(NoData|Down|StorageFailing|AlertsUndelivered)"']
       receiver: page
       group_by: [alertname]
       group_interval: 1m
