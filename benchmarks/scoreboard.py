@@ -1,7 +1,8 @@
 """Stopwise beside three common detectors on labelled real series. docs/benchmarks.md defines the figures.
 
 Stopwise runs as a user would run it, by `fit`, `design` and `replay`. Each other detector gives every value a score,
-and is shown at whichever single setting gives it the best F1 on these very series.
+and is shown at whichever single setting gives it the best F1 on these very series, and then with each set left out of
+that choice in turn.
 """
 
 import json
@@ -135,6 +136,19 @@ def rivals(series: Labelled) -> dict[str, Judged]:
     }
 
 
+def best_setting(judged: list[tuple[Labelled, Judged]]) -> str:
+    def f1(setting: str) -> float:
+        return figures((series, own[setting]) for series, own in judged)["all"]["F1"]
+
+    return max(judged[0][1], key=f1)
+
+
+def each_set_left_out(judged: list[tuple[Labelled, Judged]]) -> Figures:
+    groups = {series.group for series, _ in judged}
+    best = {group: best_setting([pair for pair in judged if pair[0].group != group]) for group in groups}
+    return figures((series, own[best[series.group]]) for series, own in judged)
+
+
 def row(name: str, found: Figures) -> tuple[str, ...]:
     own = found["all"]
     by_set = ", ".join(f"{each['F1']:.2f}" for group, each in found.items() if group != "all")
@@ -159,10 +173,11 @@ if __name__ == "__main__":
     ]
     with ProcessPoolExecutor() as pool:
         judged = list(pool.map(rivals, everything))
-    for name, settings in judged[0].items():
-        tried = {each: figures(zip(everything, (own[name][each] for own in judged), strict=True)) for each in settings}
-        best = max(tried, key=lambda each: tried[each]["all"]["F1"])
-        rows.append(row(f"{name}, at {best}", tried[best]))
+    for name in judged[0]:
+        pairs = [(series, own[name]) for series, own in zip(everything, judged, strict=True)]
+        best = best_setting(pairs)
+        rows.append(row(f"{name}, at {best}", figures((series, own[best]) for series, own in pairs)))
+        rows.append(row(f"{name}, each set left out", each_set_left_out(pairs)))
     table(("detector", "F1", "by set", "recall", *FAULTS, "days to a false page", "in alarm"), rows)
     table(
         ("budget", "recall", *(f"false pages (allowed), {group}" for group in ours[BUDGETS[0]])),
