@@ -1,6 +1,13 @@
+import copy
+import functools
+import hashlib
+import pickle
+
 import pytest
 
 from running import Daemon
+from stopwise_design import designer
+from stopwise_design.solver import score_table
 from support import designed
 
 
@@ -15,6 +22,27 @@ def policy_file(tmp_path_factory):
         return path
 
     return saved
+
+
+@functools.cache
+def remembering(function):
+    """A pure function, which this worker then computes only once for the same arguments."""
+    results = {}
+
+    def remembered(*arguments):
+        key = hashlib.sha256(pickle.dumps(arguments)).digest()
+        if key not in results:
+            results[key] = function(*arguments)
+        return copy.deepcopy(results[key])
+
+    return remembered
+
+
+@pytest.fixture
+def shared_proofs(monkeypatch):
+    """For tests that fit and do not examine the certifier: most adaptive fits pose the same few problems to it."""
+    for module, name in (designer, "certify_watch"), (score_table, "quiet_time"):
+        monkeypatch.setattr(module, name, remembering(getattr(module, name)))
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from stopwise import Detector
 from stopwise_design.fit.history import Series
 from support import DAY, MONDAY, adapted, autoregression, clock
 
+pytestmark = pytest.mark.usefixtures("shared_proofs")
 WEEK = 7 * 288  # rows
 
 

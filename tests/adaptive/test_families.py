@@ -14,6 +14,7 @@ from stopwise.spark.bucket import Bucket, Settings
 from stopwise_design.fit.history import Series
 from support import adapted, clock
 
+pytestmark = pytest.mark.usefixtures("shared_proofs")
 WEEK = 7 * 288
 FAMILY = 'latency{deployment="cart",*}'
 

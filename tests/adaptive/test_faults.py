@@ -9,6 +9,7 @@ from stopwise import Detector
 from stopwise_design.fit.history import Series
 from support import DAY, MONDAY, adapted, clock
 
+pytestmark = pytest.mark.usefixtures("shared_proofs")
 HOUR = 3600
 SEEDS = range(int(os.environ.get("STOPWISE_SEEDS", "2")))
 

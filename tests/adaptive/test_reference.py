@@ -15,6 +15,7 @@ from stopwise_design.fit.history import Series
 from support import DAY, FIXTURES, MONDAY, adapted, clock
 from tracker_reference.detector import Detector as Reference
 
+pytestmark = pytest.mark.usefixtures("shared_proofs")
 SEEDS = range(int(os.environ.get("STOPWISE_REFERENCE_SEEDS", "1")))
 # The kernel's state is in single precision. A score may differ by this much, or beyond 1 by this share. An expected
 # value may differ by this share of the range for single values, and that range by this share of itself.

@@ -37,6 +37,6 @@ def monitor(serve, source, hook):
 
 
 @pytest.fixture
-def simulate(keep, tmp_path):
+def simulate(keep, tmp_path, shared_proofs):
     """Makes a `Simulation`, which is yet to be started."""
     return lambda folder="", **settings: keep(Simulation(tmp_path / folder, **settings))
