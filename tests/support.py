@@ -105,6 +105,17 @@ def need(*programs):
             (pytest.fail if os.environ.get("STOPWISE_REQUIRE_PROGRAMS") else pytest.skip)(f"{program} is not installed")
 
 
+def slow(*values):
+    """A case of a parametrised test that `make test` leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def slow_except(cases, *quick):
+    """The values of one parameter, of which `make test` runs only the `quick` ones."""
+    assert all(case in cases for case in quick)
+    return [case if case in quick else slow(case) for case in cases]
+
+
 def json_lines(process):
     assert process.returncode == 0, process.stderr
     return [json.loads(line) for line in process.stdout.splitlines()]

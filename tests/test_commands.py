@@ -61,7 +61,7 @@ def test_printed_bounds_are_rounded_the_safe_way():
 )
 def test_bad_input_gets_one_message_and_status_2(tmp_path, arguments, message):
     (tmp_path / "data.csv").write_text("1\n")
-    result = run(*arguments, cwd=tmp_path)
+    result = (run if arguments == ["serve"] else call)(*arguments, cwd=tmp_path)
     assert (
         (result.returncode, result.stdout) == (2, "") and message in result.stderr and "Traceback" not in result.stderr
     )

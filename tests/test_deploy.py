@@ -9,14 +9,19 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
-import kubernetes_validate
 import pytest
 import yaml
 
 from servers import FakePrometheus
-from support import ROOT, need, run
+from support import ROOT, need, run, slow
 
 DEPLOY = ROOT / "deploy"
+
+
+def validate(resource):
+    import kubernetes_validate  # of the dev extra, which the quick tests do without
+
+    kubernetes_validate.validate(resource, kubernetes_validate.latest_version(), strict=True)
 
 
 @pytest.mark.parametrize("name", ["stopwise.service", "stopwise-monitor.service"])
@@ -28,11 +33,12 @@ def test_units(name, tmp_path):
     assert result.returncode == 0 and name not in result.stderr, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kubernetes.yaml", "kubernetes-monitor.yaml"])
 def test_manifests(name):
     resources = {each["kind"]: each for each in yaml.safe_load_all((DEPLOY / name).read_text())}
     for resource in resources.values():
-        kubernetes_validate.validate(resource, kubernetes_validate.latest_version(), strict=True)
+        validate(resource)
     assert resources["Service"]["spec"]["publishNotReadyAddresses"]
     volumes = resources["StatefulSet"]["spec"]["template"]["spec"]["volumes"]
     assert not any(".npz" in str(volume) for volume in volumes), "a secret holds only 1 MiB"
@@ -43,11 +49,12 @@ def test_the_monitors_settings(tmp_path):
     assert result.returncode == 0 and "scrape_seconds" in result.stdout, result.stderr
 
 
+@pytest.mark.slow
 def test_the_argo_analysis_is_a_sound_job_that_runs_the_gate():
     template, rollout = yaml.safe_load_all((DEPLOY / "argo-analysis.yaml").read_text())
     spec = template["spec"]["metrics"][0]["provider"]["job"]["spec"]
     job = {"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": "gate"}, "spec": spec}
-    kubernetes_validate.validate(job, kubernetes_validate.latest_version(), strict=True)
+    validate(job)
     given = {each["name"] for each in rollout["spec"]["strategy"]["canary"]["steps"][-1]["analysis"]["args"]}
     assert given == {each["name"] for each in template["spec"]["args"] if "value" not in each}
     with closing(FakePrometheus(hosts="a")) as source:
@@ -58,6 +65,7 @@ def test_the_argo_analysis_is_a_sound_job_that_runs_the_gate():
     assert result.returncode == 0 and "(100.0%), 0 fail" in result.stdout and "warning" not in result.stderr
 
 
+@pytest.mark.slow
 def test_the_gates_settings():
     with closing(FakePrometheus(hosts="a")) as source:
         flags = "--prometheus", source.url, "--backtest", "--history", "2d", "--json"
@@ -66,7 +74,7 @@ def test_the_gates_settings():
 
 
 @pytest.mark.parametrize(
-    ("canary", "status", "done"), [(1, 0, "promoted"), (2, 3, "rolled back"), ("", 4, "rolled back")]
+    ("canary", "status", "done"), [slow(1, 0, "promoted"), (2, 3, "rolled back"), slow("", 4, "rolled back")]
 )
 def test_the_pipelines_step(canary, status, done, tmp_path):
     (tmp_path / "pair.csv").write_text("canary,baseline\n" + f"{canary},1\n" * 20)

@@ -11,6 +11,7 @@ from stopwise.cli import replay
 from stopwise_design.cli import design, fit
 from support import ROOT, run
 
+pytestmark = pytest.mark.usefixtures("shared_proofs")
 CASES = ROOT / "tests" / "cases" / "metrics"
 BERLIN = ["--timezone", "Europe/Berlin"]
 
@@ -101,6 +102,7 @@ def test_a_tiny_change_is_shown_with_enough_digits(tmp_path):
     assert "level 7.000001, expected 7\n" in invoke(replay, policy, CASES / "constant-rounding" / "live.csv").stdout
 
 
+@pytest.mark.slow
 def test_another_interval_is_named_by_replay_and_by_the_daemon(tmp_path, serve):
     policy, live = policy_of("interval-change", tmp_path), CASES / "interval-change" / "live.csv"
     words = "fitted on values 300 s (5 min) apart, and now they come 15 s apart"

@@ -166,6 +166,7 @@ def test_refusals(values, wishes, message):
         adapted(values, **wishes)
 
 
+@pytest.mark.slow
 def test_the_report_of_a_fleet_leads_with_alarms(tmp_path):
     fleet = {f"host-{number}": noise(number)[:600] for number in range(20)}
     adapted({key: Series(values, TIMES[:600]) for key, values in fleet.items()}).policy.save(tmp_path / "p.npz")

@@ -9,6 +9,7 @@ import pytest
 from stopwise import Client, Detector, InputError
 from support import adapted, clock, run, walk_policy
 
+pytestmark = pytest.mark.usefixtures("shared_proofs")
 WEEK = 7 * 288
 TIMES = clock(300)
 VALUES = np.random.default_rng(0).normal(100, 1, len(TIMES))
@@ -85,6 +86,7 @@ def test_the_certificate_says_what_marks_do(policy):
     assert "4.0 times as frequent" in policy.certificate["covers"]
 
 
+@pytest.mark.slow
 def test_marks_outlive_a_crash_and_a_new_fit(policy, serve, tmp_path):
     policy.save(tmp_path / "p.npz")
     daemon = serve(tmp_path / "p.npz")

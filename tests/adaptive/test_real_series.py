@@ -23,6 +23,7 @@ def test_incidents_steps_and_ramps_are_caught(monitors):
     assert found["F1"] >= 0.64 and found["step"] >= 0.85 and found["ramp"] >= 0.95 and found["in alarm"] <= 0.02
 
 
+@pytest.mark.slow
 def test_marks_help(monitors):
     plain = scored(monitors, 14)["all"]
     marked = figures((each, with_marks(each, monitor.policy, "key")) for each, monitor in monitors.items())["all"]
@@ -30,6 +31,7 @@ def test_marks_help(monitors):
 
 
 @pytest.mark.parametrize(("days", "recall"), [(14, 0.5), (30, 0.4), (90, 0.25)])
+@pytest.mark.slow
 def test_the_budget_is_kept(monitors, days, recall):
     found = scored(monitors, days)
     assert found["all"]["false"] <= found["all"]["days"] / days and found["all"]["recall"] >= recall

@@ -12,7 +12,7 @@ from stopwise_design.canary.config import load_config
 from stopwise_design.canary.files import read_intervals
 from stopwise_design.canary.gate import deadline_of
 from stopwise_design.canary.words import misgivings
-from support import MONDAY, call, run
+from support import MONDAY, call, run, slow
 
 
 def written(folder, text, name="pair.csv"):
@@ -31,7 +31,8 @@ def config_of(folder, text="", from_file=True, access=None, **flags):
 
 
 @pytest.mark.parametrize(
-    ("canary", "status", "decision", "ratio"), [(103, 0, "pass", 1.03), (200, 3, "fail", 2), ("", 4, "undecided", None)]
+    ("canary", "status", "decision", "ratio"),
+    [slow(103, 0, "pass", 1.03), (200, 3, "fail", 2), slow("", 4, "undecided", None)],
 )
 def test_the_verdict_is_the_exit_status(tmp_path, canary, status, decision, ratio):
     result = run("canary", written(tmp_path, timed([canary] * 30)), "--json")

@@ -13,6 +13,7 @@ from stopwise_design.canary.backtest import least_change, verdicts
 from stopwise_design.canary.config import Check, Config
 from stopwise_design.canary.gate import Gate
 from stopwise_design.canary.votes import WRONG_VOTES, Vote, observed_ratio, votes_on, wrong_votes
+from support import slow, slow_except
 
 NAN = math.nan
 
@@ -140,7 +141,9 @@ def worst_false_fails(trial, up, down):
     return chance[down, 0]
 
 
-@pytest.mark.parametrize(("limit", "check"), [(0.05, {}), (0.001, {}), (0.25, {}), (0.05, {"counts": True})])
+@pytest.mark.parametrize(
+    ("limit", "check"), [(0.05, {}), slow(0.001, {}), slow(0.25, {}), slow(0.05, {"counts": True})]
+)
 def test_the_certified_errors_are_those_of_the_rules_that_run(limit, check):
     (trial,) = gate_of(max_error=limit, **check).trials.values()
     up, down = (trial.judge(np.full(500, vote, np.int8)).intervals for vote in (Vote.WORSE, Vote.FINE))
@@ -149,7 +152,7 @@ def test_the_certified_errors_are_those_of_the_rules_that_run(limit, check):
     assert ruin(wrong, down, up) <= trial.false_pass <= min(limit, 1.001 * ruin(wrong, down, up))
 
 
-@pytest.mark.parametrize("mean", [0.05, 0.5, 2, 4, 8, 30])
+@pytest.mark.parametrize("mean", slow_except([0.05, 0.5, 2, 4, 8, 30], 2))
 @pytest.mark.parametrize(
     ("worse_by", "canary_share", "limit"),
     [("10%", 0.5, 0.05), ("50%", 0.1, 0.25), ("50%", 0.5, 1e-6), ("100%", 0.5, 1e-4), ("300%", 0.9, 0.05)],
@@ -173,7 +176,7 @@ def test_poisson_counts_keep_what_the_certificate_assumes(mean, worse_by, canary
     assert np.mean(good == Vote.BROKEN) <= trial.broken_votes
 
 
-@pytest.mark.parametrize("name", [*GAUGES, *COUNTS])
+@pytest.mark.parametrize("name", slow_except([*GAUGES, *COUNTS], "steady, 10 errors an interval"))
 def test_heavy_tails_and_bursts_keep_both_limits(name):
     gate = gate_of(counts=True, **REQUESTS) if name in COUNTS else gate_of()
     random = np.random.default_rng(7)

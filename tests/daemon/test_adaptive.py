@@ -3,6 +3,7 @@
 import signal
 
 import numpy as np
+import pytest
 
 from running import without_ids
 from stopwise import Client, Detector
@@ -10,6 +11,7 @@ from stopwise_design.fit.history import Series
 from support import adapted, clock, moving_fleet
 
 
+@pytest.mark.slow
 def test_sigkills_leave_the_decisions_of_a_replay(serve, tmp_path):
     policy, times, values = moving_fleet(12, 600)
     policy.save(tmp_path / "p.npz")

@@ -56,6 +56,7 @@ def test_prometheus_scrapes_alerts_and_serves_as_a_source(serve, policy_file, tm
             prometheus.terminate()
 
 
+@pytest.mark.slow
 def test_the_node_example_is_acknowledged(serve, policy_file, tmp_path):
     need("node", "npm")
     folder = shutil.copytree(

@@ -18,7 +18,7 @@ import zmq
 from running import free_port, wait_for
 from stopwise import Client, Detector, StopwiseError
 from stopwise_design.fit.history import Series
-from support import STOPWISE, adapted, call, clock, designed, fitted, json_lines, run, walk_policy
+from support import STOPWISE, adapted, call, clock, designed, fitted, json_lines, run, slow, walk_policy
 
 
 @pytest.fixture
@@ -52,6 +52,7 @@ def test_the_older_of_two_clients_under_one_name_is_told(serve, walk):
     assert position(daemon, "k") == 2
 
 
+@pytest.mark.slow
 def test_queued_batches_of_a_dead_client_cannot_displace_its_successors(serve, walk):
     daemon = serve(walk)
     ask = daemon.dealer()
@@ -64,6 +65,7 @@ def test_queued_batches_of_a_dead_client_cannot_displace_its_successors(serve, w
     assert (position(daemon, "new"), position(daemon, "old")) == (2, 0)
 
 
+@pytest.mark.slow
 def test_clients_without_sessions_are_not_acknowledged_for_each_other(serve, walk):
     ask = serve(walk).dealer()
     assert ask(op="resume", producer="p") == {"seq": 0}
@@ -71,6 +73,7 @@ def test_clients_without_sessions_are_not_acknowledged_for_each_other(serve, wal
     assert "another client" in ask(producer="p", seq=1, key="k", value=0)["error"]
 
 
+@pytest.mark.slow
 def test_short_flushes_send_again_what_a_killed_daemon_took_with_it(serve, walk):
     daemon = serve(walk)
     client = Client(daemon.router, timeout=0.2)
@@ -93,6 +96,7 @@ def test_short_flushes_send_again_what_a_killed_daemon_took_with_it(serve, walk)
     assert daemon.dealer()(op="status", key="a")["position"] == 2
 
 
+@pytest.mark.slow
 def test_send_goes_on_where_it_was_killed_and_splits_for_the_daemon(serve, walk, settings, tmp_path):
     daemon, rows = serve(walk, *settings("[limits]\nbatch = 70\n")), 200_000
     (tmp_path / "data.csv").write_text("value\n" + "".join(f"{row % 2}.000\n" for row in range(rows)))
@@ -148,6 +152,7 @@ def test_a_deleted_folder_stops_acknowledgements_and_tail_follows_a_new_one(serv
             tail.kill()
 
 
+@pytest.mark.slow
 def test_sub_connects_again_after_an_oversize_frame(serve, walk, settings):
     with zmq.Context() as context, context.socket(zmq.PUB) as upstream:
         upstream.linger = 0
@@ -165,6 +170,7 @@ def test_sub_connects_again_after_an_oversize_frame(serve, walk, settings):
     wait_for(lambda: daemon.metric("sub_connected") == 0)
 
 
+@pytest.mark.slow
 def test_connections_are_probed_so_that_a_half_open_one_ends(serve, walk):
     with Client(serve(walk).router) as client:
         assert client._socket.tcp_keepalive == 1 and 0 < client._socket.tcp_keepalive_idle <= 60
@@ -182,6 +188,7 @@ def test_large_pipelined_messages_wait_outside(serve, walk):
     assert len(frame) > 13 << 20 and kilobytes < 700_000
 
 
+@pytest.mark.slow
 def test_sighup_during_the_start_is_a_reload(walk, tmp_path):
     command = [*STOPWISE, "serve", walk, "--state", tmp_path / "state", "--router", "tcp://127.0.0.1:*"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as daemon:
@@ -193,7 +200,7 @@ def test_sighup_during_the_start_is_a_reload(walk, tmp_path):
             daemon.kill()
 
 
-@pytest.mark.parametrize("model", [lambda values: fitted(values)[1], lambda values: adapted(values).policy])
+@pytest.mark.parametrize("model", [slow(lambda values: fitted(values)[1]), lambda values: adapted(values).policy])
 def test_the_largest_numbers_leave_a_key_sound(model):
     random = np.random.default_rng(0)
     detector = Detector(model({name: Series(random.normal(size=1000), None) for name in "ab"}))
@@ -203,6 +210,7 @@ def test_the_largest_numbers_leave_a_key_sound(model):
     assert detector.update_many("k", np.full(50, 1000.0))[0].decision == "high"
 
 
+@pytest.mark.slow
 def test_alarms_of_dead_and_forgotten_keys_end_with_a_decision(serve, settings, tmp_path):
     designed("watch_shift").save(tmp_path / "watch.npz")
     daemon = serve(tmp_path / "watch.npz", *settings('[retention]\nsilent_after = "1s"\nsilent_alarms = "4s"\n'))

@@ -10,7 +10,7 @@ import zmq
 
 from running import free_port, wait_for
 from stopwise import Client, StopwiseError
-from support import designed, fitted, json_lines, run, walk_policy
+from support import designed, fitted, json_lines, run, slow, walk_policy
 
 
 def feed(daemon, key, values):
@@ -48,8 +48,8 @@ def test_policies_are_chosen_by_pattern(serve, config):
     [
         ("", "The settings are sound"),
         ("[limits]\nkeyz = 1", "config.toml: limits: unknown field 'keyz'. Did you mean 'keys'"),
-        ('[retention]\nidle_keys = "soon"', "retention.idle_keys: 'soon' is not a duration"),
-        ('[[policies]]\nfile = "gone.npz"', "gone.npz: no such policy file"),
+        slow('[retention]\nidle_keys = "soon"', "retention.idle_keys: 'soon' is not a duration"),
+        slow('[[policies]]\nfile = "gone.npz"', "gone.npz: no such policy file"),
     ],
 )
 def test_check(config, extra, message):
@@ -91,6 +91,7 @@ def test_an_alarm_outlives_a_change_of_policy(serve, tmp_path, how):
     assert accepted["baseline"]["level"] == 9 and daemon.decisions()[-1]["by"] == "accept"
 
 
+@pytest.mark.slow
 def test_status_and_reset(serve, config):
     daemon = serve("--config", config)
     feed(daemon, "db-1", [1, 1])
@@ -124,6 +125,7 @@ def test_silent_keys_are_reported_and_idle_ones_expire(serve, config):
     assert "error" in status(daemon.start(), "db-1") and status(daemon, "db-2")["position"] == position
 
 
+@pytest.mark.slow
 def test_a_stalled_subscriber_does_not_stall_detection(serve, config):
     daemon = serve("--config", config, "--publish", "all")
     daemon.connect(zmq.SUB, "pub", rcvhwm=1, rcvbuf=1024).subscribe(b"")
@@ -145,7 +147,7 @@ def test_keys_stay_text_and_their_labels_are_capped(serve, tmp_path):
     assert len(printed.splitlines()) == 3 and "\x1b" not in printed
 
 
-@pytest.mark.parametrize("name", ["rds_cpu", "watch_shift"])
+@pytest.mark.parametrize("name", ["rds_cpu", slow("watch_shift")])
 def test_data_that_leave_the_model_show_in_the_stray_ratio(serve, policy_file, name):
     daemon, random = serve(policy_file(name)), np.random.default_rng(0)
     level, scale = (6.1, 0.35) if name == "rds_cpu" else (0, 1)
@@ -155,6 +157,7 @@ def test_data_that_leave_the_model_show_in_the_stray_ratio(serve, policy_file, n
     assert daemon.metric("model_stray_ratio") > 0.2
 
 
+@pytest.mark.slow
 def test_a_named_client_resumes_and_a_timeout_loses_nothing(serve, config):
     daemon = serve("--config", config)
     for _ in range(2):

@@ -13,15 +13,15 @@ from stopwise.daemon.config import Config, Route, Security
 from stopwise.daemon.network.sockets import Sockets, allowed_clients
 from stopwise.daemon.telemetry.logs import Refusals
 from stopwise.wire import connect, read_keys
-from support import ROOT, run, walk_policy
+from support import ROOT, run, slow, walk_policy
 
 
 @pytest.mark.parametrize(
     ("flag", "address", "allowing"),
     [
         ("--router", "tcp://0.0.0.0:5555", "--insecure"),
-        ("--pub", "tcp://*:5556", "--insecure"),
-        ("--metrics", "0.0.0.0:9108", "--public-metrics"),
+        slow("--pub", "tcp://*:5556", "--insecure"),
+        slow("--metrics", "0.0.0.0:9108", "--public-metrics"),
     ],
 )
 def test_other_addresses_than_loopback_take_a_flag(tmp_path, flag, address, allowing):
@@ -98,7 +98,8 @@ def test_only_listed_clients_get_anything_in_or_out(serve, tmp_path):
     assert daemon.metric("observations_total") == 3
 
 
-@pytest.mark.parametrize("rounds", [1500, pytest.param(30_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [1500, 30_000])
+@pytest.mark.slow
 def test_fuzz_under_a_memory_cap(policy_file, tmp_path, rounds):
     command = [sys.executable, Path(__file__).with_name("fuzz.py"), policy_file("rds_cpu"), tmp_path, str(rounds)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=280)

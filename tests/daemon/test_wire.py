@@ -22,6 +22,7 @@ def walk(tmp_path):
     return tmp_path / "walk.npz"
 
 
+@pytest.mark.slow
 def test_a_real_series_end_to_end(serve, policy_file):
     data, daemon = series("rds_cpu_utilization_cc0c53"), serve(policy_file("rds_cpu"), "--publish", "all")
     replayed = json_lines(call("replay", policy_file("rds_cpu"), data, "--json"))
@@ -134,6 +135,7 @@ def test_each_limit_is_explained_and_counted(serve, walk, tmp_path):
     assert (daemon.metric("keys"), daemon.metric("observations_total")) == (3, 4)
 
 
+@pytest.mark.slow
 def test_categories_from_a_file(serve, tmp_path):
     walk_policy(encoding=Encoding(values=("ok", "failed"))).save(tmp_path / "p.npz")
     daemon = serve(tmp_path / "p.npz")

@@ -11,7 +11,7 @@ from stopwise import Detector, InputError, Policy
 from stopwise.policy.file import to_arrays
 from stopwise_design import certify, design, load_spec
 from stopwise_design.report.explanation import sections
-from support import ROOT, autoregression, normal, run
+from support import ROOT, autoregression, normal, run, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 SPECS = ROOT / "tests" / "cases" / "specs"
@@ -85,6 +85,7 @@ def test_values_that_a_float_cannot_tell_apart_are_refused():
 
 
 @pytest.mark.parametrize("name", ["spikes", "spikes-negative"])
+@pytest.mark.slow
 def test_a_correlated_baseline_says_what_it_covers(name):
     policy = case(name)
     assert "the innovations, not the raw values" in policy.certificate["covers"] in words(policy)
@@ -96,6 +97,7 @@ def test_a_correlated_baseline_says_what_it_covers(name):
     assert sum(d.decision != "normal" for d in decisions(policy, values)) <= expected + 3 * np.sqrt(expected)
 
 
+@pytest.mark.slow
 def test_the_short_tail_of_a_skewed_baseline():
     policy = case("skewed")
     given, innovations = policy.spec["baseline"], np.random.default_rng(0).normal(-1.16, 1.23, (1000, 600))
@@ -106,7 +108,7 @@ def test_the_short_tail_of_a_skewed_baseline():
         assert [d.decision for d in decisions(policy, np.full((1, 300), outage))] == ["low"]
 
 
-@pytest.mark.parametrize("correlation", [0.95, 0.0])
+@pytest.mark.parametrize("correlation", [slow(0.95), 0.0])
 def test_keys_that_learn_keep_the_promise_and_see_a_fault(correlation):
     values = 50 + 5 * autoregression(np.random.default_rng(0), correlation, (300, 10_200))[:, 200:]
     assert sum(d.decision != "normal" for d in decisions(case("warm-up"), values)) <= 300 / 10
@@ -128,6 +130,7 @@ def test_keys_that_learn_a_rate_do_not_stay_in_alarm():
     assert list({d.key: d.decision for d in found}.values()).count("low") == 0
 
 
+@pytest.mark.slow
 def test_the_worst_delay_covers_a_change_between_faults():
     policy, noise = case("fault-to-fault"), np.random.default_rng(0).normal(size=(2000, 2500))
     certificate = policy.certificate
@@ -138,6 +141,7 @@ def test_the_worst_delay_covers_a_change_between_faults():
     assert wrong == pytest.approx(certificate["wrong_fault_first"]["mild"], abs=0.035)
 
 
+@pytest.mark.slow
 def test_repeated_draws_are_warned_of(tmp_path):
     policy = replace(case("lots"), spec={"for": "this test alone"})
     Detector(policy)

@@ -13,7 +13,7 @@ from stopwise_design.certificate import verifier
 from stopwise_design.certificate.chain import Chain, longest_time, shortest_time, worst_error
 from stopwise_design.certificate.repeated import chain_of
 from stopwise_design.problem import LawSet
-from support import bernoulli, designed, normal, walk_policy
+from support import bernoulli, designed, normal, slow, walk_policy
 
 
 def coin(up):
@@ -34,7 +34,7 @@ def test_gamblers_ruin(down, up, p, outliers):
     assert duration >= shortest_time(chain_of(table), coin(worst)).values[down] >= duration * (1 - 1e-7)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [slow(seed) if seed in (3, 9) else seed for seed in range(12)])
 def test_every_adversary_on_a_tiny_table(seed):
     random = np.random.default_rng(seed)
     successor = random.integers(0, 5, (5, 3)).astype(np.int32)
@@ -83,7 +83,7 @@ def drive(policy, laws, keys, seed):
     return found
 
 
-@pytest.mark.parametrize("name", ["rds_cpu", "bernoulli_any_process"])
+@pytest.mark.parametrize("name", ["rds_cpu", slow("bernoulli_any_process")])
 def test_the_real_detector_meets_the_certificate_under_its_worst_laws(name):
     policy, keys = designed(name), 60_000
     analysis, certificate = Analysis(policy), policy.certificate

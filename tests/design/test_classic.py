@@ -22,7 +22,7 @@ from stopwise_design.solver.classic.increments import Evidence, Room, increments
 from stopwise_design.solver.plan import classic_table
 from stopwise_design.solver.steering import steer
 from stopwise_design.study.sampling_plan import steps
-from support import PROBLEMS, bernoulli, designed, normal, poisson
+from support import PROBLEMS, bernoulli, designed, normal, poisson, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 NO_MEMORY = np.zeros((1, 3), np.int32)
@@ -64,7 +64,9 @@ def test_walds_bound_allows_for_a_telling_first_theta():
     assert wald(problem_of(hypotheses, memory=memory)).objective == 1
 
 
-@pytest.mark.parametrize("name", ["rds_cpu", "bernoulli_kw", "bernoulli_three", "bernoulli_any_process", "normal_kw"])
+@pytest.mark.parametrize(
+    "name", ["rds_cpu", "bernoulli_kw", slow("bernoulli_three"), "bernoulli_any_process", slow("normal_kw")]
+)
 def test_walds_bound_is_below_the_optimum_and_the_classic_test_above(name):
     problem = discretise(load_spec(PROBLEMS / f"{name}.toml")).problem
     classic = certify_tests(problem, classic_table(problem))
@@ -114,6 +116,7 @@ def test_a_knockout_keeps_its_certificate_in_the_real_detector():
         assert lengths.mean() == pytest.approx(certified, abs=4 * lengths.std() / math.sqrt(len(found)))
 
 
+@pytest.mark.slow
 def test_hypotheses_equally_far_apart_are_halved():
     """In a match of two of them, the third has no drift."""
     dice = {f"h{k}": {"pmf": (0.33 + 0.01 * np.eye(3)[k]).tolist(), "max_error": 0.01} for k in range(3)}
@@ -143,6 +146,7 @@ def conversions(first, second, **stopping):
     return load_spec({"hypotheses": hypotheses, "stopping": stopping})
 
 
+@pytest.mark.slow
 def test_a_long_test_with_looks_counts_from_look_to_look(tmp_path):
     design(conversions(0.05, 0.054, look_every=500), time_limit=3600).save(tmp_path / "p.npz")
     policy = Policy.load(tmp_path / "p.npz")
@@ -160,7 +164,9 @@ def test_a_long_test_with_looks_counts_from_look_to_look(tmp_path):
     assert np.mean([each.decision == "a" for each in found]) == pytest.approx(0.2, abs=4 * 0.4 / math.sqrt(len(found)))
 
 
-@pytest.mark.parametrize("fault", ["another interval", "an early stop", "a short cut", "a loop", "a horizon"])
+@pytest.mark.parametrize(
+    "fault", [slow("another interval"), "an early stop", slow("a short cut"), slow("a loop"), slow("a horizon")]
+)
 def test_a_table_that_counts_round_is_held_to_its_looks(fault):
     table = design(conversions(0.05, 0.07, look_every=10), time_limit=3600, max_states=5000).table
     assert longest_test(table, Timing(look_every=10)) == ENDLESS
@@ -176,6 +182,7 @@ def test_a_table_that_counts_round_is_held_to_its_looks(fault):
         longest_test(table, timing)
 
 
+@pytest.mark.slow
 def test_a_long_test_with_looks_begins_with_the_small_table():
     """One that counts to a last look would fit too, but only if its counts were rounded."""
     hypotheses = {name: poisson(mu, max_error=0.01) for name, mu in (("a", 2), ("b", 2.1))}
@@ -184,6 +191,7 @@ def test_a_long_test_with_looks_begins_with_the_small_table():
     assert certificate["gap"] <= 0.05 and certificate["states"] < 200_000
 
 
+@pytest.mark.slow
 def test_a_test_ends_before_its_horizon_where_the_table_would_be_too_large():
     spec = conversions(0.05, 0.07, max_observations=100_000)
     whole = design(spec, time_limit=3600).certificate
@@ -221,6 +229,7 @@ def test_elimination_is_never_tried_where_it_would_fill_the_matrix(monkeypatch):
     assert found == pytest.approx(linalg.gmres(sparse.eye_array(size) - going, 1 - stop, rtol=1e-10)[0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_hypotheses_in_a_row_are_compared_all_at_once():
     """No knockout is short enough for this horizon, and no lattice has room."""
     hypotheses = {f"at{k}": normal(k / 2, contamination=0.005, max_error=0.05) for k in (2, 0, 3, 1)}

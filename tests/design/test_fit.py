@@ -7,7 +7,7 @@ from stopwise import Detector, InputError
 from stopwise.readers.files import read
 from stopwise.readers.reading import Options, Remarks
 from stopwise_design.fit.history import Series, gather
-from support import autoregression, fitted, series
+from support import autoregression, fitted, series, slow_except
 
 CHRISTMAS = ("low", 8480, 8600), ("normal", 8600, 8720)
 SNOWSTORM = ("low", 10060, 10120), ("normal", 10120, 10250)
@@ -95,9 +95,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", [kind if i in (1, 3) else pytest.param(kind, marks=pytest.mark.slow) for i, kind in enumerate(KINDS)]
-)
+@pytest.mark.parametrize("kind", slow_except(KINDS, "correlated with spikes"))
 @pytest.mark.parametrize("shift", [None, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_the_promised_interval_holds_and_a_fault_is_caught(kind, shift):
     random = np.random.default_rng(1)
@@ -193,6 +191,7 @@ def test_accepting_a_new_level(fleet, level):
     assert detector.update_many("small", values[:50] - 1)[0].decision == "low"
 
 
+@pytest.mark.slow
 def test_a_history_that_changes_is_not_trusted():
     fit, _ = fitted(np.random.default_rng(9).normal(size=2000) + np.repeat([0, 6], [1600, 400]))
     assert "held-out part raises" in fit.warnings()[0] and "# Do not trust" in fit.text

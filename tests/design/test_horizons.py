@@ -10,7 +10,7 @@ from stopwise import Detector, InputError
 from stopwise_design import certify, design, load_spec
 from stopwise_design.cli.certify import command as certify_command
 from stopwise_design.report.explanation import sections
-from support import ROOT, bernoulli, normal
+from support import ROOT, bernoulli, normal, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -62,7 +62,7 @@ def test_the_first_test_of_an_autoregression_keeps_the_horizon():
     assert "A test takes at most 30 observations. That includes up to 1 with which" in words(policy)
 
 
-@pytest.mark.parametrize("look_every", [1, 4])
+@pytest.mark.parametrize("look_every", [slow(1), 4])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_first_decision_comes_by_the_horizon_and_at_a_look(kind, look_every):
     priming = KINDS[kind][1]

@@ -18,7 +18,7 @@ from stopwise_design.solver import keeper
 from stopwise_design.solver.lattices import Lattices
 from stopwise_design.solver.methods import TooLarge
 from stopwise_design.solver.wide import ratio_bound
-from support import PROBLEMS, ROOT, bernoulli, normal
+from support import PROBLEMS, ROOT, bernoulli, normal, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 SPECS = ROOT / "tests" / "cases" / "specs"
@@ -38,12 +38,13 @@ def keeps_its_limits(policy):
     )
 
 
-@pytest.mark.parametrize("name", ["cauchy", "sobel-wald", "wide-markov"])
+@pytest.mark.parametrize("name", [slow("cauchy"), slow("sobel-wald"), "wide-markov"])
 def test_a_design_ends_within_a_tenth_of_its_limit(name, seconds):
     policy = design(load_spec(SPECS / f"{name}.toml"), time_limit=3)
     assert seconds() <= 3.3 and keeps_its_limits(policy)
 
 
+@pytest.mark.slow
 def test_a_late_certificate_gives_way_to_another_table(seconds, monkeypatch):
     certificate = designer._certificate
     tried = []
@@ -92,7 +93,7 @@ def test_heavy_tails_over_endless_ranges_have_a_classic_test():
     assert classic_objective(load_spec(SPECS / "cauchy.toml")) < 11.5
 
 
-@pytest.mark.parametrize("failure", [TooLarge, clock.OutOfTime])
+@pytest.mark.parametrize("failure", [slow(TooLarge), clock.OutOfTime])
 def test_a_solver_that_fails_leaves_the_classic_test(failure, monkeypatch):
     def fail(*arguments):
         raise failure
@@ -107,14 +108,14 @@ def test_a_solver_that_fails_leaves_the_classic_test(failure, monkeypatch):
 @pytest.mark.parametrize(
     ("spec", "options", "cause", "words"),
     [
-        (PROBLEMS / "three_bands.toml", {"max_states": 3000}, "states", "higher --max-states"),
-        (
+        slow(PROBLEMS / "three_bands.toml", {"max_states": 3000}, "states", "higher --max-states"),
+        slow(
             {"hypotheses": {f"h{k}": normal(k / 4, max_error=0.05) for k in range(6)}, "observation": {"bins": 4}},
             {"max_states": 9000},
             "size",
             "a classic one",
         ),
-        (SPECS / "wide-markov.toml", {"max_states": 60_000}, "adversaries", "stay put"),
+        slow(SPECS / "wide-markov.toml", {"max_states": 60_000}, "adversaries", "stay put"),
         (
             {
                 "hypotheses": {"a": bernoulli(0.2, max_error=0.05), "b": bernoulli(0.8, max_error=0.05)},

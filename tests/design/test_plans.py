@@ -16,7 +16,7 @@ from stopwise_design import design, load_spec
 from stopwise_design.cli.plan import command
 from stopwise_design.model.discretise import discretise
 from stopwise_design.study.sampling_plan import steps
-from support import ROOT, normal, walk_policy
+from support import ROOT, normal, slow, walk_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -106,19 +106,19 @@ def test_poisson_counts_with_a_mean_of_30(tmp_path):
     ("hypotheses", "stopping"),
     [
         (family("poisson", "mu", [300, 325]), {}),
-        (family("poisson", "mu", [0.01, 0.1]), {"look_every": 10}),
-        (family("poisson", "mu", [1e5, 1.005e5]), {"max_observations": 8}),
-        (family("poisson", "mu", [2, 2000]), {}),
-        (family("poisson", "mu", [30, 38, 47]), {"max_observations": 12, "look_every": 2, "at_random": False}),
-        (family("poisson", "mu", [3, 5], loc=-7), {}),
-        (family("poisson", "mu", [[0, 30], [38, np.inf]]), {"max_observations": 8}),
-        (family("geom", "p", [0.2, 0.4]), {"at_random": False}),
-        (family("geom", "p", [0.01, 0.03]), {"max_observations": 15}),
-        (family("geom", "p", [[0, 0.2], [0.5, 1]]), {"max_observations": 20}),
-        (family("nbinom", "p", [0.3, 0.45], n=5), {"look_every": 3}),
-        (family("binom", "p", [0.1, 0.115], n=1000), {}),
-        (family("binom", "p", [0.999, 0.997], n=1000), {}),
-        (family("binom", "p", [[0, 0.02], [0.03, 1]], n=500), {"max_observations": 10}),
+        slow(family("poisson", "mu", [0.01, 0.1]), {"look_every": 10}),
+        slow(family("poisson", "mu", [1e5, 1.005e5]), {"max_observations": 8}),
+        slow(family("poisson", "mu", [2, 2000]), {}),
+        slow(family("poisson", "mu", [30, 38, 47]), {"max_observations": 12, "look_every": 2, "at_random": False}),
+        slow(family("poisson", "mu", [3, 5], loc=-7), {}),
+        slow(family("poisson", "mu", [[0, 30], [38, np.inf]]), {"max_observations": 8}),
+        slow(family("geom", "p", [0.2, 0.4]), {"at_random": False}),
+        slow(family("geom", "p", [0.01, 0.03]), {"max_observations": 15}),
+        slow(family("geom", "p", [[0, 0.2], [0.5, 1]]), {"max_observations": 20}),
+        slow(family("nbinom", "p", [0.3, 0.45], n=5), {"look_every": 3}),
+        slow(family("binom", "p", [0.1, 0.115], n=1000), {}),
+        slow(family("binom", "p", [0.999, 0.997], n=1000), {}),
+        slow(family("binom", "p", [[0, 0.02], [0.03, 1]], n=500), {"max_observations": 10}),
         (family("bernoulli", "p", [0.02, 0.1]), {}),
         (family("bernoulli", "p", [0.2, 0.8]), {"max_observations": 9}),
     ],
@@ -129,7 +129,7 @@ def test_a_plan_is_the_table_that_runs(hypotheses, stopping, tmp_path):
     check_against_a_detector(policy, printed(policy, tmp_path), counts_for(policy, hypotheses, 100))
 
 
-@pytest.mark.parametrize("stopping", [{"look_every": 20}, {"look_every": 20, "max_observations": 2000}])
+@pytest.mark.parametrize("stopping", [{"look_every": 20}, slow({"look_every": 20, "max_observations": 2000})])
 def test_the_classic_test_with_looks_is_a_plan(stopping, tmp_path):
     hypotheses = family("bernoulli", "p", [0.05, 0.075])
     policy = design(load_spec({"hypotheses": hypotheses, "stopping": stopping}), gap=0.3, max_states=60_000)

@@ -10,7 +10,7 @@ from stopwise import InputError, Policy
 from stopwise_design import certify, design, load_spec
 from stopwise_design.model.discretise import discretise
 from stopwise_design.solver.proofs import part_of
-from support import FIXTURES, bernoulli, call, normal
+from support import FIXTURES, bernoulli, call, normal, slow, slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 LIMIT = {"max_error": 0.05}
@@ -53,7 +53,7 @@ def raised(policy):
     return claiming(policy, lower_bound=bound, gap=certificate["objective"] / bound - 1)
 
 
-@pytest.mark.parametrize("way", SPECS)
+@pytest.mark.parametrize("way", slow_except(SPECS, "wald", "lattices", "surface", "reachable"))
 def test_a_true_bound_is_reached_and_a_raised_one_is_not(way, tmp_path):
     policy_by(way).save(tmp_path / "p.npz")
     policy = Policy.load(tmp_path / "p.npz")
@@ -89,8 +89,8 @@ def dearer(proof):
         ("lattices", lambda proof: {**proof, "solver": "budgeted"}),
         ("lattices", lambda proof: {"by": "trust"}),
         ("lattices", lambda proof: {"by": "trials"}),
-        ("parts", lambda proof: {**proof, "parts": proof["parts"] * 2}),
-        ("values", lambda proof: {**proof, "values": [[0.9]]}),
+        slow("parts", lambda proof: {**proof, "parts": proof["parts"] * 2}),
+        slow("values", lambda proof: {**proof, "values": [[0.9]]}),
     ],
 )
 def test_a_proof_of_something_else_is_refused(way, forged):

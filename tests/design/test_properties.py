@@ -7,7 +7,7 @@ import naive
 from stopwise import InputError
 from stopwise_design import Analysis, GapWarning, design, load_spec
 from stopwise_design.problem import Problem
-from support import PROBLEMS, bernoulli, designed, normal
+from support import PROBLEMS, bernoulli, designed, normal, slow, slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -46,9 +46,7 @@ def runs(random, table, masses, theta, count=4000):
     return table.decision[states], lengths
 
 
-@pytest.mark.parametrize(
-    "seed", [s if s in (0, 2, 4, 5) else pytest.param(s, marks=pytest.mark.slow) for s in range(20)]
-)
+@pytest.mark.parametrize("seed", slow_except(range(20), 0, 2, 4))
 def test_random_problems(seed):
     policy = design(random_spec(seed), 0.05, max_states=20_000)
     certificate, problem, analysis = policy.certificate, Problem.of(policy), Analysis(policy)
@@ -112,11 +110,12 @@ def test_awkward_problems_meet_the_gap(spec):
     assert design(load_spec(spec), time_limit=3600).certificate["gap"] <= 0.01
 
 
+@pytest.mark.slow
 def test_the_same_spec_gives_the_same_policy():
     assert design(load_spec(PROBLEMS / "rds_cpu.toml")).hash == designed("rds_cpu").hash
 
 
-@pytest.mark.parametrize("budget", [{"time_limit": 1e-3}, {"max_states": 400}])
+@pytest.mark.parametrize("budget", [{"time_limit": 1e-3}, slow({"max_states": 400})])
 def test_a_spent_budget_still_gives_a_certified_policy(budget):
     with pytest.warns(GapWarning, match=r"gap reached is \d"):
         certificate = design(load_spec(PROBLEMS / "rds_cpu.toml"), 1e-5, **budget).certificate

@@ -18,7 +18,7 @@ from stopwise_design.solver.wide import blocks, ratio_bound, walls
 from stopwise_design.solver.wide.corridor import corridor, figure
 from stopwise_design.solver.wide.delaying import Members, next_ratios
 from stopwise_design.solver.wide.search import WideSearch
-from support import bernoulli
+from support import bernoulli, slow, slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -83,7 +83,7 @@ def test_the_delaying_law_is_the_best_of_its_band(seed):
         assert sum(np.interp(u, grid, row) for u, row in zip(after, costs, strict=True)) == pytest.approx(-best.fun)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", slow_except(range(6), 0, 1))
 def test_the_bound_against_a_list_of_all_tests(seed):
     random, count = np.random.default_rng(seed), 2 + seed % 2
     centres = np.linspace(0.15, 0.85, count) + random.uniform(-0.03, 0.03, count)
@@ -98,7 +98,7 @@ def test_the_bound_against_a_list_of_all_tests(seed):
     assert 0.97 * best <= bounds_of(problem, 0.8, horizon, 4)[-1][0] <= best
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(3, marks=pytest.mark.slow), 4, 5, 6, 7])
+@pytest.mark.parametrize("seed", slow_except(range(8), 0, 6))
 def test_the_bound_is_below_a_certified_table(seed):
     random, count = np.random.default_rng(seed), 2 + (seed % 4 == 3)
     hypotheses = {}
@@ -114,6 +114,7 @@ def test_the_bound_is_below_a_certified_table(seed):
     assert 0.9 * certificate["objective"] <= bound <= certificate["objective"]
 
 
+@pytest.mark.slow
 def test_the_textbook_test_is_bounded_closely():
     problem = discretise(one_sided(0.5, stopping={"max_observations": 50})).problem
     bound, params = bounds_of(problem, 0.5, 20, 5)[-1]
@@ -131,6 +132,7 @@ def test_a_block_has_only_laws_of_its_range():
 
 
 @pytest.mark.parametrize("stopping", [{}, {"max_observations": 310}])
+@pytest.mark.slow
 def test_blocks_give_a_lower_bound_than_single_observations(stopping):
     problem = discretise(rates(0.3, 0.4, stopping=stopping)).problem
     single = {"multipliers": [600, 600], "block": 1, "spacing": 0.02, "reach": 4, "stages": 310 if stopping else 900}
@@ -141,6 +143,7 @@ def test_blocks_give_a_lower_bound_than_single_observations(stopping):
         assert exact - size <= bound <= exact
 
 
+@pytest.mark.slow
 def test_a_long_test_is_bounded_well_above_that_of_its_nearest_ends():
     problem = discretise(rates(1e-4, 2e-4)).problem
     bound, params = bounds_of(problem, 0.0083, 70_000, 4)[-1]
@@ -192,7 +195,11 @@ def test_a_corridors_figure_and_its_derivatives(payoffs):
 
 @pytest.mark.parametrize(
     ("effect", "observations", "stopping", "objective"),
-    [(0.5, 20, {"max_observations": 50}, 19.56), (0.2, 120, {"max_observations": 300}, 123.5), (0.5, 20, {}, 19.5)],
+    [
+        (0.5, 20, {"max_observations": 50}, 19.56),
+        slow(0.2, 120, {"max_observations": 300}, 123.5),
+        slow(0.5, 20, {}, 19.5),
+    ],
 )
 def test_a_corridor_keeps_the_limits_and_is_short(effect, observations, stopping, objective):
     problem = discretise(one_sided(effect, stopping=stopping)).problem
@@ -214,10 +221,12 @@ def test_a_corridor_of_counts_goes_by_their_total_and_stops_only_at_looks():
     assert not going
 
 
+@pytest.mark.slow
 def test_there_is_no_corridor_within_too_short_a_horizon():
     assert corridor_of(discretise(rates(0.2, 0.4, stopping={"max_observations": 20})).problem, 0.45, 30) is None
 
 
+@pytest.mark.slow
 def test_the_textbook_test_is_within_two_percent_before_any_other_solver():
     problem = discretise(one_sided(0.5, stopping={"max_observations": 50})).problem
     keeper = Keeper(problem, math.inf, lambda _: None)

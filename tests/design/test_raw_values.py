@@ -8,6 +8,7 @@ from scipy import signal, stats
 
 from stopwise import Detector
 from stopwise_design import certify, design, load_spec
+from support import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -127,13 +128,15 @@ def suits(laws, memory, mode):
 QUICK = [
     ("listed atoms", "none", "test"),
     ("far apart", "ar", "watch"),
-    ("counts on edges", "scaled", "test"),
     ("normal", "baseline", "watch"),
+]
+LONGER = [
+    ("counts on edges", "scaled", "test"),
     ("a jump", "none", "watch"),
     ("ranges", "none", "clocked"),
     ("tenths", "previous", "against"),
 ]
-ALL = [case for case in itertools.product(LAWS, MEMORIES, MODES) if suits(*case) and case not in QUICK]
+ALL = [case for case in itertools.product(LAWS, MEMORIES, MODES) if suits(*case) and case not in QUICK + LONGER]
 SAMPLED = [ALL[index] for index in np.random.default_rng(0).choice(len(ALL), 30, replace=False)]
 
 
@@ -168,9 +171,7 @@ def check_watch(policy, certificate, raw):
     assert len(calm) <= expected + ERRORS * np.sqrt(expected)
 
 
-@pytest.mark.parametrize(
-    ("laws", "memory", "mode"), QUICK + [pytest.param(*case, marks=pytest.mark.slow) for case in SAMPLED]
-)
+@pytest.mark.parametrize(("laws", "memory", "mode"), QUICK + [slow(*case) for case in LONGER + SAMPLED])
 def test_raw_values_keep_the_certificate(laws, memory, mode):
     *members, observation = LAWS[laws]()
     section, to_raw = MEMORIES[memory]

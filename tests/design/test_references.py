@@ -13,11 +13,7 @@ from stopwise_design import design, load_spec, simulate
 from stopwise_design.certificate.separation import closest_pair
 from stopwise_design.model.discretise import discretise
 from stopwise_design.study.rivals import rivals
-from support import PROBLEMS, ROOT, bernoulli, designed, normal
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+from support import PROBLEMS, ROOT, bernoulli, designed, normal, slow
 
 
 @pytest.mark.parametrize(
@@ -91,7 +87,7 @@ def test_the_examples_are_the_papers_problems():
     "hypotheses",
     [
         {f"p{p}": bernoulli(p, max_error=0.05) for p in (0.2, 0.4, 0.6, 0.8)},
-        {f"p{p}": bernoulli(p, error_cost=200) for p in (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)},
+        slow({f"p{p}": bernoulli(p, error_cost=200) for p in (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)}),
         slow({f"at{loc}": normal(loc, max_error=0.02) for loc in range(4)}),
     ],
 )

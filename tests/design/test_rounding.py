@@ -25,6 +25,7 @@ def moves_near_the_start(dice, step, leader=None):
 
 
 @pytest.mark.parametrize("step", [0.075, 0.085, 0.095])
+@pytest.mark.slow
 def test_three_symbols_are_rounded_without_a_drift(step):
     """The drift that rounding adds is small beside that of the evidence, which is about a fifth of a step."""
     exact = np.log(DICE).T - np.log(DICE[0])[:, None]

@@ -1,6 +1,7 @@
 """Spending what a table leaves under its limits."""
 
 import numpy as np
+import pytest
 
 from ordinary import draw
 from stopwise_design import load_spec
@@ -26,10 +27,12 @@ def share_saved():
     return 1 - min(each.objective for each in tables if within_limits(each)) / whole.objective
 
 
+@pytest.mark.slow
 def test_errors_hold_from_starts_that_are_not_the_worst():
     assert share_saved() > 0.02
 
 
+@pytest.mark.slow
 def test_a_table_with_far_more_states_than_candidates_is_trimmed(monkeypatch):
     monkeypatch.setattr(trim, "_CANDIDATES", 100)
     assert share_saved() > 0.02

@@ -28,6 +28,7 @@ def test_a_run_of_successes_in_closed_form():
     assert certificate["false_alarm_every"] == pytest.approx(2**10 - 2)
 
 
+@pytest.mark.slow
 def test_simulation_attains_the_certificate():
     policy = watch(300, high=normal(1.5, contamination=0.05), normal=normal(0, contamination=0.05))
     expected = {("normal", "worst run length"): policy.certificate["false_alarm_every"]}

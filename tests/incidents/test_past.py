@@ -65,6 +65,7 @@ def test_an_incident_ends_when_its_series_have_long_been_silent(policy, rows, tm
     assert incidents(policy, written(tmp_path / "data.csv", left), "query")[1][:3] == (1, "resolved", 420 + 120 + 5)
 
 
+@pytest.mark.slow
 def test_in_words_and_in_the_report(policy, rows, tmp_path):
     data = written(tmp_path / "data.csv", [*rows, ("lone", MONDAY, 1)])
     replayed = call("replay", policy, data, "--incidents-by", "host")

@@ -6,13 +6,13 @@ import shutil
 import time
 
 import pytest
-from selenium import webdriver
-from selenium.webdriver import ActionChains, Keys
 
 from running import wait_for
 from servers import Web
 from support import need
 
+webdriver = pytest.importorskip("selenium.webdriver", reason="these slow tests need the dev extra: `make test-all`")
+ActionChains, Keys = webdriver.ActionChains, webdriver.Keys
 pytestmark = pytest.mark.slow
 ODD = '<script>document.title="run"</script><a href="x">&amp; "ü"</a>\n' + "long" * 40
 TOKEN = "0123456789abcdef"

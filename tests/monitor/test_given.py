@@ -142,6 +142,7 @@ def test_a_fitted_policy_runs_without_being_refitted(given):
     assert "They speak of the series&#39; scores" in simulation.page(f"?key={KEY}")
 
 
+@pytest.mark.slow
 def test_a_query_changes_between_a_fitted_policy_and_a_named_one(simulate, policies):
     simulation = simulate().start().run(3 * HOUR)
     for flags, size, decision in (
@@ -155,6 +156,7 @@ def test_a_query_changes_between_a_fitted_policy_and_a_named_one(simulate, polic
         assert not simulation.run(6 * HOUR).alerts.firing()
 
 
+@pytest.mark.slow
 def test_a_named_policy_beside_a_fitted_one_is_read_again_in_a_reload(simulate, policies, tmp_path):
     (tmp_path / "own.npz").write_bytes((policies / "test.npz").read_bytes())
     (tmp_path / "monitor.toml").write_text(

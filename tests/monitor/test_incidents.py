@@ -79,6 +79,7 @@ def test_one_alert_whose_labels_stay_as_it_grows_and_the_monitor_restarts(hosts)
     assert keys[-1] == [f'{name}{{host="a"}}' for name in ("disk", "cpu", "net")]
 
 
+@pytest.mark.slow
 def test_an_event_beside_a_standing_incident_pages_again(hosts):
     simulation = fail(hosts().start(), ["cpu", "disk"]).run(HOUR)
     fail(simulation, ["net", "mem"], seconds=10 * MINUTE).run(5 * MINUTE)
@@ -94,6 +95,7 @@ def test_an_ended_incident_does_not_resolve_the_next(hosts):
     assert "ending" not in alert["annotations"]
 
 
+@pytest.mark.slow
 def test_queries_that_catch_up_one_after_another_are_judged_in_the_order_of_time(hosts):
     simulation = hosts().start()
     simulation.close()
@@ -111,6 +113,7 @@ def test_a_query_that_is_down_does_not_hold_up_the_others(hosts):
     assert told(fail(simulation, ["cpu", "disk"]).run(3 * MINUTE)) == [(1, "firing")]
 
 
+@pytest.mark.slow
 def test_an_incident_stands_through_an_outage_and_a_refit(hosts):
     simulation = fail(hosts(refit=HOUR).start(), ["cpu", "disk"]).run(2 * HOUR)
     for fleet in simulation.fleets.values():
@@ -118,6 +121,7 @@ def test_an_incident_stands_through_an_outage_and_a_refit(hosts):
     assert told(simulation.run(3 * HOUR)) == [(1, "firing")]
 
 
+@pytest.mark.slow
 def test_series_that_have_stopped_do_not_count_in_the_size_of_a_group(hosts):
     simulation = hosts().start()
     fail(simulation, NAMES[1:], size=float("nan")).run(20 * MINUTE)
@@ -125,6 +129,7 @@ def test_series_that_have_stopped_do_not_count_in_the_size_of_a_group(hosts):
 
 
 @pytest.mark.parametrize("changed", [{"incidents_by": ()}, {"query": ("cpu=cpu", "net=net")}])
+@pytest.mark.slow
 def test_an_incident_resolves_when_its_settings_are_gone(hosts, changed):
     simulation = fail(hosts().start(), ["cpu", "disk"]).run(5 * MINUTE)
     simulation.flags |= changed
@@ -158,6 +163,7 @@ def test_mistakes(simulate, tmp_path, text, said):
         simulate(config=str(tmp_path / "monitor.toml"), query=()).start()
 
 
+@pytest.mark.slow
 def test_series_that_come_less_often_than_they_are_polled_have_a_longer_window(hosts):
     simulation = hosts(history=4 * DAY)
     for fleet in simulation.fleets.values():
@@ -166,6 +172,7 @@ def test_series_that_come_less_often_than_they_are_polled_have_a_longer_window(h
     assert told(fail(simulation, ["disk"]).run(20 * MINUTE)) == [(1, "firing")]
 
 
+@pytest.mark.slow
 def test_alarms_that_wait_for_a_query_outlast_a_restart(hosts):
     simulation = hosts().start()
     simulation.fleets["mem"].trouble = lambda times: Unreachable("not yet.")
@@ -175,6 +182,7 @@ def test_alarms_that_wait_for_a_query_outlast_a_restart(hosts):
     assert told(simulation.start().run(3 * MINUTE)) == [(1, "firing")]
 
 
+@pytest.mark.slow
 def test_only_the_last_ended_incidents_are_kept_across_a_restart(hosts, monkeypatch):
     monkeypatch.setattr(incidents, "_MOST_ENDED", 1)
     simulation = hosts().start()
@@ -199,6 +207,7 @@ def test_a_query_that_is_catching_up_is_waited_for_as_long_as_it_gets_further():
     assert horizon.time(list(feeds)) == 1000
 
 
+@pytest.mark.slow
 def test_an_alarm_that_is_raised_just_after_a_request_ended_the_last_one_stands(hosts):
     simulation = fail(hosts(offset=120.0).start(), ["cpu", "disk"]).run(20 * MINUTE)
     fail(simulation, ["cpu"], size=400).run(2 * MINUTE)
@@ -219,6 +228,7 @@ def test_the_latest_alarms_first(hosts):
         assert re.findall(r"<i>host=</i>([^<]*)", simulation.page(f"?show=alarms&sort={sort}")) == order
 
 
+@pytest.mark.slow
 def test_an_ended_incident_is_drawn_around_its_own_time(hosts):
     simulation = fail(hosts().start(), ["cpu", "disk"], seconds=MINUTE).run(2 * HOUR)
     until = float(re.search(r"span&#34;:\[[\d.]+,([\d.]+)", simulation.page("?incident=1"))[1])
@@ -234,6 +244,7 @@ def test_a_lone_alarm_beside_slower_series_is_no_incident(hosts):
     assert not simulation.alerts.firing(INCIDENT)
 
 
+@pytest.mark.slow
 def test_an_old_alarm_of_a_query_that_comes_back_joins_no_later_incident(hosts):
     simulation = hosts().start()
     simulation.fleets["mem"].trouble = lambda times: Unreachable("it is down.")
@@ -244,6 +255,7 @@ def test_an_old_alarm_of_a_query_that_comes_back_joins_no_later_incident(hosts):
     assert after["annotations"]["summary"] == before["annotations"]["summary"]
 
 
+@pytest.mark.slow
 def test_waiting_alarms_of_a_grouping_that_is_gone_open_nothing(hosts):
     simulation = hosts().start()
     simulation.fleets["mem"].trouble = lambda times: Unreachable("not yet.")
@@ -256,6 +268,7 @@ def test_waiting_alarms_of_a_grouping_that_is_gone_open_nothing(hosts):
     assert not simulation.alerts.firing(INCIDENT)
 
 
+@pytest.mark.slow
 def test_nor_is_one_while_the_other_queries_are_down(hosts):
     simulation = hosts().start()
     for name in ("disk", "net", "mem"):
@@ -263,6 +276,7 @@ def test_nor_is_one_while_the_other_queries_are_down(hosts):
     assert not told(fail(simulation.run(15 * MINUTE), ["cpu"]).run(3 * MINUTE))
 
 
+@pytest.mark.slow
 def test_nor_while_they_are_yet_to_be_fitted(hosts):
     simulation = hosts()
     for name in NAMES[1:]:

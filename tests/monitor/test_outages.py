@@ -12,6 +12,7 @@ from support import DAY, MONDAY
 NO_DATA, STOPPED = "StopwiseNoData", "StopwiseSeriesStopped"
 
 
+@pytest.mark.slow
 def test_keys_do_not_age_in_an_outage_of_days(simulate):
     simulation = simulate(accept_after="never").start()
     simulation.fleet.fault("a", 40)
@@ -42,6 +43,7 @@ def test_an_instant_is_asked_for_only_after_its_offset(simulate):
     assert simulation.fleet.asked[-1].max() == simulation.time.now() - 150
 
 
+@pytest.mark.slow
 def test_a_key_ages_while_others_are_polled(simulate):
     simulation = simulate(refit=10 * DAY).start()
     simulation.fleet.fault("a", 40)
@@ -88,6 +90,7 @@ def test_a_new_and_empty_prometheus_does_not_page_at_once(simulate):
     assert "matches no series" in alert["annotations"]["summary"]
 
 
+@pytest.mark.slow
 def test_series_with_next_to_no_history_are_learning(simulate):
     simulation = simulate(every=60.0)
     simulation.fleet.born = MONDAY - 300

@@ -123,6 +123,7 @@ def test_odd_addresses_and_labels_stay_text(simulate):
             assert "<script>" not in simulation.page(address), address
 
 
+@pytest.mark.slow
 def test_a_picture_has_units_the_onset_and_a_range_that_reaches_into_the_history(simulate):
     simulation = simulate(unit="milliseconds", refit=30 * DAY).start().run(3 * DAY)
     onset = simulation.time.now()
@@ -139,6 +140,7 @@ def test_a_picture_has_units_the_onset_and_a_range_that_reaches_into_the_history
     assert chart["upper"][0] is None and chart["values"][0] == pytest.approx(0.1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_crash_keeps_the_onset_of_an_incident_and_no_line_crosses_what_it_loses(simulate, monkeypatch):
     monkeypatch.setattr(monitor, "_SAVE_BANDS_EVERY", np.inf)
     monkeypatch.setattr(monitor.Monitor, "close", lambda self: None)

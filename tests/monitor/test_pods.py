@@ -55,6 +55,7 @@ def test_without_ephemeral_labels_they_have_stopped(cluster):
     assert pods(simulation.run(3 * HOUR).alerts.firing(STOPPED)) == list("abc")
 
 
+@pytest.mark.slow
 def test_a_bad_release_stands_through_refits_and_ends_with_its_pods(cluster):
     simulation = cluster(accept_after="never").start().run(3 * HOUR)
     replace(simulation, "abc", "xy", fault=200)
@@ -102,6 +103,7 @@ def test_a_fault_that_grows_is_a_new_alert(simulate):
     assert simulation.run(6 * HOUR).alerts.firing() == []
 
 
+@pytest.mark.slow
 def test_marks_outlive_refits(simulate):
     simulation = simulate().start()
     simulation.fleet.fault("a", 30, seconds=HOUR)

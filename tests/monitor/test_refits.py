@@ -12,7 +12,7 @@ from stopwise import Policy
 from stopwise.monitor import schedule
 from stopwise_design.cli import jobs
 from stopwise_design.fit.adaptive.refitting import entries_in
-from support import DAY, MONDAY
+from support import DAY, MONDAY, slow
 
 
 def wave(times):
@@ -78,6 +78,7 @@ def test_other_settings_bring_a_refit_at_once(simulate):
     assert days_of_fits(simulation.start()) == [0, 0.2]
 
 
+@pytest.mark.slow
 def test_another_expression_starts_afresh(simulate):
     simulation = simulate().start().run(HOUR)
     simulation.flags["query"] = ("load=other",)
@@ -93,6 +94,7 @@ def test_the_history_of_another_server_is_not_used(simulate):
     assert np.concatenate(simulation.run(HOUR).fleet.asked).min() < MONDAY - 3 * DAY
 
 
+@pytest.mark.slow
 def test_a_refit_fetches_only_what_is_new_and_drops_what_is_old(simulate):
     simulation = simulate(history=2 * DAY).start().run(0.5 * DAY)
     simulation.fleet.asked.clear()
@@ -105,7 +107,9 @@ def test_a_refit_fetches_only_what_is_new_and_drops_what_is_old(simulate):
     assert fit_of(simulation, "a")["observations"] == 2 * 96 + 1
 
 
-@pytest.mark.parametrize("damage", [b"", b"no database" * 1000, None], ids=["emptied", "overwritten", "deleted"])
+@pytest.mark.parametrize(
+    "damage", [slow(b""), b"no database" * 1000, slow(None)], ids=["emptied", "overwritten", "deleted"]
+)
 def test_a_lost_history_is_fetched_again(simulate, damage):
     simulation = simulate(refit=HOUR).start()
     path = simulation.state / "history" / "load.sqlite3"
@@ -125,6 +129,7 @@ def test_the_history_leaves_room_on_the_disk(simulate, monkeypatch):
     assert "no room for the history" in alert["annotations"]["summary"] and simulation.decided == [("a", "high")]
 
 
+@pytest.mark.slow
 def test_a_large_fleet_is_watched_on_a_short_history_and_then_as_if_on_the_whole(simulate, monkeypatch):
     small, large = simulate(folder="small"), simulate(folder="large")
     small.fleet.shape = large.fleet.shape = wave
@@ -139,6 +144,7 @@ def test_a_large_fleet_is_watched_on_a_short_history_and_then_as_if_on_the_whole
     assert band_of(large, "a") == pytest.approx(band_of(small, "a"), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_whole_fit_follows_a_restart_and_leaves_out_what_has_been_watched(simulate, monkeypatch):
     monkeypatch.setattr(jobs, "FIRST_SAMPLES", 200)
     simulation = simulate()
@@ -168,6 +174,7 @@ def test_a_refit_spares_a_key_in_alarm(simulate):
     assert simulation.run(6 * HOUR).decided == [("a", "high"), ("a", "normal")]
 
 
+@pytest.mark.slow
 def test_a_key_that_alarms_while_a_refit_runs_keeps_its_own_state(simulate):
     """The fit has the beginning of its fault, a ramp, and so a trend."""
     simulation = simulate(refit=5 * DAY, accept_after="never", direction="up")
@@ -181,6 +188,7 @@ def test_a_key_that_alarms_while_a_refit_runs_keeps_its_own_state(simulate):
 
 
 @pytest.mark.parametrize("age", [1.25, 1.5, 1.75])
+@pytest.mark.slow
 def test_a_calm_key_takes_its_first_pattern_with_its_scale_and_without_an_alarm(simulate, age):
     simulation = simulate()
     simulation.fleet.shape, simulation.fleet.born = wave, MONDAY - age * DAY
@@ -194,6 +202,7 @@ def test_a_calm_key_takes_its_first_pattern_with_its_scale_and_without_an_alarm(
     assert simulation.run(2 * HOUR).decided == [("a", "high")]
 
 
+@pytest.mark.slow
 def test_a_calm_key_takes_a_new_trend(simulate):
     simulation = simulate(refit=5 * DAY)
     simulation.fleet.shape, simulation.fleet.born = lambda times: 10 * (times - MONDAY) / DAY, MONDAY - DAY
@@ -201,6 +210,7 @@ def test_a_calm_key_takes_a_new_trend(simulate):
     assert state_of_a(simulation.run(5 * DAY))["course"]["trend"] * DAY == pytest.approx(10, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_pattern_keeps_the_size_that_its_key_has_found(simulate):
     """The key has followed a wave that grew. The new fit has that growth too, which must not count twice."""
     simulation = simulate(refit=4 * DAY)

@@ -39,11 +39,13 @@ def test_a_change_to_a_callee_alone_is_noticed(call, tmp_path):
     assert call() == "2 0"
 
 
+@pytest.mark.slow
 def test_python_can_call_what_was_cached_for_a_compiled_caller(call):
     assert call() == "1 0"
     assert call("from stopwise_trial.callee import inner; print(inner(), end=' '); ") == "1 1 1"
 
 
+@pytest.mark.slow
 def test_a_compiled_caller_compiles_no_entry_for_python(call):
     shown = "import atexit, stopwise_trial.callee as own; atexit.register(lambda: print(own.inner.signatures)); "
     assert call(shown).splitlines() == ["1 0", "[]"]
@@ -58,10 +60,12 @@ def test_emptied_files_are_made_again(call, tmp_path, pattern):
     assert [call(), call()] == ["1 0", "1 1"]
 
 
+@pytest.mark.slow
 def test_no_place_for_a_cache_is_no_failure(call, tmp_path):
     (blocked := tmp_path / "stopwise_trial" / "__pycache__").touch()
     assert call(NUMBA_CACHE_DIR=str(blocked), XDG_CACHE_HOME=str(blocked), HOME=str(blocked)) == "1 0"
 
 
+@pytest.mark.slow
 def test_a_numba_without_the_private_options_serves(call):
     assert call("import numba.core.cpu as cpu; cpu.CPUTargetOptions, kept = object, cpu.CPUTargetOptions; ") == "1 0"
