@@ -3,18 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# The tests start hundreds of processes, and each would otherwise compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all test-spark lint benchmarks clean
 
 demo: $(VENV)/.has-dev
 	$(BIN)/stopwise demo
 
-test: $(VENV)/.has-dev
+test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not spark"
 
 test-all: $(VENV)/.has-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not spark"
 
-test-spark: $(VENV)/.has-dev $(VENV)/.has-spark
+test-spark: $(VENV)/.has-test $(VENV)/.has-spark
 	$(BIN)/pytest -m spark
 
 lint: $(VENV)/.has-dev
@@ -32,6 +35,9 @@ clean:
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
+# Compiling every module would take most of the time, and the tests import few of them.
+$(VENV)/.has-test $(VENV)/.has-spark: PIP_FLAGS := --no-compile
+
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable ".[$*]"
 	touch $@
