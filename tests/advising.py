@@ -11,8 +11,11 @@ that names a flag and holds none of their fragments.
 
 import io
 import re
+import shlex
 import sys
+from collections.abc import Iterable
 from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -25,7 +28,7 @@ def advice(fragment: str) -> str:
     """Declares that a test follows the message that holds `fragment`, and returns it for the test to assert.
 
     Write it as a plain string in the call, in a test or in a table. It must lie within the fixed words of the message,
-    not across a value that is put in, and must be in no other message that names a flag.
+    not across a value that is put in. It vouches for one message: of several that hold it, the shortest.
     """
     assert len(fragment) >= SHORTEST_FRAGMENT, f"{fragment!r} is too short to tell a message by"
     return fragment
@@ -62,3 +65,33 @@ def stopwise(*arguments: object, stdin: bytes = b"") -> Outcome:
         except SystemExit as ended:
             status = int(ended.code or 0)
     return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def typed(line: str) -> Outcome:
+    """Runs what a user would type after `stopwise`."""
+    return stopwise(*shlex.split(line))
+
+
+def refused(line: str, words: str, status: int = 2) -> Outcome:
+    """The command must end with that status, and say these words."""
+    outcome = typed(line)
+    assert outcome.status == status and words in outcome.text, outcome
+    return outcome
+
+
+def warned(line: str, words: str) -> Outcome:
+    """The command must do its job, and say these words."""
+    return refused(line, words, status=0)
+
+
+def works(line: str, without: str | None = None) -> Outcome:
+    """The command must do its job, and no longer say these words."""
+    outcome = typed(line)
+    assert outcome.status == 0 and not (without and without in outcome.text), outcome
+    return outcome
+
+
+def write_columns(path: str, **columns: Iterable[object]) -> None:
+    """A CSV file with a header."""
+    rows = [columns, *zip(*columns.values(), strict=True)]
+    Path(path).write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
