@@ -6,6 +6,7 @@ import ipaddress
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, TypeVar
 
@@ -17,6 +18,7 @@ MAX_BYTES = 256 << 20
 NEVER = "never"  # in place of a duration
 LONGEST_TIMEOUT = 1e9  # seconds; sockets take no timeout that is much longer
 _DURATION = re.compile(r"\s*(\d+(?:\.\d*)?(?:e\d+)?)\s*(ms|s|m|min|h|d|w|mo|months?|y)\s*")
+_UNSEEN = "Zs", "Zl", "Zp", "Cf"  # the Unicode categories of spaces, and of marks without a width
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800, "y": 31557600}
 _SECONDS |= dict.fromkeys(("mo", "month", "months"), _SECONDS["y"] / 12)
 
@@ -116,15 +118,27 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        line = re.search(r"line (\d+)", str(error))
-        shown = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:80]!r}" if line else ""
-        raise InputError(
-            f"{path}: is not valid TOML: {error}{shown}. Correct that line: "
-            'text needs plain "quotes", and numbers a decimal point.'
-        ) from None
+        raise InputError(f"{path}: is not valid TOML: {_mistake(text, str(error))}") from None
     if "\ufffd" in text and "\ufffd" in repr(document):
         raise InputError(f"{path}: a name or value is not in UTF-8. Save the file as UTF-8.")
     return document
+
+
+def _mistake(text: str, complaint: str) -> str:
+    """The parser's complaint, with the line and a remedy. A character that cannot be seen there is named."""
+    remedy = 'Correct that line: text needs plain "quotes", and numbers a decimal point.'
+    place = re.search(r"line (\d+), column (\d+)", complaint)
+    if not place:
+        return f"{complaint}. {remedy}"
+    number, column = map(int, place.groups())
+    line = text.split("\n")[number - 1]
+    shown = repr(line.strip(" \t")[:80])
+    character = line[column - 1 : column]
+    if character.isascii() or unicodedata.category(character) not in _UNSEEN:
+        return f"{complaint}: {shown}. {remedy}"
+    name = f"{unicodedata.name(character).lower()} (U+{ord(character):04X})"
+    remedy = "Replace it with a plain space, or delete it."
+    return f"line {number} has the character {name} at column {column}: {shown}. {remedy}"
 
 
 def validated(model: type[Model], document: Mapping[str, Any], source: object) -> Model:
