@@ -22,7 +22,7 @@ from stopwise_design.defaults import GAP, MAX_STATES, TIME_LIMIT
 from stopwise_design.model import scores
 from stopwise_design.model.adaptive import runtime_model
 from stopwise_design.model.spec import Spec, load_spec
-from stopwise_design.obstacles import SENTENCES, Obstacle
+from stopwise_design.obstacles import SENTENCES, BeyondLimits, Obstacle
 from stopwise_design.problem import Problem
 from stopwise_design.solver.score_table import least_reach, score_table
 
@@ -58,7 +58,8 @@ def _working_on(spec: Spec | None) -> Iterator[None]:
         with threadpool_limits(1):
             yield
     except InputError as error:
-        raise InputError(f"{spec.source}: {error}" if spec else error) from None
+        kind = BeyondLimits if isinstance(error, BeyondLimits) else InputError
+        raise kind(f"{spec.source}: {error}" if spec else error) from None
 
 
 def design(
@@ -94,7 +95,7 @@ def design(
             progress("certifying")
             draft, certificate = _best_certified(drafts, deadline + _CERTIFYING_OVERRUN * time_limit)
     except clock.OutOfTime:
-        raise InputError(
+        raise BeyondLimits(
             f"{spec.source}: no table that keeps the promises was found and certified within the time limit. "
             "Raise --time-limit, or make the problem easier."
         ) from None

@@ -2,6 +2,15 @@
 
 from enum import StrEnum
 
+from stopwise.errors import InputError
+
+
+class BeyondLimits(InputError):
+    """No table was found within the time or the states allowed.
+
+    The message names flags of `design`. A command that designs by the way catches it, and names its own.
+    """
+
 
 class Obstacle(StrEnum):
     TIME = "time"
@@ -13,8 +22,10 @@ class Obstacle(StrEnum):
 
 
 SENTENCES = {
-    Obstacle.TIME: "The time ran out. A higher --time-limit may bring it closer.",
-    Obstacle.STATES: "A finer table would be too large. A higher --max-states may bring it closer.",
+    Obstacle.TIME: "The time ran out. A higher --time-limit may bring it closer, in `stopwise design`.",
+    Obstacle.STATES: (
+        "A finer table would be too large. A higher --max-states may bring it closer, in `stopwise design`."
+    ),
     Obstacle.SIZE: (
         "The optimal test is too large to solve for, so this is a classic one, beside a bound that may be well below "
         "the optimum. A shorter test, or one of fewer hypotheses, may allow the optimal one."

@@ -17,12 +17,13 @@ def command(policy_path: str, vary: str | None, points: int, hypothesis: str | N
     """Print the chance of each decision and the mean run length, as a parameter of the law varies."""
     from stopwise.errors import InputError
     from stopwise.policy import Policy
-    from stopwise_design.study.curve import curve, default_vary, parse_vary
+    from stopwise_design.study.curve import curve, default_vary, example_vary, parse_vary
 
     policy = Policy.load(policy_path)
     varied = parse_vary(policy, vary, hypothesis, points) if vary else default_vary(policy)
     if varied is None:
-        raise InputError("the hypotheses do not differ in just one parameter. Name one, as in --vary p=0.001:0.01.")
+        example = example_vary(policy, hypothesis)
+        raise InputError(f"the hypotheses do not differ in just one parameter. Name one, as in --vary {example}.")
     with progress("computing"):
         found = curve(policy, varied)
     if as_json:

@@ -12,12 +12,14 @@ from stopwise.terminal.output import complain, json_option, plain, print_json
 if TYPE_CHECKING:
     from stopwise_design.study.sampling_plan import Counting, Step, Stop
 
+_MOST_ROWS = 1_000_000
+
 
 @click.command("plan")
 @click.argument("policy_path", metavar="POLICY")
 @click.option(
     "--up-to",
-    type=click.IntRange(1, 1_000_000),
+    type=click.IntRange(1, _MOST_ROWS),
     default=10_000,
     show_default=True,
     help="The last observation to list.",
@@ -32,9 +34,10 @@ def command(policy_path: str, up_to: int, as_json: bool) -> None:
     counting = counting_of(policy)
     listed = list(islice(steps(policy), up_to))
     if not listed[-1].final:
+        more = " Raise --up-to for more rows." if up_to < _MOST_ROWS else ""
         complain(
-            f"warning: a test can last beyond {up_to:,} observations. Raise --up-to for more rows. A test of up to "
-            "a few thousand can be ended by [stopping] max_observations."
+            f"warning: a test can last beyond {up_to:,} observations.{more} A test of up to a few thousand can be "
+            "ended by [stopping] max_observations."
         )
     if policy.certificate.get("randomised"):
         complain("warning: this plan needs a die. Set [stopping] at_random = false for one that does not.")

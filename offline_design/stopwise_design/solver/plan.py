@@ -13,7 +13,7 @@ from stopwise.policy import Table
 from stopwise_design import clock
 from stopwise_design.certificate.separation import Pairs, require_separation
 from stopwise_design.defaults import GAP, MAX_STATES
-from stopwise_design.obstacles import Obstacle
+from stopwise_design.obstacles import BeyondLimits, Obstacle
 from stopwise_design.problem import Problem
 from stopwise_design.solver import budget
 from stopwise_design.solver.classic.armitage import armitage
@@ -286,11 +286,11 @@ def _nodes(layout: Layout, scales: Scales, multipliers: Floats) -> int:
     return node_count(step, reach, len(layout.problem.next_theta))
 
 
-def _no_table(problem: Problem, pairs: Pairs, scales: Scales) -> InputError:
+def _no_table(problem: Problem, pairs: Pairs, scales: Scales) -> BeyondLimits:
     closest = min(pairs.rivals, key=lambda pair: pairs.distance(*pair))
     first, second = (problem.names[problem.figures.group[figure]] for figure in closest)
     counting = " Without max_observations and look_every, a table needs far fewer states." * problem.timing.counts
-    return InputError(
+    return BeyondLimits(
         f"no table of up to {scales.max_states:,} states was found that meets the limits, for tests of about "
         f"{scales.observations:,.0f} observations. {first!r} and {second!r} are hardest to tell apart: move them "
         f"further apart, loosen the limits, or raise --max-states.{counting}"

@@ -27,12 +27,12 @@ from functools import cache, partial
 import numpy as np
 
 from stopwise.arrays import Floats, Ints
-from stopwise.errors import InputError
 from stopwise.policy import Table
 from stopwise.policy.table import memory_in, mode_in, pack_theta
 from stopwise_design import clock
 from stopwise_design.certificate.chain import Chain, best_reply, shortest_time
 from stopwise_design.certificate.separation import closest_pair, inseparable, overlap
+from stopwise_design.obstacles import BeyondLimits
 from stopwise_design.problem import Problem
 
 _RUNGS = 150  # from no evidence to the threshold, where two sums are kept
@@ -146,7 +146,7 @@ def _explore(problem: Problem, increments: Ints, normal: int, thresholds: Ints, 
     while len(memory):
         clock.check()
         if len(known) > limit:
-            raise InputError(
+            raise BeyondLimits(
                 "the problem is too large: each part of its table needs up to "
                 f"{memories * np.sort(thresholds)[-2:].prod(dtype=float):.2g} "
                 f"states, and the limit is {limit:,}. Move the faults further from normal, use fewer of them, or "

@@ -53,14 +53,36 @@ def _named_laws(hypotheses: Iterable[Mapping[str, Any]]) -> list[Mapping[str, An
     return found
 
 
-def parse_vary(policy: Policy, text: str, hypothesis: str | None = None, points: int = POINTS) -> Varied:
-    """`NAME=FIRST:LAST` or `NAME=A,B,C`. The other parameters are those of the hypothesis, by default the first."""
+def _laws_to_vary(policy: Policy, hypothesis: str | None) -> list[Mapping[str, Any]]:
     hypotheses = policy.spec.get("hypotheses", {})
     if hypothesis is not None and hypothesis not in hypotheses:
         raise InputError(f"no hypothesis is named {hypothesis!r}. {suggestion(hypothesis, hypotheses)}")
     laws = _named_laws([hypotheses[hypothesis]] if hypothesis else hypotheses.values())
     if not laws:
         raise InputError("a curve needs a hypothesis whose law is a named family, of independent observations.")
+    return laws
+
+
+def example_vary(policy: Policy, hypothesis: str | None = None) -> str:
+    """A text that `parse_vary` takes for this policy: a parameter at the values that its hypotheses give it."""
+    first = _laws_to_vary(policy, hypothesis)[0]
+    laws = _laws_to_vary(policy, None)
+    usable = {}
+    for parameter in (name for name in first if name != "family"):
+        given = np.unique(np.hstack([law[parameter] for law in laws if parameter in law]).astype(float))
+        varied = Varied(first, parameter, ())
+        if values := [value for value in given.tolist() if np.isfinite(value) and _has_masses(policy, varied, value)]:
+            usable[parameter] = values
+    if not usable:
+        return "NAME=FIRST:LAST"
+    parameter = max(usable, key=lambda name: len(usable[name]))
+    listed = ",".join(f"{value:.12g}" for value in usable[parameter])
+    return f"{parameter}={listed}"
+
+
+def parse_vary(policy: Policy, text: str, hypothesis: str | None = None, points: int = POINTS) -> Varied:
+    """`NAME=FIRST:LAST` or `NAME=A,B,C`. The other parameters are those of the hypothesis, by default the first."""
+    laws = _laws_to_vary(policy, hypothesis)
     parameter, _, numbers = (part.strip() for part in text.partition("="))
     try:
         values = [float(number) for number in numbers.split(":" if ":" in numbers else ",")]

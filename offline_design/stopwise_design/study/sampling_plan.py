@@ -104,7 +104,7 @@ def _cause(policy: Policy) -> str:
     return (
         "its laws allow one, but the designer rounded the evidence, as it does where a table of totals is too large or "
         "far from the optimum. Design it again, with a higher --max-states, a larger --gap, or under [stopping] a "
-        "shorter max_observations or look_every."
+        "shorter max_observations or look_every. The gap does not help a table that is too large."
     )
 
 

@@ -7,6 +7,7 @@ import hashlib
 import json
 import math
 import os
+import shlex
 import zipfile
 from collections.abc import Mapping
 from typing import Any
@@ -93,7 +94,8 @@ def write_contents(policy: Contents, digest: str, path: str | os.PathLike[str]) 
 def read_contents(path: str | os.PathLike[str]) -> tuple[Contents, str]:
     """The contents and their hash."""
     if not os.path.isfile(path):
-        raise InputError(f"{path}: no such policy file. Make one with `stopwise design SPEC.toml -o {path}`.")
+        quoted = shlex.quote(os.fspath(path))
+        raise InputError(f"{path}: no such policy file. Make one with `stopwise design SPEC.toml -o {quoted}`.")
     try:
         arrays = _read_arrays(path)
         version = arrays.get("format_version")
