@@ -74,13 +74,25 @@ class Check(Change):
         if (self.canary_requests is None) != (self.baseline_requests is None):
             raise ValueError("canary_requests and baseline_requests go together. Give both.")
         if self.canary_requests and not self.counts:
-            raise ValueError("requests go with counts. Give --counts, or counts = true.")
+            remedy = self.remedy("Give --counts, or counts = true", "Give it counts = true")
+            raise ValueError(f"requests go with counts. {remedy}.")
         return self
+
+    def remedy(self, by_flags: str, in_table: str) -> str:
+        """The one that works for this check. Flags cannot change what a [checks.NAME] says."""
+        return in_table
 
     @property
     def reads(self) -> list[str]:
         """Its queries, or its columns."""
         return list(filter(None, [self.canary, self.baseline, self.canary_requests, self.baseline_requests]))
+
+
+class _OnlyCheck(Check):
+    """The one that flags, or the top of a file, describe."""
+
+    def remedy(self, by_flags: str, in_table: str) -> str:
+        return by_flags
 
 
 class Config(Section):
@@ -129,8 +141,7 @@ def load_config(path: str | None, access: dict[str, Any], flags: Mapping[str, An
                 f"{source}: has its checks, so {min(only)} cannot be given beside them. Put it in a check."
             )
         if not checks:
-            checks = {_ONLY: _completed(only, from_file)}
-            validated(Check, common | checks[_ONLY], source)
+            checks = {_ONLY: validated(_OnlyCheck, common | _completed(only, from_file), source)}
         document["checks"] = {name: common | own if isinstance(own, dict) else own for name, own in checks.items()}
     return validated(Config, document, source)
 

@@ -27,7 +27,8 @@ def read_intervals(path: str, config: Config, options: Options, remarks: Remarks
     checks = {name: _with_requests(check, keys, remarks) for name, check in config.checks.items()}
     config = config.model_copy(update={"checks": checks})
     try:
-        return _aligned(chunk, {name: rows[_key_of(name, keys)] for name in config.reads}), config
+        own = {name: rows[_key_of(name, keys, check)] for check in checks.values() for name in check.reads}
+        return _aligned(chunk, own), config
     except InputError as error:
         raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
 
@@ -42,7 +43,8 @@ def _with_requests(check: Check, keys: list[str], remarks: Remarks) -> Check:
         return check
     if check.counts:
         return check.model_copy(update=columns)
-    remarks.add("unused_requests", f"its requests are not used. If {shown(check.canary)} counts events, give --counts.")
+    remedy = check.remedy("give --counts", "give its check counts = true")
+    remarks.add("unused_requests", f"its requests are not used. If {shown(check.canary)} counts events, {remedy}.")
     return check
 
 
@@ -54,13 +56,16 @@ def _keys_named(name: str, keys: list[str]) -> list[str]:
     return [key for key in keys if simplified("/".join(key.split("/")[-parts:])) == simplified(name)]
 
 
-def _key_of(name: str, keys: list[str]) -> str:
+def _key_of(name: str, keys: list[str], check: Check) -> str:
     found = _keys_named(name, keys)
+    is_side = name in (check.canary, check.baseline)
+    flags = "with --canary and --baseline" if is_side else "with --canary-requests and --baseline-requests"
+    where = check.remedy(flags, "in the check of the config file")
     if not found:
-        raise InputError(f"has no column {shown(name)} of numbers. Name the columns with --canary and --baseline.")
+        raise InputError(f"has no column {shown(name)} of numbers. Name the columns {where}.")
     if len(found) > 1:
         listed = ", ".join(map(shown, found[:_LISTED]))
-        raise InputError(f"has several series of {shown(name)}: {listed}. Name one with --canary and --baseline.")
+        raise InputError(f"has several series of {shown(name)}: {listed}. Name one {where}.")
     return found[0]
 
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stopwise.errors import InputError
-from stopwise_design.canary.config import Config
+from stopwise_design.canary.config import Check, Config
 from stopwise_design.canary.trial import FAIL, PASS, UNDECIDED, Finding, Reason, Trial
 from stopwise_design.canary.votes import NO_INTERVALS, NO_VOTES, Intervals, Votes, votes_on
+from stopwise_design.obstacles import BeyondLimits
 
 LONGEST_DEADLINE = 100_000  # intervals
 _PATIENCE = 4  # the default deadline, in mean lengths of the noisiest pair's test. Under 1% of those take longer.
@@ -43,6 +44,14 @@ def deadline_of(config: Config, every: float) -> int | None:
     return int(count)
 
 
+def _trial(name: str, check: Check, limits: tuple[float, float]) -> Trial:
+    try:
+        return Trial.of(check, *limits)
+    except BeyondLimits:
+        change = check.remedy("--worse-by", "its worse_by")
+        raise InputError(f"{name}: its test would be too long to design. Raise {change}, or --max-error.") from None
+
+
 @dataclass(frozen=True, eq=False)
 class Gate:
     trials: Mapping[str, Trial]
@@ -50,7 +59,7 @@ class Gate:
 
     @staticmethod
     def of(config: Config, deadline: int | None) -> "Gate":
-        trials = {name: Trial.of(check, *config.limits) for name, check in config.checks.items()}
+        trials = {name: _trial(name, check, config.limits) for name, check in config.checks.items()}
         longest = max(trial.mean_votes("worst") for trial in trials.values())
         return Gate(trials, deadline or min(round(_PATIENCE * longest), LONGEST_DEADLINE))
 

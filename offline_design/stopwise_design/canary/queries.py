@@ -148,7 +148,7 @@ def _doubts(config: Config, every: float) -> Iterator[str]:
         if (window := max(query.longest_window for query in queries)) > every:
             yield (
                 f"{name}: windows of {window:g} s overlap from one interval to the next, so votes repeat each other "
-                f"and the certified errors may not hold. Give --every {window:g}s, or shorten the windows."
+                f"and the certified errors may not hold. Give --every {window:.15g}s, or shorten the windows."
             )
         if check.canary == check.baseline:
             yield f"{name}: the canary and the baseline are the same query, so it cannot fail."

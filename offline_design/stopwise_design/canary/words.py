@@ -9,8 +9,8 @@ import numpy as np
 from stopwise.monitor.quantities import spelt_out
 from stopwise.terminal.bounds import at_most
 from stopwise.terminal.output import moment
-from stopwise_design.canary.backtest import CHANGES
-from stopwise_design.canary.config import Check, percent
+from stopwise_design.canary.backtest import changes_for
+from stopwise_design.canary.config import Check, Config, percent
 from stopwise_design.canary.gate import Gate, Standing, Verdict
 from stopwise_design.canary.trial import BROKEN_IN_A_ROW, FAIL, LONGEST_GAP, MOST_ABSENT, PASS, UNDECIDED, Reason, Trial
 from stopwise_design.canary.votes import (
@@ -199,17 +199,21 @@ def backtest_outcome(gate: Gate, verdicts: Sequence[Verdict], least: Mapping[str
     }
 
 
-def backtest_told(outcome: Document, limit: float) -> Iterator[str]:
+def backtest_told(outcome: Document, config: Config) -> Iterator[str]:
+    limit = config.max_error
     runs = outcome["runs"]
     counts = ", ".join(f"{outcome[name]:,} {name} ({outcome[name] / runs:.1%})" for name in (PASS, FAIL, UNDECIDED))
     yield f"{_counted(runs, 'test')} of {outcome['mean_observations']:.1f} intervals on average: {counts}."
     keeps = "within" if outcome[FAIL] <= limit * runs else "over"
     yield f"If both sides ran the same release, the fails are false rollbacks, {keeps} the limit of {percent(limit)}."
     for name, own in outcome["checks"].items():
+        check = config.checks[name]
         if least := own["least_worse_by"]:
-            yield f"  {name}: the least change that keeps the limit is --worse-by {percent(least)}."
+            setting = check.remedy(f"--worse-by {percent(least)}", f'worse_by = "{percent(least)}" in its check')
+            yield f"  {name}: the least change that keeps the limit is {setting}."
         else:
-            yield f"  {name}: no --worse-by up to {percent(CHANGES[-1])} passes often enough within the deadline."
+            most = percent(changes_for(check)[0])
+            yield f"  {name}: no --worse-by up to {most} passes often enough within the deadline."
 
 
 def _counted(number: int, noun: str) -> str:

@@ -74,9 +74,9 @@ def command(
     access = remote.take_access(flags)
     span = {name: flags.pop(name) for name in ("history", "since", "until")}
     if data and access:
-        raise click.UsageError("give either FILE or --prometheus.")
+        raise click.UsageError("give either FILE or --prometheus. With FILE, leave out all flags for a server.")
     if any(span.values()) and (data or not backtest):
-        raise click.UsageError("--history, --from and --until need --backtest and --prometheus.")
+        raise click.UsageError("--history, --from and --until need --backtest and --prometheus. Else leave them out.")
     settings = load_config(config, access, flags, from_file=data is not None)
     if data is None:
         _of_queries(settings, remote.time_range(span, options, Clock()) if backtest else None, as_json)
@@ -149,7 +149,7 @@ def _backtest(gate: "Gate", config: "Config", past: "Intervals", as_json: bool) 
     if len(found) * config.limits[0] < 1:
         warn("there are too few tests to show whether the limit is kept. Give a longer past.")
     outcome = words.backtest_outcome(gate, found, least)
-    _print(outcome, words.backtest_told(outcome, config.max_error), as_json)
+    _print(outcome, words.backtest_told(outcome, config), as_json)
 
 
 def _print(outcome: dict[str, Any], lines: Iterable[str], as_json: bool) -> None:
