@@ -1,5 +1,6 @@
 """`stopwise fit`"""
 
+import shlex
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -121,7 +122,7 @@ def command(
         print_json(common | fit_answers.as_json(found, next(iter(history))))
     else:
         fit_answers.show(found, next(iter(history)))
-        print(f"\nWrote {plain(output)}. Next: stopwise design {plain(output)} -o policy.npz", flush=True)
+        print(f"\nWrote {plain(output)}. Next: stopwise design {plain(shlex.quote(output))} -o policy.npz", flush=True)
     for warning in found.warnings():
         complain(f"warning: {warning}")
 
@@ -185,4 +186,4 @@ def _fit_fixed(history: dict[str, "Series"], flags: dict[str, Any]) -> "FixedFit
     budget = Budget.parse(_FIXED_BUDGET if flags["false_alarm_every"] is None else flags["false_alarm_every"])
     wishes = Wishes(**{name: flags[name] for name in _FLAGS_OF["fixed"]})
     with progress("fitting"):
-        return fit(history, wishes, budget.times(len(history) if flags["per"] == "fleet" else 1))
+        return fit(history, wishes, budget, len(history) if flags["per"] == "fleet" else 1)

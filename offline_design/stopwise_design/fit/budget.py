@@ -30,8 +30,9 @@ class Budget:
     def times(self, factor: float) -> "Budget":
         return Budget(self.amount * factor, self.in_seconds)
 
-    def observations(self, interval: float | None) -> float:
-        count = self.amount
+    def observations(self, interval: float | None, sharing: int = 1) -> float:
+        """Of one key, if so many share the budget."""
+        count = self.amount * sharing
         if self.in_seconds:
             if interval is None:
                 raise InputError(
@@ -39,6 +40,11 @@ class Budget:
                     "observations."
                 )
             count /= interval
+        if count > MOST and sharing > 1:
+            raise InputError(
+                f"--false-alarm-every: comes to {count:.3g} observations for each of the {sharing:,} series that share "
+                f"it. Choose at most {MOST // sharing:.0f}."
+            )
         if not FEWEST <= count <= MOST:
             raise InputError(f"--false-alarm-every: comes to {count:.3g} observations. Choose from 2 to 1e10.")
         return count

@@ -15,6 +15,7 @@ from stopwise.errors import InputError
 from stopwise.readers.reading import Chunk
 
 FEWEST = 50  # values in the longest series
+GREATEST_FIXED = 1e150  # of the values that the fixed model takes
 
 
 def usual_step(times: Floats) -> float | None:
@@ -58,7 +59,10 @@ class Series:
         if not stretches or not len(self.values):
             return self
         if self.times is None:
-            raise InputError("has a series without times, so --exclude has nothing to go by. Set --time-column.")
+            raise InputError(
+                "has a series without times, so --exclude has nothing to go by. "
+                "Set --time-column, or leave --exclude out."
+            )
         kept = np.all([(self.times < first) | (self.times > last) for first, last in stretches], axis=0)
         return replace(self, values=self.values[kept], times=self.times[kept])
 

@@ -21,7 +21,7 @@ from stopwise_design.fit.adaptive.backtest import Backtest, Backtester
 from stopwise_design.fit.adaptive.estimating import Estimator, in_families
 from stopwise_design.fit.adaptive.series import FEWEST_VALUES
 from stopwise_design.fit.adaptive.wishes import Wishes
-from stopwise_design.fit.history import FEWEST, Series, long_enough
+from stopwise_design.fit.history import FEWEST, GREATEST_FIXED, Series, long_enough
 from stopwise_design.model.spec import Spec, load_spec
 
 WEEK_SHARE = 0.9  # of a week, under which a history is taken to lack part of one
@@ -136,7 +136,10 @@ def _served(history: dict[str, Series], entries: Collection[str], ephemeral: Eph
 
 
 def _check_ranges(history: dict[str, Series]) -> None:
-    if max(np.abs(series.values).max(initial=0) for series in history.values()) > GREATEST_VALUE:
+    greatest = max(np.abs(series.values).max(initial=0) for series in history.values())
+    if greatest > GREATEST_FIXED:
+        raise InputError("has values beyond 1e30. Remove them, or scale the series.")
+    if greatest > GREATEST_VALUE:
         raise InputError("has values beyond 1e30. Remove them, scale the series, or use --model fixed.")
     if any(
         series.times is not None and np.abs(series.times).max(initial=0) > _LATEST_TIME for series in history.values()

@@ -47,7 +47,8 @@ class Wishes:
 
     def document(self, interval: float | None, keys: int) -> dict[str, Any]:
         """A spec that lacks only the series."""
-        budget = self.stated_budget(interval).times(keys if self.per_fleet else 1)
+        budget = self.stated_budget(interval)
+        sharing = keys if self.per_fleet else 1
         optional = {
             "interval": interval,
             "min_change": self.min_change,
@@ -70,6 +71,6 @@ class Wishes:
             "tail": TAIL,
         }
         return {
-            "watch": {"normal": "normal", "false_alarm_every": budget.observations(interval)},
+            "watch": {"normal": "normal", "false_alarm_every": budget.observations(interval, sharing)},
             "adaptive": {name: value for name, value in optional.items() if value} | labels | always,
         }

@@ -6,7 +6,7 @@ import numpy as np
 
 from stopwise.arrays import Floats
 from stopwise.engine.engine import Engine, traced
-from stopwise_design.fit.fixed.model import Model, outlier_rate
+from stopwise_design.fit.fixed.model import MAX_OUTLIERS, Model, outlier_rate
 from stopwise_design.fit.fixed.series import lag_correlation, trimmed_sd
 from stopwise_design.fit.history import Series
 
@@ -16,6 +16,11 @@ _RANDOM_WALK = 0.97  # a correlation
 _MOST_SPREAD = 1.15
 _MOST_CORRELATION = 0.25
 _NOISE_ERRORS = 3
+
+
+def _remedy(decision: str) -> str:
+    """For a false alarm. The size of the shift has no bearing on one about the spread."""
+    return "leave out --spread" if decision == "spread" else "raise --shift"
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,8 @@ class Checker:
         own = [d for d in traced(self.final, key, series.values, series.times)[0] if d.decision != "normal"]
         found = [
             f"{part} raises {len(alarms)} alarm(s), the first ({alarms[0].decision}) at observation "
-            f"{alarms[0].position:,} (if those are real incidents, fit on a calm stretch; if not, raise --shift)"
+            f"{alarms[0].position:,} (if those are real incidents, fit on a calm stretch; if not, "
+            f"{_remedy(alarms[0].decision)})"
             for part, alarms in (("the held-out part", held), ("the history itself", own))
             if alarms
         ][:1]
@@ -47,9 +53,8 @@ class Checker:
         noise = _NOISE_ERRORS / np.sqrt(len(scores))
         found = []
         if (rate := outlier_rate(scores / model.scale)[0]) > model.outliers:
-            found.append(
-                f"over {rate:.1%} of the held-out values are outliers, not {model.outliers:.1%} (raise --outliers)"
-            )
+            remedy = "raise --outliers" if rate < MAX_OUTLIERS else "more than any model allows; fit on a calm stretch"
+            found.append(f"over {rate:.1%} of the held-out values are outliers, not {model.outliers:.1%} ({remedy})")
         if (spread := trimmed_sd(centred) / model.scale) > _MOST_SPREAD + noise:
             found.append(f"the held-out values spread {spread:.1f} times as widely as the model says")
         if (left := lag_correlation(centred)) > _MOST_CORRELATION + noise:

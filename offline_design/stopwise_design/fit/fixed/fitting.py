@@ -16,8 +16,9 @@ from stopwise_design.fit.budget import Budget
 from stopwise_design.fit.fixed.check import Checker
 from stopwise_design.fit.fixed.model import Wishes, build_model
 from stopwise_design.fit.fixed.spec_text import spec_text
-from stopwise_design.fit.history import FEWEST, Series, long_enough
+from stopwise_design.fit.history import FEWEST, GREATEST_FIXED, Series, long_enough
 from stopwise_design.model.spec import load_spec
+from stopwise_design.obstacles import BeyondLimits
 
 _FITTED_SHARE = 0.7
 _LISTED = 10
@@ -42,11 +43,12 @@ class Fit:
         return lines + ([f"Nor for {more:,} more keys, which --json lists."] if more > 0 else [])
 
 
-def fit(history: dict[str, Series], wishes: Wishes, budget: Budget) -> Fit:
+def fit(history: dict[str, Series], wishes: Wishes, budget: Budget, sharing: int = 1) -> Fit:
+    """`sharing` is the number of series that share the budget."""
     fleet = len(history) > 1
     notes = []
     long = long_enough(history)
-    if max(np.abs(series.values).max() for series in long.values()) > 1e150:
+    if max(np.abs(series.values).max() for series in long.values()) > GREATEST_FIXED:
         raise InputError("has values beyond 1e150. Remove them, or scale the series.")
     if len(long) < len(history):
         notes.append(
@@ -54,7 +56,7 @@ def fit(history: dict[str, Series], wishes: Wishes, budget: Budget) -> Fit:
         )
     intervals = [interval for series in long.values() if (interval := series.interval)]
     # The fastest series sets the count, so that a duration holds for all of them.
-    count = budget.observations(min(intervals, default=None))
+    count = budget.observations(min(intervals, default=None), sharing)
     model = build_model(long, wishes)
     timing = {"interval": float(f"{min(intervals):.6g}")} if intervals else {}
     if any(estimate.profile for estimate in model.baselines.values()):
@@ -66,6 +68,9 @@ def fit(history: dict[str, Series], wishes: Wishes, budget: Budget) -> Fit:
         early, final = (
             design(load_spec(tomllib.loads(spec_text(m, count, timing, fleet, [])))) for m in (trial, model)
         )
+    except BeyondLimits:
+        remedy = "Leave out --spread" if wishes.spread else "Raise --shift"
+        raise InputError(f"no monitor can be made of it, since its table would be too large. {remedy}.") from None
     except InputError as error:
         raise InputError(f"no monitor can be made of it, since in {error}") from None
     checker = Checker(Engine(early), trial, Engine(final))
