@@ -56,6 +56,8 @@ def command(
     groupings = groupings_of(incidents_by, at_least)
     if groupings and not (data or remote):
         raise click.UsageError("--incidents-by needs DATA, or --prometheus with --query.")
+    if draw and not (data or remote):
+        raise click.UsageError("--draw needs DATA, or --prometheus with --query.")
     engine = Engine(Policy.load(policy_path))
     recorder = Recorder(Engine(engine.policy), groupings, at_least) if groupings else None
     remarks = remarks_on(data or "")

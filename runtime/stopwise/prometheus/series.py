@@ -23,6 +23,8 @@ from stopwise.prometheus.server import Server
 
 _LEAST_WINDOW = 1000  # milliseconds, under which no sample is stale
 _LOOKBACK = 300.0  # seconds, for which Prometheus repeats a sample
+_FOR_A_RATE = 2  # samples. A window that has held more always holds so many while scraping is steady.
+_EARLIER_WINDOWS = 60  # that are looked at for an empty rate
 _UNFILTERED = "Samples that the server repeats through a gap in scraping are taken as new."
 
 
@@ -51,16 +53,26 @@ class QuerySource:
     def why_empty(self, instant: int) -> str:
         with suppress(StopwiseError):
             for selector, window in self._query.rated:
-                if self._count(selector, instant):
-                    return (
-                        f"the query matches no series, although {selector} does. Its window of {window:g} s needs two "
-                        "samples, and Prometheus scrapes once a minute by default. Make it four scrapes or more, as "
-                        "in [5m]."
-                    )
+                if self._count(selector, instant) and (cause := self._why_no_rate(selector, window, instant)):
+                    return f"the query matches no series, although {selector} does. {cause}"
         return "the query matches no series."
 
     def kind(self) -> str:
         return self._query.kind(self._server.types_of)
+
+    def _why_no_rate(self, selector: str, window: float, instant: int) -> str | None:
+        """None if the window has samples enough. Earlier windows tell a gap in scraping from one that is too short."""
+        step = round(1000 * window)
+        first = instant - _EARLIER_WINDOWS * step
+        held = self._server.ask(f"max(count_over_time({selector}[{step}ms]))", first, instant, step)
+        if (held.values[held.instants == instant] >= _FOR_A_RATE).any():
+            return None
+        if (held.values > _FOR_A_RATE).any():
+            return "Scraping was interrupted, as by a restart of Prometheus. The series return after two scrapes."
+        return (
+            f"Its window of {window:g} s needs two samples, and Prometheus scrapes once a minute by default. Unless "
+            "scraping has only just begun or resumed, make it four scrapes or more, as in [5m]."
+        )
 
     def _named(self, names: list[bytes]) -> list[str]:
         keys = [self._keys.get(name) or self._query.key(labels_in(name)) for name in names]

@@ -140,7 +140,10 @@ def remote_flags(ranged: bool = True) -> Callable[[Command], Command]:
             if bool("url" in access) != bool(flags["query"]) or ("url" in access and given["data"]):
                 raise click.UsageError("give either DATA, or --prometheus with --query.")
             if "url" not in access and ranged and (access or any(flags.values())):
-                raise click.UsageError("the flags for a query and its times need --prometheus.")
+                raise click.UsageError(
+                    "the flags for a query and its times need --prometheus. Leave them out, or give it and --query in "
+                    "place of DATA."
+                )
             command(remote=_remote(access, flags, given["options"]) if "url" in access else None, **given)
 
         return server_flags(range_flags(gathered) if ranged else gathered)
@@ -156,7 +159,7 @@ def _remote(access: dict[str, Any], flags: dict[str, Any], options: Options) -> 
 
     queries = [Query.parse(text) for text in flags["query"]]
     if options.key and len(queries) > 1:
-        raise click.UsageError("--key names one query. Write each as NAME=PROMQL.")
+        raise click.UsageError("--key names one query. Write each as NAME=PROMQL, and leave --key out.")
     queries = [replace(query, name=options.key or query.name) for query in queries]
     if len({query.name or query.expression for query in queries}) < len(queries):
         raise click.UsageError("two queries have the same name, which would merge their series.")
