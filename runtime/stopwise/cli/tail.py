@@ -92,7 +92,7 @@ def _decisions(socket: "Socket", endpoint: str, client: "Client | None", last: i
                 behind = True
         for decision in heard:
             if last is not None and decision["id"] > last + 1:
-                hint = "they are no longer stored" if client else "--router would fetch them"
+                hint = "they are no longer stored" if client else f"--router would fetch them, with --after {last}"
                 complain(f"warning: missed the decisions {last + 1} to {decision['id'] - 1}; {hint}.")
             last = decision["id"]
             yield decision

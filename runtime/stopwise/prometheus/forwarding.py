@@ -82,7 +82,10 @@ class _Forwarder:
             except InputError:  # an older daemon
                 known = [True] * len(part)
             if any(known) and all(key == name for key, name in self._known_as.items()):
-                self._tell("the daemon knows these series by their labels alone, which other queries share. Use --key.")
+                self._tell(
+                    "the daemon knows these series by their labels alone, which other queries share. Use --key if "
+                    "this is the only query, or write it as NAME=PROMQL."
+                )
             self._known_as |= {key: plain if old else key for (key, plain), old in zip(part, known, strict=True)}
 
     def _past_the_mark(self, chunk: Chunk) -> Chunk:
