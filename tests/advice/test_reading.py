@@ -179,7 +179,9 @@ def test_following_the_advice_reads_the_file(replay, message, content, flags, re
 
 def test_the_name_that_is_offered_for_a_column_is_one(replay):
     content = f"time,latency,size\n{T},5,6\n"
-    offered = replay(content, "--value-column latncy")[0].value(r"for --value-column. Did you mean '(\w+)'")
+    refused, _ = replay(content, "--value-column latncy")
+    assert advice("has no column ") in refused.err
+    offered = refused.value(r"for --value-column. Did you mean '(\w+)'")
     assert replay(content, f"--value-column {offered}")[1] == {"latency"}
 
 
