@@ -37,6 +37,12 @@ def test_certify_exposes_a_certificate_that_flatters(tmp_path):
     assert result.returncode == 1 and "errors.normal" in result.stderr
 
 
+def test_simulate_and_curve(policy_file):
+    path = policy_file("bernoulli_kw")
+    assert json_lines(call("simulate", path, "--runs", 200, "--json"))[0]["scenarios"]
+    assert len(json_lines(call("curve", path, "--vary", "p=0.2,0.8", "--json"))[0]["points"]) == 2
+
+
 def test_printed_bounds_are_rounded_the_safe_way():
     assert (at_most(0.012301, 3), at_least(0.012399, 3), at_most(0.01), at_least(108_999.9)) == (
         "0.0124",
@@ -99,7 +105,7 @@ def test_names_from_files_stay_text_in_the_report(tmp_path):
         tmp_path / "p.npz"
     )
     (tmp_path / "data.jsonl").write_text((json.dumps({"key": key, "value": 1}) + "\n") * 20)
-    assert run("report", tmp_path / "p.npz", tmp_path / "data.jsonl", "-o", tmp_path / "r.html").returncode == 0
+    assert call("report", tmp_path / "p.npz", tmp_path / "data.jsonl", "-o", tmp_path / "r.html").returncode == 0
     page = Page(tmp_path / "r.html")
     assert not page.tags & {"script", "iframe", "link"} and name in page.text and key in page.text
     assert len(page.images) == 7 and all(image.startswith(b"\x89PNG") for image in page.images)
@@ -111,7 +117,7 @@ def test_names_from_files_stay_text_in_the_report(tmp_path):
 )
 def test_every_kind_of_policy_can_be_shown(policy_file, tmp_path, name):
     (tmp_path / "data.csv").write_text("\n".join(map(str, np.random.default_rng(0).integers(0, 2, 300))))
-    result = call("report", policy_file(name), tmp_path / "data.csv", "-o", tmp_path / "r.html")
+    result = run("report", policy_file(name), tmp_path / "data.csv", "-o", tmp_path / "r.html")
     assert result.returncode == 0 and len(Page(tmp_path / "r.html").images) >= 5, result.stderr
     assert re.search(r"at most", call("inspect", policy_file(name)).stdout)
     assert json_lines(run("simulate", policy_file(name), "--runs", 200, "--json"))[0]["scenarios"]

@@ -44,6 +44,7 @@ def test_manifests(name):
     assert not any(".npz" in str(volume) for volume in volumes), "a secret holds only 1 MiB"
 
 
+@pytest.mark.slow
 def test_the_monitors_settings(tmp_path):
     result = run("monitor", "--config", shutil.copy(DEPLOY / "monitor.toml", tmp_path), "--check")
     assert result.returncode == 0 and "scrape_seconds" in result.stdout, result.stderr

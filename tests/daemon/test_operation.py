@@ -39,6 +39,8 @@ def test_policies_are_chosen_by_pattern(serve, config):
     with Client(daemon.router) as client:
         client.send_many(["web-1", "db-1", "stray"] * 5, [1] * 15)
     assert [(d["key"], d["position"]) for d in daemon.decisions()] == [("db-1", 3), ("web-1", 5)]
+    (listed,) = json_lines(run("alarms", "--to", daemon.router, "--json"))
+    assert sorted(alarm["key"] for alarm in listed["alarms"]) == ["db-1", "web-1"]
     assert client.refused.total() == 5 == daemon.metric("refused_observations_total", reason="no_policy")
     assert [daemon.get(path)[0] for path in ("/healthz", "/readyz", "/else")] == [200, 200, 404]
 
@@ -147,7 +149,8 @@ def test_keys_stay_text_and_their_labels_are_capped(serve, tmp_path):
     assert len(printed.splitlines()) == 3 and "\x1b" not in printed
 
 
-@pytest.mark.parametrize("name", ["rds_cpu", slow("watch_shift")])
+@pytest.mark.parametrize("name", ["rds_cpu", "watch_shift"])
+@pytest.mark.slow
 def test_data_that_leave_the_model_show_in_the_stray_ratio(serve, policy_file, name):
     daemon, random = serve(policy_file(name)), np.random.default_rng(0)
     level, scale = (6.1, 0.35) if name == "rds_cpu" else (0, 1)

@@ -101,6 +101,7 @@ def test_long_tests_are_as_long_as_walds_formula_says(first, second):
     assert any(step.stops for step, _ in zip(steps(policy), range(10_000), strict=False))
 
 
+@pytest.mark.slow
 def test_a_knockout_keeps_its_certificate_in_the_real_detector():
     rates = 0.1, 0.13, 0.16, 0.2
     spec = load_spec({"hypotheses": {f"p{p}": bernoulli(p, max_error=0.05) for p in rates}})

@@ -38,9 +38,10 @@ def assert_within(alarms, expected):
         ("ec2_cpu_utilization_c6585a", 2000, []),
         ("art_daily_jumpsup", 2016, [("high", 2988, 3008), ("normal", 3096, 3150)]),
         ("art_flatline", 2000, []),
-        pytest.param("elb_request_count_8c0756", 2000, [], marks=pytest.mark.slow),
+        ("elb_request_count_8c0756", 2000, []),
     ],
 )
+@pytest.mark.slow
 def test_real_series(name, rows, expected):
     found, alarms = real(name, rows)
     assert not found.objections

@@ -19,7 +19,7 @@ from stopwise.monitor.given import load_given
 from stopwise.monitor.page.certificate import headline
 from stopwise.policy import Encoding
 from stopwise_design import design, load_spec
-from support import DAY, MONDAY, ROOT, adapted, clock, need, normal, run, walk_policy
+from support import DAY, MONDAY, ROOT, adapted, clock, need, normal, run, slow, walk_policy
 
 STOPPED, NO_DATA = "StopwiseSeriesStopped", "StopwiseNoData"
 KEY = 'load{host="b"}'
@@ -56,7 +56,7 @@ def hosts(alerts):
     return sorted(alert["labels"]["host"] for alert in alerts)
 
 
-@pytest.mark.parametrize("name", ["test", "watch"])
+@pytest.mark.parametrize("name", [slow("test"), "watch"])
 def test_its_alert_fires_outlasts_a_restart_and_resolves(given, name):
     simulation = given(name).start().run(6 * HOUR)
     assert simulation.monitor.unready() is None and not any(simulation.alerts.posts)
