@@ -37,7 +37,8 @@ def faults(tmp_path_factory):
     return {"LD_PRELOAD": str(library)}
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [3, 50])
+@pytest.mark.slow
 def test_sigkill_under_load(serve, policy, policy_file, tmp_path, kills):
     (tmp_path / "c.toml").write_text(f'[[policies]]\nfile = "{policy_file("watch_shift")}"\nkeys = "watch-*"\n')
     daemon = serve(policy, "--config", tmp_path / "c.toml", "--publish", "all")

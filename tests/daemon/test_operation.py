@@ -105,6 +105,7 @@ def test_status_and_reset(serve, config):
     assert run("key", "status", "nobody", "--to", daemon.router).returncode == 2
 
 
+@pytest.mark.slow
 def test_sigterm_drains(serve, config):
     daemon = serve("--config", config)
     push = daemon.connect(zmq.PUSH, "pull", sndhwm=0)

@@ -11,7 +11,7 @@ from stopwise import Detector, InputError, Policy
 from stopwise.policy.file import to_arrays
 from stopwise_design import certify, design, load_spec
 from stopwise_design.report.explanation import sections
-from support import ROOT, autoregression, normal, run, slow
+from support import ROOT, autoregression, normal, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 SPECS = ROOT / "tests" / "cases" / "specs"
@@ -108,7 +108,8 @@ def test_the_short_tail_of_a_skewed_baseline():
         assert [d.decision for d in decisions(policy, np.full((1, 300), outage))] == ["low"]
 
 
-@pytest.mark.parametrize("correlation", [slow(0.95), 0.0])
+@pytest.mark.parametrize("correlation", [0.95, 0.0])
+@pytest.mark.slow
 def test_keys_that_learn_keep_the_promise_and_see_a_fault(correlation):
     values = 50 + 5 * autoregression(np.random.default_rng(0), correlation, (300, 10_200))[:, 200:]
     assert sum(d.decision != "normal" for d in decisions(case("warm-up"), values)) <= 300 / 10

@@ -162,6 +162,7 @@ def test_a_vast_shift_counts_for_the_nearest_hypothesis():
 
 @pytest.mark.parametrize("extra", [{}, {"contamination": 0.02}])
 @pytest.mark.parametrize("watch", [False, True])
+@pytest.mark.slow
 def test_so_it_does_where_the_masses_of_given_bins_underflow(extra, watch):
     extra = extra | ({} if watch else {"max_error": 0.01})
     spec = {

@@ -181,6 +181,7 @@ TWO_SIZES = family("binom", "n", [6, 10], p=0.3)
         ({"hypotheses": {"a": normal(0, max_error=0.1), "b": normal(1, max_error=0.1)}}, "a continuous law"),
     ],
 )
+@pytest.mark.slow
 def test_a_refusal_names_its_cause(spec, cause):
     policy = design(load_spec(spec), gap=0.2)
     with pytest.raises(InputError, match=cause):

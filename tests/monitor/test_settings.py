@@ -31,7 +31,7 @@ def check(source, tmp_path, *arguments):
         slow(["--query", "a=up", "--alertmanager", "http://127.0.0.1:9/api/v2/alerts"], "ends in /api/v2/alerts"),
         slow(["--query", "a=up", "--external-label", "replica"], "replica=0"),
         slow(["--query", "a=up", "--stopped-after", "seldom"], "--stopped-after"),
-        (["--query", "a=up", "--timezone", "Europe/Atlantis"], "Europe/Atlantis"),
+        slow(["--query", "a=up", "--timezone", "Europe/Atlantis"], "Europe/Atlantis"),
         pytest.param(["--query", "a=up", "--accept-after", "soon"], "soon", marks=pytest.mark.slow),
         pytest.param(["--query", "a=up", "--false-alarm-every", "14 dais"], "dais", marks=pytest.mark.slow),
         pytest.param(["--query", "a=up", "--days-off", "caturday"], "caturday", marks=pytest.mark.slow),
