@@ -2,7 +2,9 @@
 
 import json
 import shlex
+import uuid
 
+import pyarrow.parquet
 import pytest
 
 from advising import advice, stopwise
@@ -104,7 +106,7 @@ CASES = [
     ),
     (
         advice("If series share a key, give each column"),
-        lines("time,p,value", lambda n: f"{T + 2 * n - 5 * (n % 2)},{n % 2},5"),
+        lines("time,p,value", lambda n: f"{T + n * n - 900 * (n % 2)},{n % 2},5"),
         "",
         {"--key-column p": {"0", "1"}},
     ),
@@ -122,6 +124,12 @@ CASES = [
         "time,x\n01/02/2026,5\n",
         "",
         {"--dates dmy": {"x"}, "--dates mdy": {"x"}},
+    ),
+    (
+        advice("may have the year first or last"),
+        "time,x\n11/03/10,5\n11/03/11,5\n",
+        "",
+        {f"--dates {order}": {"x"} for order in ("ymd", "dmy", "mdy")},
     ),
     (
         advice("which is unknown or stands for several"),
@@ -196,3 +204,12 @@ def test_jmeter_results_are_offered_their_label(replay, tmp_path):
 def test_jmeter_results_with_no_other_text_go_by_their_label(replay):
     brief = "".join(",".join(line.split(",")[:3]) + "\n" for line in JMETER.splitlines())
     assert replay(brief)[1] == {"GET /a", "GET /b"}
+
+
+def test_uuids_that_name_series(replay, tmp_path):
+    tenants = [uuid.UUID(int=2**127 + n % 2) for n in range(8)]
+    table = pyarrow.table({"time": range(T, T + 8), "tenant": [each.bytes for each in tenants], "x": 8 * [5]})
+    pyarrow.parquet.write_table(table, tmp_path / "table")
+    content = (tmp_path / "table").read_bytes()
+    assert advice("If they name series, add them") in replay(content)[0].err
+    assert replay(content, "--key-column tenant")[1] == set(map(str, tenants))

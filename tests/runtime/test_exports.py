@@ -110,6 +110,12 @@ def test_sar_runs_past_midnight_and_through_several_tables(rows):
     ]
 
 
+def test_sar_stays_in_its_day_when_summer_time_ends(rows):
+    table = "02:50:00 %user\n02:55:00 1.5\n02:00:00 2.5\n"
+    found, _ = rows(f"Linux 6.1.0 (web1) \t2026-03-14 \t_x86_64_\t(2 CPU)\n\n{table}")
+    assert found[-1] == ("web1/%user", 2.5, T + 7200)
+
+
 def test_line_protocol(rows):
     lines = (
         f'# DML\ncpu,zone=a\\ b,host=x load=1.5,n=2i,up=t,note="a, b=1 c" {T}000000000\ndisk\\,0 free=-1e3 {T + 1}000\n'

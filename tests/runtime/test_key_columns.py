@@ -113,3 +113,42 @@ def test_a_no_break_space_does_not_split_a_key(rows, line, space):
 @pytest.mark.parametrize("typed", ["free memory", "free\u00a0memory"])
 def test_nor_does_one_hide_a_column(rows, typed):
     assert rows(f"time,free\u00a0memory,x\n{T},5,6\n", value_column=(typed,))[0] == [("free memory", 5, T)]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "keys"),
+    [
+        ("time,host,mount,used", lambda n: (T + 60 * (n // 2) + n % 2 / 100, "h", f"m{n % 2}", 5), {"h/m0", "h/m1"}),
+        ("time,line,volt", lambda n: (T + 60 * (n // 3) + n % 3, n % 3, 5), {"0", "1", "2"}),
+        ("time,machineID,volt", lambda n: (T + 30 * n, n % 2, 5), {"0", "1"}),
+    ],
+)
+def test_series_whose_times_differ_a_little_are_told_apart(rows, header, row, keys):
+    found, warned = rows(table(header, row))
+    assert (keys_of(found), warned) == (keys, {"guessed_keys"})
+
+
+def test_the_weekday_of_working_days_is_only_mentioned(rows):
+    found, warned = rows(table("time,host,wd,x", lambda n: (T + 86400 * (n + n // 5 * 2), "h", f"d{n % 5}", 5)))
+    assert (keys_of(found), warned) == ({"h"}, {"ignored_id"})
+
+
+def test_a_reading_that_changes_at_a_gap_is_no_key(rows):
+    assert keys_of(rows(table("time,cores,x", lambda n: (T + n + 99 * (n // 30), 4 + n // 30, 5)))[0]) == {"cores", "x"}
+
+
+def test_a_text_that_goes_with_the_key_is_not_mentioned(rows):
+    assert rows(table("time,host,rack,x", lambda n: (T + n, f"h{n % 2}", f"r{n % 2}", 5)))[1] == set()
+
+
+def test_a_builds_number_is_no_series(rows):
+    assert keys_of(rows(table("time,build_id,paid", lambda n: (T + 60 * n, 7 * n, n)))[0]) == {"paid"}
+
+
+def test_two_ids_are_keys_however_unevenly_they_report(rows):
+    assert keys_of(rows(table("time,id,load", lambda n: (T + n, int(n % 9 == 0), 5)))[0]) == {"0", "1"}
+
+
+def test_fractions_do_not_tell_series_apart(rows):
+    found, warned = rows(table("time,share,load", lambda n: (T + n // 2, 0.5 + n % 2, 5)))
+    assert (keys_of(found), warned) == ({"share", "load"}, {"merged_series"})

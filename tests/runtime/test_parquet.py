@@ -85,6 +85,12 @@ def test_parts_without_times_go_by_their_numbers_and_may_lack_columns(rows, writ
     )
 
 
+def test_parts_of_several_series_with_nothing_to_tell_them_apart(rows, write):
+    for part in ("a/part.parquet", "b/part.parquet"):
+        write({"time": range(T, T + 9), "load": range(9)}, part)
+    assert rows()[1] == {"merged_series"}
+
+
 @pytest.mark.parametrize(
     ("name", "message"),
     [("part.csv", "no Parquet files"), ("_delta_log", "deleted rows"), ("cut.parquet", "cannot be read as Parquet")],

@@ -31,6 +31,7 @@ def test_vmstat_without_its_groups_or_with_a_cut_row(rows):
     clean, warned = rows(VMSTAT)
     assert not warned and rows(VMSTAT.partition("\n")[2]) == (clean, set())
     assert rows(VMSTAT.splitlines()[2] + "\n" + VMSTAT) == (clean, {"unreadable_rows"})
+    assert rows(VMSTAT + 17 * " word") == (clean, {"unreadable_rows"})
     assert rows(VMSTAT + " 1  0  0 8114") == (clean, {"unreadable_rows"})
 
 

@@ -18,6 +18,14 @@ PERFMON = '"(PDH-CSV 4.0) ({})({})","\\\\WEB1\\Memory\\Pages/sec"\n'
         PERFMON.format("India Standard Time", -330).replace(",", "\t") + '"03/14/2026 05:30:00.000"\t"5"\n',
         "Time (UTC+2),x\n2026-03-14 02:00,5\n",
         '"Date Time, GMT-05:00",x\n2026-03-13 19:00,5\n',
+        "Time (+02:00),x\n2026-03-14 02:00,5\n",
+        "Time (UTC\u221205:00),x\n2026-03-13 19:00,5\n",
+        "Time (UTC+5.5),x\n2026-03-14 05:30,5\n",
+        "Time (PT),x\n2026-03-13 17:00,5\n",
+        "Time (Eastern Time),x\n2026-03-13 20:00,5\n",
+        "Time zone: +02:00\ntime,x\n2026-03-14 02:00,5\n",
+        "Time zone: unheard of\ntime,x\n2026-03-14T00:00Z,5\n",
+        "latitude,timezone,height\n52.5,Europe/Berlin,38\n\ntime,x\n2026-03-14T01:00,5\n",
         "time_CET,x\n2026-03-14 01:00,5\n",
         "Time [America/New_York],x\n2026-03-13 20:00,5\n",
         "Date,Time (JST),x\n2026-03-14,09:00,5\n",
@@ -25,6 +33,7 @@ PERFMON = '"(PDH-CSV 4.0) ({})({})","\\\\WEB1\\Memory\\Pages/sec"\n'
         "All times are in EDT\n\ntime,x\n2026-03-13 20:00,5\n",
         "time,x\nCET,percent\n2026-03-14 01:00,5\n",
         "time,timezone,x\n2026-03-14 01:00,Europe/Berlin,5\n",
+        "time,tz,x\n2026-03-13 17:00,Pacific Standard Time,5\n",
         "time,utc_offset,x\n2026-03-14 01:00,+0100,5\n",
         "time,timezone,x\n2026-03-14T00:00Z,Europe/Berlin,5\n",
         "time,x\n2026-03-14 01:00:00 CET,5\n",
@@ -49,7 +58,8 @@ def test_other_words_are_no_zone(rows, header):
 
 
 def test_a_performance_log_has_the_month_first(rows):
-    assert rows(PERFMON.format("UTC", 0) + '"03/04/2026 00:00:00.000","5"\n')[0][0][2] == T - 10 * DAY
+    for header in (PERFMON.format("UTC", 0), '"(PDH-CSV 4.0)","x"\n'):
+        assert rows(header + '"03/04/2026 00:00:00.000","5"\n')[0][0][2] == T - 10 * DAY
 
 
 def test_a_flagged_zone_takes_a_headers_offset_through_summer(rows):
@@ -61,7 +71,15 @@ def test_a_flagged_zone_takes_a_headers_offset_through_summer(rows):
     assert rows("time (UTC),x\n2026-04-14 00:00,5\n", timezone="Europe/London")[0][0][2] == T + 31 * DAY
 
 
-@pytest.mark.parametrize("content", ["time (CST),x\n2026-03-14 08:00,5\n", "time,x\n2026-03-14 08:00 ULAT,5\n"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time (CST),x\n2026-03-14 08:00,5\n",
+        "time (ULAT),x\n2026-03-14 08:00,5\n",
+        "time,x\n2026-03-14 08:00 ULAT,5\n",
+        "Time zone: Beijing\ntime,x\n2026-03-14 08:00,5\n",
+    ],
+)
 def test_an_unclear_zone_is_asked_for(rows, content):
     with pytest.raises(InputError, match="--timezone"):
         rows(content)
@@ -123,3 +141,46 @@ def test_a_reading_in_1970_is_not_taken_silently(rows, content):
 def test_the_flag_says_what_numbers_count(rows):
     assert rows(daily("time", step=60), dates="serial")[0][1] == ("x", 5, T + 60 * DAY)
     assert rows(daily("Date"), dates="seconds")[0][0] == ("x", 5, SERIAL)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'time,x\n"Mar 14, 2026 @ 16:00:00.000",5\n',
+        "time,x\n[14/Mar/2026:17:00:00 +0100],5\n",
+        "date,time,half,x\n2026-03-14,04:00,PM,5\n",
+        "date,hour,x\n2026-03-14,16,5\n",
+        f"Date,Time,x\n{SERIAL},0.666666666666667,5\n",
+    ],
+)
+def test_other_ways_to_write_four_in_the_afternoon(rows, content):
+    assert rows(content) == ([("x", 5, T + 16 * 3600)], set())
+
+
+def test_months(rows):
+    assert rows("month,x\n2026-03,5\n")[0] == [("x", 5, T - 13 * DAY)]
+
+
+def test_a_column_of_zones_may_have_many(rows):
+    clocks = {"Europe/Berlin": "01:00", "Asia/Tokyo": "09:00", "Africa/Nairobi": "03:00"}
+    content = "time,host,tz,x\n" + "".join(
+        f"2026-03-14 {clock},{zone[-4:]},{zone},5\n" for zone, clock in clocks.items()
+    )
+    assert [time for *_, time in rows(content)[0]] == [T, T, T]
+
+
+def test_days_with_a_time_of_day_under_any_name(rows):
+    found, warned = rows(daily("When", step=1 / 24))
+    assert (found[6], warned) == (("x", 5, T + 6 * 3600), {"guessed_serials"})
+    assert rows(f"x,Logged\n5,{SERIAL}.25\n", dates="serial")[0] == [("x", 5, T + 6 * 3600)]
+
+
+def test_times_that_are_not_understood_are_mentioned(rows):
+    assert rows("Zeitpunkt,x\n" + "".join(f"{n}. M\u00e4rz 2026 10:00,5\n" for n in range(1, 9)))[1] == {"unread_times"}
+
+
+def test_the_year_may_come_first(rows):
+    content = "time,x\n26/03/14 00:00,5\n26/03/15 00:00,5\n"
+    with pytest.raises(InputError, match="year first"):
+        rows(content)
+    assert rows(content, dates="ymd")[0] == [("x", 5, T), ("x", 5, T + DAY)]

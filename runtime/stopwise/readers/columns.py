@@ -15,7 +15,15 @@ from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import Options, Remarks, shown
 from stopwise.readers.sample import Row, Sample, bare, words
 from stopwise.readers.text import key_text
-from stopwise.readers.time_columns import TIME_NAMES, dates_of, find_time, ignored_epochs, stated_of, zone_columns
+from stopwise.readers.time_columns import (
+    TIME_NAMES,
+    dates_of,
+    find_time,
+    further_columns,
+    ignored_epochs,
+    stated_of,
+    warn_of_unread,
+)
 from stopwise.readers.times import is_time
 from stopwise.readers.zones import UNSTATED, Stated
 from stopwise.settings import suggestion
@@ -98,11 +106,13 @@ class _Finder:
     def columns(self, above: Sequence[Row], folders: Sequence[str]) -> Columns:
         sample = self._sample
         options = self._options
-        self._time = self._time or ([sample.names.index("_time")] if self._influx else find_time(sample, self._free()))
+        self._time = self._time or (
+            [sample.names.index("_time")] if self._influx else find_time(sample, self._free(), options)
+        )
         self._values = self._values or self._free(lambda i: sample.bare[i] in _VALUE)[:1]
         if self._values:
             self._time = self._time or ignored_epochs(sample, self._free(), self._remarks)
-        self._time += zone_columns(sample, self._time, self._free())
+        self._time += further_columns(sample, self._time, self._free())
         options = replace(options, dates=dates_of(sample, self._time, options, self._remarks))
         splitting = self._free(lambda i: sample.names[i] in folders)
         by_calendar = [i for i in splitting if sample.bare[i] in _PERIODS or sample.mostly(i, is_time)]
@@ -111,11 +121,13 @@ class _Finder:
         finder = KeyFinder(sample, self._time, self._values, free, options, self._remarks)
         if not options.key_column:
             self._keys = self._find_keys(finder, free, [i for i in splitting if i not in by_calendar])
-        clutter += finder.row_ids + splitting
+        clutter += finder.row_ids() + splitting
         self._values = self._values or self._free(lambda i: i not in clutter and self._may_hold_values(i))
         self._check()
         if not (options.key or options.key_column):
-            finder.warn_of_ids(self._keys, self._values)
+            finder.warn_of_ignored(self._keys, self._values)
+        if not self._time:
+            warn_of_unread(sample, self._free(), self._remarks)
         if not sample.headed and len(self._values) == 1:
             sample.names[self._values[0]] = "value"
         stated = stated_of(sample, self._time, above, options)
@@ -157,8 +169,8 @@ class _Finder:
             return keys
         keys = finder.guessed([i for i in splitting if i not in keys]) + keys
         if not keys and len(options.value_column or self._wanted()) < 2:
-            keys = finder.of_text()
-        return keys + finder.telling_apart(keys)
+            keys = finder.of_text() or finder.of_ids()
+        return keys + (finder.telling_apart(keys) or finder.evening_out(keys))
 
     def _is_device(self, i: int) -> bool:
         """sadf names CPU, IFACE, DEV and their like in capitals, unless the whole header has been put in one case."""

@@ -31,19 +31,16 @@ def read(path: str, options: Options, remarks: Remarks, any_order: bool = False)
     """
     try:
         chunks: Iterator[Chunk] = (chunk for chunk in _chunks(path, options, remarks) if chunk.keys)
-        first = next(chunks, None)
-        if first is None:
-            raise InputError("holds no observations. Check the export and its time range.")
-        _warn_of_merged_series(first, remarks)
-        if options.dates != SECONDS:
-            _warn_of_1970(first, remarks)
-        chunks = chain([first], chunks)
+        first, chunks = _peeked(chunks)
         if options.sort and first.times is None:
             raise InputError("has no times, so --sort has nothing to go by. Leave it out, or set --time-column.")
         if options.sort or (is_folder(path) and first.times is not None):  # a folder's parts have no order
-            chunks = by_time(chunks)
+            first, chunks = _peeked(by_time(chunks))
         elif not any_order:
             _refuse_newest_first(first)
+        _warn_of_merged_series(first, remarks)
+        if options.dates != SECONDS:
+            _warn_of_1970(first, remarks)
         for chunk in chunks:
             yield _renamed(chunk, options.key, first.keys[0]) if options.key else chunk
     except InputError as error:
@@ -78,6 +75,14 @@ def _chunks(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
         if recognises(uncoloured(start)):
             return reader(map(uncoloured, whole_lines(chain([head], blocks), quoted=False)), options, remarks)
     return read_delimited(whole_lines(chain([head], blocks), quoted=True), options, remarks)
+
+
+def _peeked(chunks: Iterator[Chunk]) -> tuple[Chunk, Iterator[Chunk]]:
+    """The first chunk, and all of them."""
+    first = next(chunks, None)
+    if first is None:
+        raise InputError("holds no observations. Check the export and its time range.")
+    return first, chain([first], chunks)
 
 
 def _renamed(chunk: Chunk, key: str, only: str) -> Chunk:

@@ -4,15 +4,19 @@ A name such as `host` or `id` makes a column a candidate, and so does text in ev
 column behaves: a key's entries come back, and are not measurements.
 """
 
+import math
 import re
 import shlex
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from stopwise.errors import InputError
 from stopwise.readers.numbers import is_missing, is_number
-from stopwise.readers.reading import Options, Remarks, shown
-from stopwise.readers.sample import SAMPLE, Sample, words
+from stopwise.readers.reading import BadCell, Options, Remarks, shown
+from stopwise.readers.sample import SAMPLE, Row, Sample, words
 from stopwise.readers.times import Times, is_time
 from stopwise.readers.zones import Stated
 
@@ -32,12 +36,32 @@ _FLEET_GAP = 1.0  # seconds; rows that come faster may all be one round of a fle
 _LARGE_FLEET = 2_000  # rows
 _UNEVEN = 4  # a measurement takes its commonest value so many times as often as its rarest
 _LIST_OF_NUMBERS = re.compile(r"\[[][\d\s,.eE+-]*\]")
+_BUNCHED, _STEADY = 0.25, 0.1  # by what share the steps between rows vary
+_IN_TURNS = 1.5  # series that take turns have steps at least so many times as long as the rows'
+_DAY = 86400  # seconds; a column that comes round as slowly may be the weekday
+_ID = re.compile(r"(?i:(?:^|[\W_])(?:uu)?id$)|[a-z]I[dD]$")
 _FRACTION = re.compile(r"\d[.,]\d")
 
 
 def often_repeated(stamps: Sequence[Hashable]) -> bool:
     """Whether so many rows have the time and key of another that several series seem to be merged."""
     return len(stamps) - len(set(stamps)) >= max(_LEAST_REPEATS, _REPEATED_SHARE * len(stamps))
+
+
+class _Pace(NamedTuple):
+    step: float  # the mean, in seconds
+    variation: float  # the steps' standard deviation, as a share of that
+
+
+def _pace(keys: Sequence[Hashable], times: list[float]) -> _Pace:
+    """Of the steps within each key. NaN if most rows are the first of theirs."""
+    series = defaultdict(list)
+    for key, time in zip(keys, times, strict=True):
+        series[key].append(time)
+    steps = np.concatenate([np.diff(own) for own in series.values()] or [np.zeros(0)])
+    if 2 * len(steps) <= len(keys) or not steps.mean() > 0:
+        return _Pace(math.nan, math.nan)
+    return _Pace(steps.mean(), steps.std() / steps.mean())
 
 
 def _is_time_or_list(cell: str) -> bool:
@@ -55,7 +79,6 @@ class KeyFinder:
         self._free = free
         self._options = options
         self._remarks = remarks
-        self.row_ids: list[int] = []  # columns that number the rows, and so are neither keys nor values
 
     def named(self) -> list[int]:
         """The columns that have the name of a key, and behave like one."""
@@ -82,6 +105,35 @@ class KeyFinder:
                 f"Give {self._flags(keys[:1])}, or another, or --key-column none if no column does."
             )
         return self.guessed(keys)
+
+    def of_ids(self) -> list[int]:
+        """In a table of several measurements, a column such as `machine_id` whose few numbers come back."""
+        ids = [i for i in self._free if self._is_id(i) and self._sample.bare[i] not in KEY_NAMES and self._has_few(i)]
+        return [] if self._values else self.guessed([i for i in ids if not self._is_only_values(i, self._free)][:1])
+
+    def row_ids(self) -> list[int]:
+        """The columns that number the rows, and so hold no values."""
+        single = [i for i in self._free if self._is_id(i) and not (self._comes_back(i) or self._may_yet_come_back(i))]
+        return [i for i in single if not self._is_only_values(i, self._free)]
+
+    def evening_out(self, keys: list[int]) -> list[int]:
+        """Where rows come in bunches, as when a fleet is asked in turn: the column with which they come steadily."""
+        others = [i for i in self._free if i not in keys and self._has_few(i) and not self._has_fractions(i)]
+        others = [i for i in others if not self._is_only_values(i, self._free)]
+        if not (others and self._time):
+            return []
+        rows = self._timed_rows()[:_LARGE_FLEET]
+        times = self._times(rows)
+
+        def pace(columns: list[int]) -> _Pace:
+            return _pace([tuple(row[i] for i in columns) for row in rows], times)
+
+        def evens_out(i: int) -> bool:
+            own = pace([*keys, i])
+            return own.variation < _STEADY and _IN_TURNS * mixed.step < own.step < _DAY
+
+        mixed = pace(keys)
+        return self.guessed([i for i in others if evens_out(i)][:1]) if mixed.variation > _BUNCHED else []
 
     def telling_apart(self, keys: list[int]) -> list[int]:
         """Where times repeat within a key: the first column of names or whole numbers with which they do not."""
@@ -111,10 +163,14 @@ class KeyFinder:
             )
         return keys
 
-    def warn_of_ids(self, keys: list[int], values: list[int]) -> None:
+    def warn_of_ignored(self, keys: list[int], values: list[int]) -> None:
+        """Of an id or a text that has a few entries within a key."""
         sample = self._sample
-        for i in set(self._free).difference(keys, values):
-            if sample.bare[i].endswith("id") and 1 < len(set(sample.cells[i])) <= len(sample.cells[i]) / 2:
+        series = {tuple(row[key] for key in keys) for row in sample.rows}
+        for i in sorted(set(self._free).difference(keys, values)):
+            is_text = sample.bare[i] not in _NOTES and not (sample.holds_values(i) or sample.mostly(i, is_time))
+            may_be_key = (is_text or self._is_id(i)) and self._has_few(i)
+            if may_be_key and len({tuple(row[each] for each in [*keys, i]) for row in sample.rows}) > len(series):
                 self._remarks.add(
                     "ignored_id",
                     f"the column {shown(sample.names[i])} is ignored. If it tells series apart, give "
@@ -127,7 +183,6 @@ class KeyFinder:
         single = [i for i in candidates if not (self._comes_back(i) or self._may_yet_come_back(i))]
         measured = [i for i in candidates if i not in single and self._is_measurement(i, candidates)]
         keys = [i for i in candidates if i not in single + measured]
-        self.row_ids += [i for i in single if sample.bare[i].endswith("id") and not self._has_fractions(i)]
         for i in single + measured:
             if not (self._is_only_values(i, self._free) or self._options.key):
                 cause = "never repeats" if i in single else "holds measurements"
@@ -159,9 +214,18 @@ class KeyFinder:
     def _span(self) -> float:
         """The seconds between the first row and the last, or NaN."""
         rows = self._timed_rows() or self._sample.rows
-        ends = [" ".join(row[i] for i in self._time) for row in (rows[0], rows[-1])]
-        first, last = Times(self._options, Stated(month_first=True)).read(ends).tolist()
-        return float(abs(last - first))
+        first, last = self._times([rows[0], rows[-1]])
+        return abs(last - first)
+
+    def _times(self, rows: list[Row]) -> list[float]:
+        """Only their differences count. They are NaN where the user has yet to say how they are written."""
+        try:
+            times = Times(self._options, Stated(month_first=True)).read(
+                [" ".join(row[i] for i in self._time) for row in rows]
+            )
+        except BadCell:
+            return [math.nan] * len(rows)
+        return [time if math.isfinite(time) else math.nan for time in times.tolist()]
 
     def _is_measurement(self, i: int, candidates: list[int]) -> bool:
         """Numbers name series if rows need them to differ. Otherwise they do if they are whole, and take turns."""
@@ -182,6 +246,13 @@ class KeyFinder:
         counts = Counter(sample.cells[i]).values()
         return len(counts) > 2 and max(counts) >= _UNEVEN * min(counts)
 
+    def _is_id(self, i: int) -> bool:
+        return bool(_ID.search(self._sample.names[i])) and not self._has_fractions(i)
+
+    def _has_few(self, i: int) -> bool:
+        cells = self._sample.cells[i]
+        return 1 < len(set(cells)) <= len(cells) / 2
+
     def _has_fractions(self, i: int) -> bool:
         return self._sample.holds_values(i) and any(map(_FRACTION.search, self._sample.cells[i]))
 
@@ -190,7 +261,7 @@ class KeyFinder:
         holds_values = self._sample.holds_values
         return not self._values and holds_values(i) and not any(holds_values(other) for other in among if other != i)
 
-    def _timed_rows(self) -> list[list[str]]:
+    def _timed_rows(self) -> list[Row]:
         return [row for row in self._sample.rows if self._time and not is_missing(row[self._time[0]])]
 
     def _flags(self, keys: list[int]) -> str:

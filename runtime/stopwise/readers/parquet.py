@@ -100,7 +100,9 @@ def _find_columns(parts: dict[Path, dict[str, str]], options: Options, remarks: 
         return None
     flagged = {key_text(name or "") for name in (options.time_column, *options.key_column, *options.value_column)}
     kept = [
-        i for i, name in enumerate(names) if key_text(name) in flagged or _may_serve(name, [row[i] for row in rows])
+        i
+        for i, name in enumerate(names)
+        if key_text(name) in flagged or _may_serve(name, [row[i] for row in rows], remarks)
     ]
     if not kept:
         raise InputError("has only columns of binary data or very long texts. Export the values as numbers.")
@@ -118,11 +120,17 @@ def _first_rows(parts: dict[Path, dict[str, str]], names: Row) -> list[Row]:
     return rows
 
 
-def _may_serve(name: str, cells: list[str]) -> bool:
+def _may_serve(name: str, cells: list[str], remarks: Remarks) -> bool:
     """UUIDs do only under the name of a key."""
     if _TOO_LONG in cells or _NO_TEXT in cells:
         return False
-    return bare(name) in KEY_NAMES or _Uuid not in map(type, cells)
+    if bare(name) in KEY_NAMES or _Uuid not in map(type, cells):
+        return True
+    if 1 < len(set(cells)) <= len(cells) / 2:
+        remarks.add(
+            "unread_ids", f"the UUIDs in {shown(name)} are not read. If they name series, add them as a --key-column."
+        )
+    return False
 
 
 def _flat_names(part: Path, remarks: Remarks) -> list[str]:

@@ -30,14 +30,17 @@ class Sample:
         self.bare = [bare(name) if header else "?" for name in self.names]
         self.cells = [[cell for row in rows[:SAMPLE] if not is_missing(cell := row[i])] for i in range(self.width)]
         self._categories = options.categories or ()
+        self._holds_values: dict[int, bool] = {}
 
     def others(self, taken: Iterable[int]) -> list[int]:
         return sorted(set(range(self.width)).difference(taken))
 
-    def mostly(self, i: int, test: Callable[[str], bool]) -> bool:
-        return 2 * sum(map(test, self.cells[i])) > len(self.cells[i])
+    def mostly(self, i: int, test: Callable[[str], object]) -> bool:
+        return 2 * sum(bool(test(cell)) for cell in self.cells[i]) > len(self.cells[i])
 
     def holds_values(self, i: int) -> bool:
         """Numbers, or the policy's categories."""
-        known = any(cell.strip() in self._categories for cell in self.cells[i])
-        return known or (self.mostly(i, is_number) and not self.mostly(i, is_time))
+        if i not in self._holds_values:
+            known = any(cell.strip() in self._categories for cell in self.cells[i])
+            self._holds_values[i] = known or (self.mostly(i, is_number) and not self.mostly(i, is_time))
+        return self._holds_values[i]

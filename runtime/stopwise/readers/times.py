@@ -20,6 +20,7 @@ from stopwise.readers.reading import BadCell, Options, shown
 from stopwise.readers.zones import AFTER_CLOCK, UNSTATED, Stated, zone_of
 
 UNREADABLE = math.inf  # where NaN stands for an empty cell
+ORDERS = "dmy", "mdy", "ymd"
 SERIAL, SECONDS = "serial", "seconds"  # as values of --dates, for times that are plain numbers
 SERIAL_DAYS = range(30_000, 60_000)  # spreadsheets count days from 1899-12-30; these are the years 1982 to 2064
 _SERIAL_OF_1970 = 25_569
@@ -30,7 +31,10 @@ _CLOCK = re.compile(
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?")
 _COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:T?[0-2]\d[0-5]\d(?:[0-5]\d)?Z?)?")
-_EITHER_WAY = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(?:\d{4}|\d\d)\.?")
+_EITHER_WAY = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)\.?")
+_DATE_AND_HOUR = re.compile(r"(?:\d{4}[-/.]?\d\d[-/.]?\d\d|\d\d?[-/.]\d\d?[-/.]\d{2,4}) \d\d?")
+_MONTH = re.compile(r"(?:19|20)\d\d-(?:0[1-9]|1[0-2])")
+_DAY_AND_FRACTION = re.compile(r"(\d{5}) 0([.,]\d+)?")  # a spreadsheet's date and time of day, from two columns
 _GROUPED_EPOCH = re.compile(r"[12]([,.' \u00a0\u202f])\d{3}(?:\1\d{3}){2,5}")
 _GROUPED_DAY = re.compile(r"[3-5]\d[,.' \u00a0\u202f]\d{3}")
 _EPOCH = datetime(1970, 1, 1)
@@ -42,24 +46,36 @@ def ungrouped(cell: str) -> str:
     return grouped[0].replace(grouped[1], "") if grouped else cell
 
 
-def whole_day(cell: str, grouped: bool) -> int | None:
-    """The number in a cell that may be a spreadsheet's date. With `grouped`, 46,027 is one too."""
+def day_number(cell: str, grouped: bool) -> float | None:
+    """The number in a cell that may be a spreadsheet's date. With `grouped`, 46,027 is a whole day."""
     digits = re.sub(r"\D", "", cell) if grouped and _GROUPED_DAY.fullmatch(cell.strip()) else cell.replace(",", ".")
     with suppress(ValueError):
-        if (number := float(digits)).is_integer():
-            return int(number)
+        if math.isfinite(number := float(digits)):
+            return number
     return None
+
+
+def _plain_serial(cell: str) -> str:
+    if joined := _DAY_AND_FRACTION.fullmatch(cell):
+        return "".join(joined.groups(""))
+    return str(day_number(cell, grouped=True) or cell)
 
 
 def _split(cell: str) -> tuple[str, re.Match[str] | None]:
     """A cell's date, and its time of day."""
+    cell = cell.replace("\udca0", " ")  # a no-break space in a Windows code page
+    if bare_hour := _DATE_AND_HOUR.fullmatch(cell):
+        cell = f"{bare_hour[0]}:00"
     clock = _CLOCK.search(cell)
     date = cell[: clock.start()].rstrip("T:") + " " + cell[clock.end() :] if clock else cell
-    return re.sub(r"\(.*\)|\bat\b|[年月](?=\d)|日", " ", date).strip(" ,'\t\u00a0"), clock
+    return re.sub(r"\(.*\)|\bat\b|@|[年月](?=\d)|日", " ", date).strip(" ,'[]\t\u00a0"), clock
 
 
 @lru_cache(maxsize=4096)
-def _day(date: str, day_first: bool) -> datetime | None:
+def _day(date: str, order: str | None) -> datetime | None:
+    if _MONTH.fullmatch(date):
+        return datetime.strptime(date, "%Y-%m")
+    day_first = order == "dmy" and not date[:4].isdigit()
     if len(date) > 40 or not re.search(r"\d\D+\d|[a-zA-Z]{3}\W*\d{1,2}\W+\d|^\d{8}$", date):
         return None
     try:
@@ -67,7 +83,7 @@ def _day(date: str, day_first: bool) -> datetime | None:
             warnings.simplefilter("error")
             # Two different defaults give the same day only if the text has all of year, month and day.
             one, other = (
-                parser.parse(date, default=datetime(n, n, n), dayfirst=day_first and not date[:4].isdigit())
+                parser.parse(date, default=datetime(n, n, n), dayfirst=day_first, yearfirst=order == "ymd")
                 for n in (1, 2)
             )
     except (ValueError, OverflowError, Warning):
@@ -78,18 +94,23 @@ def _day(date: str, day_first: bool) -> datetime | None:
 def is_time(cell: str) -> bool:
     """Whether the cell is written as a date or a time of day. Plain numbers are not."""
     date, clock = _split(cell.strip())
-    if clock and not date:
+    if (clock and not date) or _MONTH.fullmatch(date):
         return True
     return not re.fullmatch(r"[-+\d.,' eE]*" if date.count(".") != 2 and date.count("-") < 2 else "", date) and (
-        _day(date, False) is not None
+        _day(date, None) is not None
     )
+
+
+def has_zone(cell: str) -> bool:
+    clock = _split(cell.strip())[1]
+    return bool(clock and clock.groups()[-1])
 
 
 class Times:
     """Reads the times of one file, whose order of day and month is settled by the first dates that show it."""
 
     def __init__(self, options: Options, stated: Stated = UNSTATED) -> None:
-        self._day_first = {"dmy": True, "mdy": False}.get(options.dates or "")
+        self._order = options.dates if options.dates in ORDERS else None
         self._serial = {SERIAL: True, SECONDS: False}.get(options.dates or "")
         self._month_first_if_open = stated.month_first
         self._flagged_zone = options.timezone
@@ -97,7 +118,7 @@ class Times:
 
     def read(self, cells: Sequence[str]) -> Floats:
         if self._serial:
-            cells = [str(whole_day(cell, grouped=True) or cell) for cell in cells]
+            cells = list(map(_plain_serial, cells))
         if cells and self._zone is UTC and _ISO.fullmatch(cells[0]) and _ISO.fullmatch(cells[-1]):
             with suppress(ValueError, Warning), warnings.catch_warnings():
                 warnings.simplefilter("error")
@@ -108,7 +129,7 @@ class Times:
             with suppress(ValueError):
                 return self._numeric(np.array([cell.replace(",", ".") or "nan" for cell in cells], np.float64))
         parts = [_split(cell.strip()) for cell in cells]
-        if self._day_first is None:
+        if self._order is None:
             self._settle([date for date, _ in parts])
         return np.array([self._time(cell.strip(), *part) for cell, part in zip(cells, parts, strict=True)], np.float64)
 
@@ -124,21 +145,27 @@ class Times:
 
     def _settle(self, dates: list[str]) -> None:
         open_ = [(date, match) for date in dict.fromkeys(dates) if (match := _EITHER_WAY.fullmatch(date))]
+        firsts, middles, lasts = ({match[part] for _, match in open_} for part in (1, 3, 4))
+        if len(firsts) == 1 and len(lasts) > len(middles) and max(map(len, lasts)) == 2:
+            raise BadCell(
+                dates.index(open_[0][0]),
+                f"{shown(open_[0][0])} may have the year first or last. Say which with --dates ymd, dmy or mdy.",
+            )
         for _, match in open_:
             if int(match[1]) > 12 or int(match[3]) > 12 or match[2] == ".":
-                self._day_first = int(match[3]) <= 12
+                self._order = "dmy" if int(match[3]) <= 12 else "mdy"
                 return
         unclear = [date for date, match in open_ if int(match[1]) != int(match[3])]
         if not unclear:
             return
         # Several observations a day run on into the next day, not into the same day of the next month.
-        for day_first in (True, False):
-            days = [_day(date, day_first) or _EPOCH for date, _ in open_]
+        for order in ("dmy", "mdy"):
+            days = [_day(date, order) or _EPOCH for date, _ in open_]
             if 1 < len(days) < len(dates) and all(b - a == timedelta(1) for a, b in pairwise(sorted(days))):
-                self._day_first = day_first
+                self._order = order
                 return
         if self._month_first_if_open:
-            self._day_first = False
+            self._order = "mdy"
             return
         raise BadCell(
             dates.index(unclear[0]),
@@ -151,7 +178,7 @@ class Times:
     def _midnight(self, date: str) -> datetime | None:
         if self._serial and date.isdecimal() and int(date[:9]) in SERIAL_DAYS:
             return _EPOCH + timedelta(int(date) - _SERIAL_OF_1970)
-        return _day(date, bool(self._day_first))
+        return _day(date, self._order)
 
     def _time(self, cell: str, date: str, clock: re.Match[str] | None) -> float:
         if clock is None and _COMPACT.fullmatch(cell):

@@ -1,6 +1,7 @@
 """The time zones that files state: as offsets, as abbreviations, or by name."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
@@ -10,7 +11,7 @@ from zoneinfo import ZoneInfo
 from stopwise.errors import InputError
 from stopwise.readers.reading import shown
 
-# Hours ahead of UTC. CST, CDT and IST are left out, since each stands for several zones.
+# Hours ahead of UTC.
 _ABBREVIATIONS = {
     name: hours
     for hours, names in {
@@ -41,16 +42,25 @@ _ABBREVIATIONS = {
     }.items()
     for name in names.split()
 }
-_KNOWN = "|".join([*_ABBREVIATIONS, "CST", "CDT", "IST"])
+_UNCLEAR = {
+    "CST": "America/Chicago or Asia/Shanghai",
+    "CDT": "America/Chicago or America/Havana",
+    "IST": "Asia/Kolkata, Asia/Jerusalem or Europe/Dublin",
+}
+_NORTH_AMERICAN = {"E": "America/New_York", "C": "America/Chicago", "M": "America/Denver", "P": "America/Los_Angeles"}
+_SPOKEN = r"(?:Eastern|Central|Mountain|Pacific)(?: Standard| Daylight)? Time|[ECMP]T"
+_KNOWN = "|".join([*_ABBREVIATIONS, *_UNCLEAR])
 _AREAS = "Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Europe|Indian|Pacific|Etc|US|Canada"
 _NAME = rf"(?:{_AREAS})(?:/[\w+-]+){{1,2}}"
-_FROM_UTC = r"(?i:utc|gmt)(?:\s*[-+]\d\d?(?::?\d\d)?)?"
+_FROM_UTC = r"(?i:utc|gmt)(?:\s*[-+\u2212]\d\d?(?::?\d\d|\.\d+)?)?"
 _OFFSET = r"[-+]\d\d:?(?:\d\d)?"
 _ANY_ABBREVIATION = r"(?!OCT|SAT|SEPT)[A-Z]{2,4}T"
-AFTER_CLOCK = rf"{_NAME}|{_FROM_UTC}|(?:[zZ]|{_KNOWN}|{_ANY_ABBREVIATION})\b|{_OFFSET}"
-_AMONG_WORDS = rf"(?<![A-Za-z])({_NAME}|{_FROM_UTC}|{_KNOWN})(?![A-Za-z])"
-_IN_TITLE = re.compile(rf"(?i:time.?zone|\btz\b|\btime(?:stamp)?s\b.{{0,12}}\bin\b)\W*{_AMONG_WORDS}")
-_PERFMON = re.compile(r"\(PDH-[CT]SV [\d.]+\) ?\(.*\) ?\((?P<minutes_behind>-?\d{1,3})\)")
+AFTER_CLOCK = rf"{_NAME}|{_FROM_UTC}|(?:[zZ]|{_SPOKEN}|{_KNOWN}|{_ANY_ABBREVIATION})\b|{_OFFSET}"
+_AMONG_WORDS = rf"(?<![A-Za-z])({_NAME}|{_FROM_UTC}|{_KNOWN}|{_SPOKEN})(?![A-Za-z])"
+_IN_BRACKETS = rf"[(\[]({AFTER_CLOCK}|[\w. ]+ (?:Standard|Daylight|Summer) Time)[)\]]"
+_IN_SENTENCE = rf"(?i:time.?zone|\btz\b|\btime(?:stamp)?s\b.{{0,12}}\bin\b)\W*{_AMONG_WORDS}"
+_AFTER_LABEL = r"(?i:time.?zone)\s*[:=\t]\s*(?!(?i:local|browser|default))([^\t,;]*[^\s,;])"
+_PERFMON = re.compile(r"\(PDH-[CT]SV [\d.]+\)(?: ?\(.*\) ?\((?P<minutes_behind>-?\d{1,3})\))?")
 _HOURS_A_DAY = 24
 
 
@@ -70,37 +80,41 @@ def is_zone(text: str) -> bool:
 
 @lru_cache(maxsize=256)
 def zone_of(text: str, flagged: str | None) -> tzinfo:
-    """`text` is a zone as `is_zone` knows it. `flagged` is that of --timezone, and serves where the text is unclear."""
+    """`flagged` is the zone of --timezone, and serves where the text is unclear."""
     if text in _ABBREVIATIONS:
         return timezone(timedelta(hours=_ABBREVIATIONS[text]))
-    if offset := re.fullmatch(r"(?i:z|utc|gmt)?\s*(?:([-+])(\d\d?):?(\d\d)?)?", text):
+    if re.fullmatch(_SPOKEN, text):
+        return ZoneInfo(_NORTH_AMERICAN[text[0]])
+    if offset := re.fullmatch(r"(?i:z|utc|gmt)?\s*(?:([-+\u2212])(\d\d?(?:\.\d+)?):?(\d\d)?)?", text):
         sign, hours, minutes = offset.groups("0")
-        ahead = timedelta(hours=int(hours), minutes=int(minutes)) * (-1 if sign == "-" else 1)
+        ahead = timedelta(hours=float(hours), minutes=int(minutes)) * (1 if sign == "+" else -1)
         if abs(ahead) < timedelta(hours=_HOURS_A_DAY):
             return timezone(ahead)
-    if "/" in text:
+    if re.fullmatch(_NAME, text):
         with suppress(LookupError, ValueError, OSError):
             return ZoneInfo(text)
     if flagged:
         return ZoneInfo(flagged)
+    choices = _UNCLEAR.get(text, "the place of its clocks, written like America/Chicago")
     raise InputError(
-        f"has times in the zone {shown(text)}, which is unknown or stands for several. Name it with --timezone, as in "
-        "--timezone America/Chicago."
+        f"has times in the zone {shown(text)}, which is unknown or stands for several. Give --timezone with {choices}."
     )
 
 
 def stated_in_name(name: str, flagged: str | None) -> Stated | None:
     """What the name of a column of times says, as in `Time (UTC+2)` or in a Windows performance log."""
     if perfmon := _PERFMON.search(name):
+        if perfmon["minutes_behind"] is None:
+            return Stated(month_first=True)
         ahead = timezone(-timedelta(minutes=int(perfmon["minutes_behind"])))
         return Stated(_through_summer(ahead, flagged), month_first=True)
-    found = re.search(_AMONG_WORDS, name)
+    found = re.search(_AMONG_WORDS, name) or re.search(_IN_BRACKETS, name)
     return stated(found[1], flagged) if found else None
 
 
-def stated_in_title(title: str, flagged: str | None) -> Stated | None:
+def stated_in_title(cells: Sequence[str], flagged: str | None) -> Stated | None:
     """What a line such as `Time zone: Europe/Berlin` says."""
-    found = _IN_TITLE.search(title)
+    found = re.search(_IN_SENTENCE, " ".join(cells)) or re.search(_AFTER_LABEL, "\t".join(cells))
     return stated(found[1], flagged) if found else None
 
 

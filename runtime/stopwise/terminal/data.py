@@ -79,7 +79,7 @@ _flags = together(
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option(
         "--dates",
-        type=click.Choice(["dmy", "mdy", "serial", "seconds"]),
+        type=click.Choice(["dmy", "mdy", "ymd", "serial", "seconds"]),
         help="The order in dates such as 01/02/2026, or what plain numbers count: a spreadsheet's days, or seconds.",
     ),
     click.option(
