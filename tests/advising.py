@@ -9,17 +9,13 @@ tests/advice/test_coverage.py reads the calls of `advice` from the tests' source
 that names a flag and holds none of their fragments.
 """
 
-import io
 import re
 import shlex
-import sys
 from collections.abc import Iterable
-from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
-from unittest.mock import patch
 
-from stopwise.cli.main import main
+from support import in_process
 
 SHORTEST_FRAGMENT = 12
 
@@ -50,21 +46,9 @@ class Outcome(NamedTuple):
         return found[1]
 
 
-def stopwise(*arguments: object, stdin: bytes = b"") -> Outcome:
-    """Runs the command line in this process, from its real entry point."""
-    out, err = io.StringIO(), io.StringIO()
-    status = 0
-    with (
-        patch.object(sys, "argv", ["stopwise", *map(str, arguments)]),
-        patch.object(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(stdin)))),
-        redirect_stdout(out),
-        redirect_stderr(err),
-    ):
-        try:
-            main()
-        except SystemExit as ended:
-            status = int(ended.code or 0)
-    return Outcome(status, out.getvalue(), err.getvalue())
+def stopwise(*arguments: object) -> Outcome:
+    done = in_process(*arguments)
+    return Outcome(done.returncode or 0, done.stdout, done.stderr)
 
 
 def typed(line: str) -> Outcome:

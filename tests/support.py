@@ -46,8 +46,12 @@ def call(*arguments, cwd="."):
 
     Use `run` for standard input, the environment and Python's own warnings, and once at least for each command.
     """
+    assert arguments[0] not in ("serve", "monitor", "refit"), "it would take over this process's signals or priority"
+    return in_process(*arguments, cwd=cwd)
+
+
+def in_process(*arguments, cwd="."):
     command, stdout, stderr = ["stopwise", *map(str, arguments)], io.StringIO(), io.StringIO()
-    assert command[1] not in ("serve", "monitor", "refit"), "it would take over this process's signals or priority"
     with (
         mock.patch("sys.argv", command),
         chdir(cwd),
