@@ -37,9 +37,13 @@ def script_of(page):
     return "\n".join(lines), expected
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text()))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def marked(page):
-    marks = {"README": [], "spark": [pytest.mark.spark]}.get(page.stem, [pytest.mark.slow])
-    return pytest.param(page, id=page.stem, marks=marks)
+    return pytest.param(page, id=page.stem, marks=pytest.mark.spark if page.stem == "spark" else pytest.mark.slow)
 
 
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES if script_of(page)[0]])
@@ -76,6 +80,8 @@ def test_links_and_paths_lead_somewhere(page):
     targets = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
     targets += [ROOT / path for path in re.findall(r"`((?:deploy|examples|benchmarks|tests|docs)/[\w./]+)`", text)]
     assert [target for target in targets if not target.exists() and target.name != "etc"] == []
+    sections = re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", text)
+    assert [(name, anchor) for name, anchor in sections if anchor not in anchors(page.parent / (name or page))] == []
 
 
 def test_the_architecture_names_every_module():
