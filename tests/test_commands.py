@@ -14,6 +14,7 @@ from stopwise_design import design, load_spec
 from support import PROBLEMS, bernoulli, call, designed, json_lines, run
 
 
+@pytest.mark.slow
 def test_design_inspect_and_certify_agree(tmp_path):
     (made,) = json_lines(run("design", PROBLEMS / "rds_cpu.toml", "-o", tmp_path / "p.npz", "--json"))
     assert {"errors", "run_length", "run_lengths", "objective", "lower_bound", "gap", "states", "error_costs"} <= set(
@@ -52,6 +53,7 @@ def test_printed_bounds_are_rounded_the_safe_way():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -74,6 +76,7 @@ def test_bad_input_gets_one_message_and_status_2(tmp_path, arguments, message):
     assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]
 
 
+@pytest.mark.slow
 def test_the_demo_catches_its_fault():
     (shown,) = json_lines(run("demo", "--json"))
     assert [(d["key"], d["decision"]) for d in shown["decisions"]] == [("server-7", "high"), ("server-7", "normal")]

@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from servers import FakePrometheus
-from support import ROOT, need, run, slow
+from support import ROOT, need, run
 
 DEPLOY = ROOT / "deploy"
 
@@ -74,8 +74,9 @@ def test_the_gates_settings():
     assert list(json.loads(result.stdout)["checks"]) == ["latency", "errors"] and "warning" not in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("canary", "status", "done"), [slow(1, 0, "promoted"), (2, 3, "rolled back"), slow("", 4, "rolled back")]
+    ("canary", "status", "done"), [(1, 0, "promoted"), (2, 3, "rolled back"), ("", 4, "rolled back")]
 )
 def test_the_pipelines_step(canary, status, done, tmp_path):
     (tmp_path / "pair.csv").write_text("canary,baseline\n" + f"{canary},1\n" * 20)

@@ -15,7 +15,7 @@ from stopwise.engine.engine import Engine
 from stopwise.policy.file import content_hash, to_arrays
 from stopwise.spark.bucket import Bucket, Settings
 from stopwise_design import certify, design, load_spec
-from support import DAY, FIXTURES, MONDAY, call
+from support import DAY, FIXTURES, MONDAY, call, slow_except
 
 POLICIES = {
     "version1": ["watch", "randomised"],
@@ -49,12 +49,14 @@ def test_specs_and_policy_files(name):
     assert design(load_spec(FOLDERS[name] / f"{name}.toml"), gap=0.1).hypotheses == policy.hypotheses
 
 
+@pytest.mark.slow
 def test_a_stored_policy_passes_certify_though_its_sentences_are_worded_otherwise():
     assert call("certify", FOLDERS["learning"] / "learning.npz").returncode == 0
 
 
-@pytest.mark.parametrize(("version", "names"), POLICIES.items())
-def test_daemon_state(serve, tmp_path, version, names):
+@pytest.mark.parametrize("version", slow_except(POLICIES, "version1"))
+def test_daemon_state(serve, tmp_path, version):
+    names = POLICIES[version]
     folder = FIXTURES / version
     daemon = serve("--config", folder / "daemon.toml", state=shutil.copytree(folder / "state", tmp_path / "state"))
     with Client(daemon.router, producer="frozen") as client:
@@ -67,6 +69,7 @@ def test_daemon_state(serve, tmp_path, version, names):
     assert brief(daemon.decisions()) == sorted(decision for name in names for decision in STREAM[name]["decisions"])
 
 
+@pytest.mark.slow
 def test_stored_marks(serve, tmp_path):
     folder = FIXTURES / "version5"
     daemon = serve("--config", folder / "daemon.toml", state=shutil.copytree(folder / "state", tmp_path / "state"))

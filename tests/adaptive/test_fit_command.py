@@ -43,6 +43,7 @@ def fitting(tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "observations"),
     [

@@ -109,6 +109,7 @@ def test_marks_outlive_a_crash_and_a_new_fit(policy, serve, tmp_path):
     assert factor() == 1
 
 
+@pytest.mark.slow
 def test_marks_outlive_a_fit_from_which_a_key_starts_afresh(policy, serve, tmp_path):
     policy.save(tmp_path / "p.npz")
     daemon = serve(tmp_path / "p.npz")

@@ -226,15 +226,16 @@ def test_a_backtest_runs_one_test_after_another_and_passes_over_gaps():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("canary", "direction", "least"),
     [
-        slow([1.0], "up", 0.05),
+        ([1.0], "up", 0.05),
         ([1.0] * 90 + [1.3] * 18, "up", 0.75),  # the root of 1.6 is under 1.3
-        slow([1.0] * 900 + [1.3] * 18, "up", 0.05),
-        slow([1.0, 1.3], "up", 0.75),
+        ([1.0] * 900 + [1.3] * 18, "up", 0.05),
+        ([1.0, 1.3], "up", 0.75),
         ([0.75], "down", 0.5),
-        slow([4.0], "up", None),
+        ([4.0], "up", None),
     ],
 )
 def test_the_least_change_that_keeps_the_limit(canary, direction, least):

@@ -29,6 +29,7 @@ def queries_of(url, warn=lambda message: None, access=None, **flags):
     return Queries(load_config(None, {"url": url} | (access or {}), flags, False), Clock(), warn)
 
 
+@pytest.mark.slow
 def test_each_instant_comes_once_through_an_outage(source, tmp_path):
     (tmp_path / "token").write_text("hunter22")
     told, began = [], time.time()
@@ -45,6 +46,7 @@ def test_each_instant_comes_once_through_an_outage(source, tmp_path):
     assert "restarting" in told[0] and {each["Authorization"] for each in source.headers} == {"Bearer hunter22"}
 
 
+@pytest.mark.slow
 def test_a_server_that_stays_down_ends_the_polling_at_the_deadline(source, monkeypatch):
     monkeypatch.setattr(module, "_GRACE", 0.2)
     source.trouble = lambda instants: failure(503, "down")

@@ -28,6 +28,7 @@ def test_sigkills_leave_the_decisions_of_a_replay(serve, tmp_path):
     assert {d.decision for d in expected} == {"normal", "high", "low", "stuck"} and any(d.by for d in expected)
 
 
+@pytest.mark.slow
 def test_a_new_fit_ends_no_alarm_and_new_keys_keep_what_they_learnt(serve, tmp_path):
     times, random = clock(6), np.random.default_rng(0)
     values = {key: random.normal(level, 1, len(times)) for key, level in (("a", 10), ("b", 20), ("new", 30))}

@@ -40,6 +40,7 @@ def position(daemon, key):
     return daemon.dealer()(op="status", key=key).get("position", 0)
 
 
+@pytest.mark.slow
 def test_the_older_of_two_clients_under_one_name_is_told(serve, walk):
     daemon = serve(walk)
     with pytest.raises(StopwiseError, match="taken over"), Client(daemon.router, producer="p") as older:
@@ -108,6 +109,7 @@ def test_send_goes_on_where_it_was_killed_and_splits_for_the_daemon(serve, walk,
     assert run(*arguments).returncode == 0 and position(daemon, "value") == rows
 
 
+@pytest.mark.slow
 def test_a_named_producer_sends_only_what_a_file_has_gained(serve, walk, tmp_path):
     daemon = serve(walk)
     for rows in (10, 10, 15):
@@ -126,6 +128,7 @@ def test_times_may_be_in_any_unit(unit):
     assert decision.time == times[-10]
 
 
+@pytest.mark.slow
 def test_numbers_as_text_count_and_other_text_shows(serve, walk):
     daemon = serve(walk)
     daemon.dealer()(producer="p", seq=1, keys=["k"] * 3, values=["101.5", "lots", 1], times=[1.8e12] * 3)
@@ -133,6 +136,7 @@ def test_numbers_as_text_count_and_other_text_shows(serve, walk):
     assert daemon.dealer()(op="status", key="k")["time"] == 1.8e9
 
 
+@pytest.mark.slow
 def test_a_deleted_folder_stops_acknowledgements_and_tail_follows_a_new_one(serve, walk):
     daemon = serve(walk)
     command = [*STOPWISE, "tail", daemon.addresses["pub"], "--router", daemon.router, "--after", "0", "--count", "2"]
@@ -225,6 +229,7 @@ def test_alarms_of_dead_and_forgotten_keys_end_with_a_decision(serve, settings, 
     assert position(daemon.start(), "unwanted") == 0 and daemon.metric("keys_in_alarm") == 0
 
 
+@pytest.mark.slow
 def test_a_key_that_expires_in_alarm_is_closed(serve, settings, policy_file):
     daemon = serve(policy_file("watch_shift"), *settings('[retention]\nidle_keys = "1s"\n'))
     daemon.dealer()(producer="p", seq=1, keys=["k"] * 50, values=[1.5] * 50)

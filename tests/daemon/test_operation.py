@@ -10,7 +10,7 @@ import zmq
 
 from running import free_port, wait_for
 from stopwise import Client, StopwiseError
-from support import designed, fitted, json_lines, run, slow, walk_policy
+from support import designed, fitted, json_lines, run, walk_policy
 
 
 def feed(daemon, key, values):
@@ -34,6 +34,7 @@ def config(tmp_path):
     return tmp_path / "config.toml"
 
 
+@pytest.mark.slow
 def test_policies_are_chosen_by_pattern(serve, config):
     daemon = serve("--config", config)
     with Client(daemon.router) as client:
@@ -45,13 +46,14 @@ def test_policies_are_chosen_by_pattern(serve, config):
     assert [daemon.get(path)[0] for path in ("/healthz", "/readyz", "/else")] == [200, 200, 404]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
         ("", "The settings are sound"),
         ("[limits]\nkeyz = 1", "config.toml: limits: unknown field 'keyz'. Did you mean 'keys'"),
-        slow('[retention]\nidle_keys = "soon"', "retention.idle_keys: 'soon' is not a duration"),
-        slow('[[policies]]\nfile = "gone.npz"', "gone.npz: no such policy file"),
+        ('[retention]\nidle_keys = "soon"', "retention.idle_keys: 'soon' is not a duration"),
+        ('[[policies]]\nfile = "gone.npz"', "gone.npz: no such policy file"),
     ],
 )
 def test_check(config, extra, message):
@@ -60,6 +62,7 @@ def test_check(config, extra, message):
     assert result.returncode == (2 if extra else 0) and message in result.stdout + result.stderr
 
 
+@pytest.mark.slow
 def test_a_reload_never_mixes_two_tables_and_a_bad_one_changes_nothing(serve, config, tmp_path):
     daemon = serve("--config", config)
     feed(daemon, "db-1", [1, 1])
@@ -136,6 +139,7 @@ def test_a_stalled_subscriber_does_not_stall_detection(serve, config):
     assert daemon.metric("last_decision_id") == 100_000
 
 
+@pytest.mark.slow
 def test_keys_stay_text_and_their_labels_are_capped(serve, tmp_path):
     walk_policy().save(tmp_path / "p.npz")
     daemon, hostile = serve(tmp_path / "p.npz", "--key-labels", 2), 'a"} 1\nforged{x="\x1b[2J[red]\\'

@@ -13,15 +13,16 @@ from stopwise.daemon.config import Config, Route, Security
 from stopwise.daemon.network.sockets import Sockets, allowed_clients
 from stopwise.daemon.telemetry.logs import Refusals
 from stopwise.wire import connect, read_keys
-from support import ROOT, run, slow, walk_policy
+from support import ROOT, run, walk_policy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flag", "address", "allowing"),
     [
         ("--router", "tcp://0.0.0.0:5555", "--insecure"),
-        slow("--pub", "tcp://*:5556", "--insecure"),
-        slow("--metrics", "0.0.0.0:9108", "--public-metrics"),
+        ("--pub", "tcp://*:5556", "--insecure"),
+        ("--metrics", "0.0.0.0:9108", "--public-metrics"),
     ],
 )
 def test_other_addresses_than_loopback_take_a_flag(tmp_path, flag, address, allowing):
@@ -31,6 +32,7 @@ def test_other_addresses_than_loopback_take_a_flag(tmp_path, flag, address, allo
     assert refused.returncode == 2 and allowing in refused.stderr and run(*check, allowing).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_crowd_of_clients_is_admitted_in_one_turn(tmp_path):
     crowd = 20
     assert run("keygen", tmp_path / "own").returncode == 0
@@ -54,6 +56,7 @@ def test_a_crowd_of_clients_is_admitted_in_one_turn(tmp_path):
         sockets.close(0)
 
 
+@pytest.mark.slow
 def test_only_listed_clients_get_anything_in_or_out(serve, tmp_path):
     walk_policy().save(tmp_path / "policy.npz")
     for name in ("server", "friend", "stranger"):

@@ -66,6 +66,7 @@ def test_every_socket_and_form_and_only_changes_by_default(serve, walk):
         assert b"  \\x1b" in tail.stdout.read()
 
 
+@pytest.mark.slow
 def test_sequence_numbers(serve, walk):
     daemon = serve(walk)
     ask, one = daemon.dealer(), {"producer": "p", "key": "k", "value": 1}
@@ -78,6 +79,7 @@ def test_sequence_numbers(serve, walk):
     assert daemon.metric("observations_total") == 4 and ask(op="resume", producer="p") == {"seq": 5}
 
 
+@pytest.mark.slow
 def test_malformed_messages_are_answered_and_counted(serve, walk):
     daemon = serve(walk)
     ask, push, good = daemon.dealer(), daemon.connect(zmq.PUSH, "pull"), msgpack.packb({"key": "k", "value": 1})
@@ -99,6 +101,7 @@ def test_malformed_messages_are_answered_and_counted(serve, walk):
     assert ask(producer="p", seq=1, key="k", value=1) == {"ack": 1}
 
 
+@pytest.mark.slow
 def test_one_bad_value_or_key_does_not_cost_its_batch(serve, walk):
     daemon = serve(walk)
     message = {
@@ -113,6 +116,7 @@ def test_one_bad_value_or_key_does_not_cost_its_batch(serve, walk):
     assert [daemon.metric("refused_observations_total", reason=r) for r in ("not_finite", "bad_key")] == [2, 2]
 
 
+@pytest.mark.slow
 def test_each_limit_is_explained_and_counted(serve, walk, tmp_path):
     (tmp_path / "c.toml").write_text(
         "[limits]\nmessage_bytes = 50000\nbatch = 100\nkey_bytes = 8\nkeys = 3\nproducers = 1\n"

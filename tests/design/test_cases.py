@@ -117,6 +117,7 @@ def test_keys_that_learn_keep_the_promise_and_see_a_fault(correlation):
     assert len(delays(case("warm-up"), values[:, :7500], "high", since=7000)) >= 297
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [[1e9, 3e9], [1e9, 1e9], [1.7e308, -1.7e308], np.geomspace(1e7, 1e3, 30)])
 def test_a_wild_start_does_not_blind_a_key(start):
     values = np.random.default_rng(0).normal(50, 5, (100, 400)) + np.repeat([0, 25], [300, 100])

@@ -7,7 +7,7 @@ from stopwise import Detector, InputError
 from stopwise.readers.files import read
 from stopwise.readers.reading import Options, Remarks
 from stopwise_design.fit.history import Series, gather
-from support import autoregression, fitted, series, slow_except
+from support import autoregression, fitted, series
 
 CHRISTMAS = ("low", 8480, 8600), ("normal", 8600, 8720)
 SNOWSTORM = ("low", 10060, 10120), ("normal", 10120, 10250)
@@ -96,7 +96,8 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", slow_except(KINDS, "correlated with spikes"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("shift", [None, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_the_promised_interval_holds_and_a_fault_is_caught(kind, shift):
     random = np.random.default_rng(1)
@@ -171,6 +172,7 @@ def test_each_key_of_a_fleet_has_its_own_baseline(fleet):
         assert name == "high" and 200 <= row < 215
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coefficient", [0, 0.6])
 def test_a_new_key_warms_up_visibly_and_is_then_watched(fleet, coefficient):
     values = 300 + 7 * autoregression(np.random.default_rng(7), coefficient, (200, 2000))

@@ -137,6 +137,7 @@ def test_the_classic_test_with_looks_is_a_plan(stopping, tmp_path):
     check_against_a_detector(policy, printed(policy, tmp_path, "--up-to", "1500"), counts_for(policy, hypotheses, 1500))
 
 
+@pytest.mark.slow
 def test_json_says_how_to_count(tmp_path):
     policy = design(load_spec({"hypotheses": family("poisson", "mu", [1e5, 1.005e5])}), gap=0.1)
     plan = json.loads(printed(policy, tmp_path, "--json", "--up-to", "2"))

@@ -15,7 +15,7 @@ from stopwise_design.model.discretise import discretise
 from stopwise_design.problem import Timing
 from stopwise_design.study.curve import curve, parse_vary
 from stopwise_design.study.sampling_plan import steps
-from support import PROBLEMS, bernoulli, call, designed, normal, poisson, run, slow_except, walk_policy
+from support import PROBLEMS, bernoulli, call, designed, normal, poisson, run, walk_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -56,7 +56,8 @@ def test_a_truncated_test_is_the_exact_optimum(horizon):
     assert certificate["lower_bound"] <= optimum <= certificate["objective"] <= optimum * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("seed", slow_except(range(6), 4))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_the_robust_lower_bound_against_a_list_of_all_tests(seed):
     random, count = np.random.default_rng(seed), 2 + seed % 2
     centres = np.linspace(0.12, 0.88, count) + random.uniform(-0.03, 0.03, count)

@@ -10,7 +10,7 @@ from stopwise import InputError, Policy
 from stopwise_design import certify, design, load_spec
 from stopwise_design.model.discretise import discretise
 from stopwise_design.solver.proofs import part_of
-from support import FIXTURES, bernoulli, call, normal, slow, slow_except
+from support import FIXTURES, bernoulli, call, normal, slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 LIMIT = {"max_error": 0.05}
@@ -81,6 +81,7 @@ def dearer(proof):
     return {**proof, "calls": [[resolution, *(2 * each for each in rest)] for resolution, *rest in proof["calls"]]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("way", "forged"),
     [
@@ -89,8 +90,8 @@ def dearer(proof):
         ("lattices", lambda proof: {**proof, "solver": "budgeted"}),
         ("lattices", lambda proof: {"by": "trust"}),
         ("lattices", lambda proof: {"by": "trials"}),
-        slow("parts", lambda proof: {**proof, "parts": proof["parts"] * 2}),
-        slow("values", lambda proof: {**proof, "values": [[0.9]]}),
+        ("parts", lambda proof: {**proof, "parts": proof["parts"] * 2}),
+        ("values", lambda proof: {**proof, "values": [[0.9]]}),
     ],
 )
 def test_a_proof_of_something_else_is_refused(way, forged):

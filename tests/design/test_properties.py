@@ -7,7 +7,7 @@ import naive
 from stopwise import InputError
 from stopwise_design import Analysis, GapWarning, design, load_spec
 from stopwise_design.problem import Problem
-from support import PROBLEMS, bernoulli, designed, normal, slow, slow_except
+from support import PROBLEMS, bernoulli, designed, normal, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise_design.GapWarning")
 
@@ -46,7 +46,8 @@ def runs(random, table, masses, theta, count=4000):
     return table.decision[states], lengths
 
 
-@pytest.mark.parametrize("seed", slow_except(range(20), 0, 2, 4))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(20))
 def test_random_problems(seed):
     policy = design(random_spec(seed), 0.05, max_states=20_000)
     certificate, problem, analysis = policy.certificate, Problem.of(policy), Analysis(policy)
@@ -144,6 +145,7 @@ def test_a_problem_too_large_is_refused_with_its_size():
         design(load_spec({"hypotheses": hypotheses, "stopping": {"max_observations": 10**6}}))
 
 
+@pytest.mark.slow
 def test_the_cost_function_and_the_laws_by_state():
     policy = designed("rds_cpu")
     analysis, start, certificate = Analysis(policy), policy.table.start[0], policy.certificate

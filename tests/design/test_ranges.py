@@ -58,6 +58,7 @@ def bounds_of(problem, spread, observations, count):
     return list(itertools.islice(ratio_bound.bounds(problem, scales, guess_for(problem, observations)), count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", [0.1, 0.5])
 def test_the_bands_of_a_range_lose_next_to_no_information(effect):
     assert discretise(one_sided(effect)).notes["information_lost"] < 0.005
@@ -98,7 +99,8 @@ def test_the_bound_against_a_list_of_all_tests(seed):
     assert 0.97 * best <= bounds_of(problem, 0.8, horizon, 4)[-1][0] <= best
 
 
-@pytest.mark.parametrize("seed", slow_except(range(8), 0, 6))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
 def test_the_bound_is_below_a_certified_table(seed):
     random, count = np.random.default_rng(seed), 2 + (seed % 4 == 3)
     hypotheses = {}

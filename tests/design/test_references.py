@@ -48,6 +48,7 @@ def test_three_rates_in_detail():
     )
 
 
+@pytest.mark.slow
 def test_the_classic_tests_beside_kiefer_weiss():
     found = rivals(designed("bernoulli_kw"))
     assert found["fixed_size"]["observations"] == 181
@@ -83,12 +84,13 @@ def test_the_examples_are_the_papers_problems():
             assert np.allclose(one.lower, other.lower, rtol=1e-9) and np.allclose(one.upper, other.upper, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "hypotheses",
     [
         {f"p{p}": bernoulli(p, max_error=0.05) for p in (0.2, 0.4, 0.6, 0.8)},
-        slow({f"p{p}": bernoulli(p, error_cost=200) for p in (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)}),
-        slow({f"at{loc}": normal(loc, max_error=0.02) for loc in range(4)}),
+        {f"p{p}": bernoulli(p, error_cost=200) for p in (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)},
+        {f"at{loc}": normal(loc, max_error=0.02) for loc in range(4)},
     ],
 )
 def test_many_hypotheses_agree_with_simulation(hypotheses):

@@ -12,6 +12,7 @@ def watch(false_alarm_every, **hypotheses):
     )
 
 
+@pytest.mark.slow
 def test_the_reference_delays():
     certificate = designed("watch_shift").certificate
     assert 100_000 <= certificate["false_alarm_every"] <= 115_000

@@ -74,6 +74,7 @@ def test_a_certificate_is_trusted_only_with_its_file(keep, tmp_path):
         keys_at(source.url)
 
 
+@pytest.mark.slow
 def test_a_client_certificate_is_shown_and_can_be_rotated(keep, tmp_path):
     own, welcome, shown = (certificate(tmp_path, name) for name in ("server", "welcome", "shown"))
     source = keep(secured(own, clients=welcome[0]))

@@ -145,6 +145,7 @@ def test_a_request_that_was_called_not_done_is_not_done_later(alarmed, monkeypat
     assert len(simulation.run(HOUR).alerts.firing()) == 2
 
 
+@pytest.mark.slow
 def test_the_command(alarmed, token_file):
     simulation = alarmed()
 
@@ -158,6 +159,7 @@ def test_the_command(alarmed, token_file):
     assert [alert["labels"]["host"] for alert in simulation.run(HOUR).alerts.firing()] == ["b"]
 
 
+@pytest.mark.slow
 def test_a_short_token_is_refused_at_the_start(token_file, tmp_path):
     token_file.write_text("secret")
     (tmp_path / "monitor.toml").write_text('page_token_file = "token"\nstate = "state"\nqueries.up = "up"')

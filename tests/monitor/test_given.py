@@ -135,6 +135,7 @@ def test_values_that_the_policy_does_not_know_are_no_data(given):
     assert "is not among its values" in alert["annotations"]["summary"]
 
 
+@pytest.mark.slow
 def test_a_fitted_policy_runs_without_being_refitted(given):
     simulation = given("adaptive", normal=None).start().run(2 * DAY)
     simulation.fleet.fault("b", 400)
@@ -192,6 +193,7 @@ def test_a_policy_that_cannot_run_is_refused(policies, name, decision, message):
         loaded(policies, name, decision)
 
 
+@pytest.mark.slow
 def test_check_says_what_alerts_and_what_has_no_effect(policies, tmp_path):
     flags = "--prometheus", "http://prometheus.invalid", "--query", "load", "--state", tmp_path, "--direction", "up"
     result = run("monitor", *flags, "--policy", policies / "test.npz", "--check")

@@ -60,6 +60,7 @@ def post(simulation, **request):
     return status, json.loads(text)
 
 
+@pytest.mark.slow
 def test_one_alert_whose_labels_stay_as_it_grows_and_the_monitor_restarts(hosts):
     simulation = hosts().start().run(10 * MINUTE)
     assert not fail(simulation, ["cpu"], seconds=HOUR).run(3 * MINUTE).start().alerts.named(INCIDENT)
@@ -191,6 +192,7 @@ def test_only_the_last_ended_incidents_are_kept_across_a_restart(hosts, monkeypa
     assert re.findall(r"\?incident=(\d+)", simulation.start().page("?show=past")) == ["2"]
 
 
+@pytest.mark.slow
 def test_numbers_go_on_after_a_restart(hosts):
     simulation = fail(hosts().start(), ["cpu", "disk"]).run(3 * MINUTE).start()
     assert told(fail(simulation, ["cpu", "disk"], "b").run(3 * MINUTE)) == [(1, "firing"), (2, "firing")]

@@ -56,6 +56,7 @@ def outage(simulate):
     return simulation.run(2 * HOUR)
 
 
+@pytest.mark.slow
 def test_incidents_then_alarms_then_what_has_stopped_and_all_can_be_reached(outage):
     page = outage.page()
     assert re.findall(r'<section id="(\w+)"', page) == ["incidents", "alarms", "stopped", "series", "queries"]
@@ -70,6 +71,7 @@ def test_incidents_then_alarms_then_what_has_stopped_and_all_can_be_reached(outa
     assert len(hosts_in(outage.page("?from=120"), "series")) == len(hosts_in(outage.page("?from=999"), "series")) == 3
 
 
+@pytest.mark.slow
 def test_search_and_filters(outage):
     for address, expected in {
         "?q=H007": ["h007"],
@@ -97,6 +99,7 @@ def test_search_and_filters(outage):
     assert link(outage.page("?decision=high&show=alarms"), "Next") == "./?decision=high&show=alarms&from=50"
 
 
+@pytest.mark.slow
 def test_an_incident_has_its_series_in_order_on_one_time_axis(outage):
     page = outage.page(link(section(outage.page(), "incidents"), "<b>query=load"))
     (overall,) = charts(page, "map")

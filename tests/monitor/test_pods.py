@@ -40,6 +40,7 @@ def pods(alerts):
     return sorted(alert["labels"]["pod"] for alert in alerts)
 
 
+@pytest.mark.slow
 def test_replaced_pods_raise_nothing_and_leave_the_metrics(cluster):
     simulation = cluster().start().run(3 * HOUR)
     replace(simulation, "abc", "xyz")

@@ -181,6 +181,7 @@ def sending(source, daemon, *arguments):
     return ["send", "--to", daemon.router, "--prometheus", source.url, "--every", "0.1s", "--offset", "0s", *arguments]
 
 
+@pytest.mark.slow
 def test_queries_without_a_metrics_name_stay_apart(serve, policy_file, source):
     daemon = serve(policy_file("rds_cpu"))
     both = ["--query", "rate(reads[5m])", "--query", "rate(writes[5m])"]

@@ -37,6 +37,7 @@ def state_of_a(simulation):
     return simulation.monitor.service.ledger.groups[0].engine.fleet.trackers[0, 0]
 
 
+@pytest.mark.slow
 def test_refits_come_on_schedule_also_across_a_restart(simulate):
     simulation = simulate().start().run(1.5 * DAY)
     simulation.start().run(1.6 * DAY)
@@ -162,6 +163,7 @@ def test_the_whole_fit_follows_a_restart_and_leaves_out_what_has_been_watched(si
     assert simulation.run(6 * HOUR).decided == [("a", "high"), ("a", "normal")]
 
 
+@pytest.mark.slow
 def test_a_refit_spares_a_key_in_alarm(simulate):
     simulation = simulate(history=2 * DAY, accept_after="never")
     simulation.fleet.shape = wave

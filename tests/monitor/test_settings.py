@@ -7,7 +7,7 @@ from stopwise.errors import InputError
 from stopwise.monitor.config import load_config
 from stopwise.monitor.doubts import doubts
 from stopwise.prometheus.queries import Query
-from support import run, slow
+from support import run
 
 HEAD = 'state = "state"\nqueries = { load = "node_load1" }\n'
 SERVER = 'prometheus = "http://127.0.0.1:9"\n'
@@ -19,19 +19,20 @@ def check(source, tmp_path, *arguments):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["--query", "a=up", "--query", "a=down"], "needs a name of its own"),
-        slow(["--query", "other=up"], "cannot be a name"),
-        slow(["--query", "a=up", "--history", "6M"], "6mo"),
-        slow(["--query", "a=up", "--every", "1s", "--history", "1y"], "instants"),
-        slow(["--query", "a=up", "--bearer-token-file", "absent"], "cannot be read"),
-        slow(["--query", "a=up", "--graph-url", "prometheus:9090"], "graph_url: is not a whole HTTP address"),
-        slow(["--query", "a=up", "--alertmanager", "http://127.0.0.1:9/api/v2/alerts"], "ends in /api/v2/alerts"),
-        slow(["--query", "a=up", "--external-label", "replica"], "replica=0"),
-        slow(["--query", "a=up", "--stopped-after", "seldom"], "--stopped-after"),
-        slow(["--query", "a=up", "--timezone", "Europe/Atlantis"], "Europe/Atlantis"),
+        (["--query", "other=up"], "cannot be a name"),
+        (["--query", "a=up", "--history", "6M"], "6mo"),
+        (["--query", "a=up", "--every", "1s", "--history", "1y"], "instants"),
+        (["--query", "a=up", "--bearer-token-file", "absent"], "cannot be read"),
+        (["--query", "a=up", "--graph-url", "prometheus:9090"], "graph_url: is not a whole HTTP address"),
+        (["--query", "a=up", "--alertmanager", "http://127.0.0.1:9/api/v2/alerts"], "ends in /api/v2/alerts"),
+        (["--query", "a=up", "--external-label", "replica"], "replica=0"),
+        (["--query", "a=up", "--stopped-after", "seldom"], "--stopped-after"),
+        (["--query", "a=up", "--timezone", "Europe/Atlantis"], "Europe/Atlantis"),
         pytest.param(["--query", "a=up", "--accept-after", "soon"], "soon", marks=pytest.mark.slow),
         pytest.param(["--query", "a=up", "--false-alarm-every", "14 dais"], "dais", marks=pytest.mark.slow),
         pytest.param(["--query", "a=up", "--days-off", "caturday"], "caturday", marks=pytest.mark.slow),
@@ -39,7 +40,7 @@ def check(source, tmp_path, *arguments):
         pytest.param(["--query", "a=sum(up"], "a ( is not closed", marks=pytest.mark.slow),
         pytest.param(["--query", "a=up[5m]"], "one number for each series", marks=pytest.mark.slow),
         pytest.param(["--query", "a=up", "--state", __file__], "test_settings.py", marks=pytest.mark.slow),
-        slow([], "--query"),
+        ([], "--query"),
     ],
 )
 def test_bad_flags_are_named(source, tmp_path, arguments, message):
@@ -123,6 +124,7 @@ def test_what_no_dialect_takes_is_named(expression, mistake):
         Query(expression, "q").check()
 
 
+@pytest.mark.slow
 def test_a_wrong_query_ends_the_first_start(source, tmp_path):
     source.trouble = lambda instants: failure(400, "parse error")
     flags = ["--prometheus", source.url, "--query", "a=up{", "--state", tmp_path, "--metrics", "127.0.0.1:0"]

@@ -33,6 +33,7 @@ def call(tmp_path):
     return called
 
 
+@pytest.mark.slow
 def test_a_change_to_a_callee_alone_is_noticed(call, tmp_path):
     assert [call(), call()] == ["1 0", "1 1"]
     (tmp_path / "stopwise_trial" / "callee.py").write_text(CALLEE.format(2))

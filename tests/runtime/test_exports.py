@@ -153,6 +153,7 @@ def test_plain_blocks_give_what_careful_reading_gives(rows, monkeypatch, header)
     assert sum(cells is not None for cells in plain) > len(plain) / 3
 
 
+@pytest.mark.slow
 def test_the_index_of_keys_agrees_with_a_dictionary():
     random, index, slots = np.random.default_rng(0), KeyIndex(), {}
     for size in (1, 2, 5, 300, 20_000, 1):

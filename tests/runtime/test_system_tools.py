@@ -112,6 +112,7 @@ def test_the_real_programs(rows, command, key):
     assert moment == pytest.approx(time.time(), abs=600) if "-t" in command else moment is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first_line", "rest", "key"),
     [
