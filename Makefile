@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all test-spark lint benchmarks clean
 
-demo: $(VENV)/.has-dev
+demo: $(VENV)/.has-test
 	$(BIN)/stopwise demo
 
 test: $(VENV)/.has-test
