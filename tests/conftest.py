@@ -2,6 +2,7 @@ import copy
 import functools
 import hashlib
 import pickle
+from contextlib import ExitStack, closing
 
 import pytest
 
@@ -43,6 +44,13 @@ def shared_proofs(monkeypatch):
     """For tests that fit and do not examine the certifier: most adaptive fits pose the same few problems to it."""
     for module, name in (designer, "certify_watch"), (score_table, "quiet_time"):
         monkeypatch.setattr(module, name, remembering(getattr(module, name)))
+
+
+@pytest.fixture
+def keep():
+    """Closes what it is given after the test."""
+    with ExitStack() as stack:
+        yield lambda thing: stack.enter_context(closing(thing))
 
 
 @pytest.fixture

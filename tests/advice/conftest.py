@@ -1,5 +1,3 @@
-from contextlib import ExitStack, closing
-
 import pytest
 
 from servers import FakePrometheus
@@ -20,13 +18,6 @@ def here(tmp_path, monkeypatch):
 def walk(here):
     """walk.npz, which decides after three values on one side of 0.5."""
     walk_policy().save(here / "walk.npz")
-
-
-@pytest.fixture
-def keep():
-    """Closes what it is given after the test."""
-    with ExitStack() as stack:
-        yield lambda thing: stack.enter_context(closing(thing))
 
 
 @pytest.fixture

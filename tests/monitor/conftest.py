@@ -1,16 +1,7 @@
-from contextlib import ExitStack, closing
-
 import pytest
 
 from servers import FakePrometheus, Hook
 from simulated import Simulation
-
-
-@pytest.fixture
-def keep():
-    """Closes what it is given after the test."""
-    with ExitStack() as stack:
-        yield lambda thing: stack.enter_context(closing(thing))
 
 
 @pytest.fixture
