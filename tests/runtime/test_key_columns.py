@@ -137,6 +137,10 @@ def test_a_reading_that_changes_at_a_gap_is_no_key(rows):
     assert keys_of(rows(table("time,cores,x", lambda n: (T + n + 99 * (n // 30), 4 + n // 30, 5)))[0]) == {"cores", "x"}
 
 
+def test_a_long_column_of_new_names_without_times_is_mentioned(rows):
+    assert rows(table("pod,x", lambda n: (f"p-{n}", 5), 3000))[1] == {"no_key"}
+
+
 def test_a_text_that_goes_with_the_key_is_not_mentioned(rows):
     assert rows(table("time,host,rack,x", lambda n: (T + n, f"h{n % 2}", f"r{n % 2}", 5)))[1] == set()
 

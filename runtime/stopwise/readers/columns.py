@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from stopwise.errors import InputError
-from stopwise.readers.key_columns import KEY_NAMES, NO_COLUMN, KeyFinder
+from stopwise.readers.key_columns import KEY_NAMES, NO_COLUMN, VALUE_NAMES, KeyFinder
 from stopwise.readers.numbers import is_number
 from stopwise.readers.reading import Options, Remarks, shown
 from stopwise.readers.sample import Row, Sample, bare, words
@@ -31,7 +31,6 @@ from stopwise.settings import suggestion
 SADF = ["hostname", "interval", "timestamp"]  # how its headers begin
 _SADF_DEVICES = "CPU", "IFACE", "DEV", "FILESYSTEM"
 
-_VALUE = words("value val")
 _INDEX = ("", "?", *words("index row id no n unnamed0 indexlevel0"))
 _INFLUX_OWN = ("", *words("result table _start _stop _time _value"))
 _PERIODS = words("year month week day hour minute date dt ds batch batchid")
@@ -44,7 +43,7 @@ def simplified(name: str) -> str:
 
 
 def known_names(row: Row) -> int:
-    return sum(bare(cell) in TIME_NAMES + KEY_NAMES + _VALUE for cell in row)
+    return sum(bare(cell) in TIME_NAMES + KEY_NAMES + VALUE_NAMES for cell in row)
 
 
 def is_value(cell: str, options: Options) -> bool:
@@ -105,15 +104,8 @@ class _Finder:
 
     def columns(self, above: Sequence[Row], folders: Sequence[str]) -> Columns:
         sample = self._sample
-        options = self._options
-        self._time = self._time or (
-            [sample.names.index("_time")] if self._influx else find_time(sample, self._free(), options)
-        )
-        self._values = self._values or self._free(lambda i: sample.bare[i] in _VALUE)[:1]
-        if self._values:
-            self._time = self._time or ignored_epochs(sample, self._free(), self._remarks)
-        self._time += further_columns(sample, self._time, self._free())
-        options = replace(options, dates=dates_of(sample, self._time, options, self._remarks))
+        self._settle_time_and_value()
+        options = replace(self._options, dates=dates_of(sample, self._time, self._options, self._remarks))
         splitting = self._free(lambda i: sample.names[i] in folders)
         by_calendar = [i for i in splitting if sample.bare[i] in _PERIODS or sample.mostly(i, is_time)]
         clutter = self._clutter() + by_calendar
@@ -132,6 +124,16 @@ class _Finder:
             sample.names[self._values[0]] = "value"
         stated = stated_of(sample, self._time, above, options)
         return Columns(sample.names, self._time, self._keys, self._values, stated, options.dates)
+
+    def _settle_time_and_value(self) -> None:
+        sample = self._sample
+        if self._influx:
+            self._time = self._time or [sample.names.index("_time")]
+        self._time = self._time or find_time(sample, self._free(), self._options)
+        self._values = self._values or self._free(lambda i: sample.bare[i] in VALUE_NAMES)[:1]
+        if self._values:
+            self._time = self._time or ignored_epochs(sample, self._free(), self._remarks)
+        self._time += further_columns(sample, self._time, self._free())
 
     def _wanted(self) -> list[int]:
         wanted = set(map(simplified, self._options.wanted))

@@ -25,6 +25,7 @@ _WHOLE_KEYS = words("key series")
 _SOURCES = words("host hostname instance metric sensor device service sensorid deviceid hostid itemid")
 _VAGUE = words("name id")  # of a series, or just as well of a row
 KEY_NAMES = _WHOLE_KEYS + _SOURCES + _VAGUE
+VALUE_NAMES = words("value val")
 _NOTES = words("note notes comment comments remark remarks description status unit units label")
 _JMETER, _JMETER_KEY = {"elapsed", "label"}, "label"
 _BESIDE_IDLE = {"us", "sy"}  # vmstat's columns, among which `id` is the idle time
@@ -98,6 +99,8 @@ class KeyFinder:
         keys = [i for i in texts if self._comes_back(i)]
         if len(texts) == 1 and self._may_yet_come_back(texts[0]):
             keys = texts
+        if texts and not keys and not self._time and len(sample.rows) >= _LARGE_FLEET:
+            self._tell_of_no_key(texts[0], "does not repeat in the first rows", [])
         keys.sort(key=lambda i: sample.bare[i] != _JMETER_KEY)
         if len(keys) > 1:
             raise InputError(
@@ -179,19 +182,20 @@ class KeyFinder:
 
     def _behaving(self, candidates: list[int]) -> list[int]:
         """Those that behave like keys. The user is told of the others."""
-        sample = self._sample
         single = [i for i in candidates if not (self._comes_back(i) or self._may_yet_come_back(i))]
         measured = [i for i in candidates if i not in single and self._is_measurement(i, candidates)]
         keys = [i for i in candidates if i not in single + measured]
         for i in single + measured:
             if not (self._is_only_values(i, self._free) or self._options.key):
-                cause = "never repeats" if i in single else "holds measurements"
-                self._remarks.add(
-                    "no_key",
-                    f"the column {shown(sample.names[i])} {cause}, so it is not taken for a key. If it is one, give "
-                    f"{self._flags(sorted([*keys, i]))}.",
-                )
+                self._tell_of_no_key(i, "never repeats" if i in single else "holds measurements", keys)
         return keys
+
+    def _tell_of_no_key(self, i: int, cause: str, keys: list[int]) -> None:
+        self._remarks.add(
+            "no_key",
+            f"the column {shown(self._sample.names[i])} {cause}, so it is not taken for a key. If it is one, give "
+            f"{self._flags(sorted([*keys, i]))}.",
+        )
 
     def _comes_back(self, i: int) -> bool:
         entries = [row[i] for row in self._sample.rows if not is_missing(row[i])]
@@ -240,7 +244,7 @@ class KeyFinder:
             return False
         if self._has_fractions(i):
             return True
-        is_long_form = any(sample.bare[each] in ("value", "val") for each in self._values)
+        is_long_form = any(sample.bare[each] in VALUE_NAMES for each in self._values)
         if is_long_form or (sample.bare[i].endswith("id") and sample.bare[i] not in _VAGUE):
             return False
         counts = Counter(sample.cells[i]).values()

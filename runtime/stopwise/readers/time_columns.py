@@ -42,10 +42,11 @@ def find_time(sample: Sample, free: list[int], options: Options) -> list[int]:
     if options.dates == SERIAL:
         serials += [i for i in free if _days(sample, i)]
     days = [i for i in dated if i not in clocks] + serials
-    if serials and not clocks:
-        clocks = [i for i in free if sample.bare[i] in TIME_NAMES and sample.mostly(i, _is_part_of_day)]
-    if days and clocks and (len(sample.cells[clocks[0]][0]) <= _LONGEST_CLOCK or clocks[0] not in dated):
+    if days and clocks and len(sample.cells[clocks[0]][0]) <= _LONGEST_CLOCK:
         return [days[0], clocks[0]]
+    fractions = [i for i in free if sample.bare[i] in TIME_NAMES and sample.mostly(i, _is_part_of_day)]
+    if serials and fractions:
+        return [serials[0], fractions[0]]
     named = [i for i in free if sample.bare[i] in TIME_NAMES and (i in dated or sample.mostly(i, is_number))]
     named.sort(key=lambda i: TIME_NAMES.index(sample.bare[i]))
     likely = [i for i in free if i == 0 or "time" in sample.bare[i] or sample.bare[i] in _EPOCH_ONLY]

@@ -23,7 +23,10 @@ _SKIPPED = {
     "excluded": "values in the excluded stretches were left out",
     "gaps": "gaps in time were stepped over",
     "repeated_times": "repeated times were taken in file order",
-    "steps_back": "steps back in time were taken in file order. If series share a key, give each column that tells them apart as a --key-column",
+    "steps_back": (
+        "steps back in time were taken in file order. If series share a key, give each column that tells them apart "
+        "as a --key-column"
+    ),
 }
 
 kind_option = click.option(
