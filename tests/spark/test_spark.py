@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from running import wait_for
+from stopwise.readers.files import joined, read
+from stopwise.readers.reading import Options, Remarks
 from stopwise_design import design, load_spec
 from support import ROOT, designed, json_lines, moving_fleet, run
 
@@ -221,3 +223,12 @@ def test_the_example_in_the_docstring(spark):
     from support import check_examples
 
     check_examples(detect, detect=detect, spark=spark)
+
+
+def test_a_folder_that_spark_writes_is_read_in_the_order_of_time(spark, tmp_path):
+    seconds = range(int(ORIGIN), int(ORIGIN) + 50)
+    frame = spark.createDataFrame([(second, host) for second in seconds for host in "ab"], "second long, host string")
+    frame = frame.selectExpr("timestamp_seconds(second) time", "host", "second % 7 load", "unhex(md5(host)) trace")
+    frame.repartition(3).write.partitionBy("host").parquet(str(tmp_path / "out"))
+    found = joined(read(str(tmp_path / "out"), Options(timezone="Asia/Tokyo"), Remarks()))
+    assert list(zip(*found, strict=True)) == [(host, second % 7, second) for second in seconds for host in "ab"]
