@@ -1,4 +1,4 @@
-"""`stopwise design` on ordinary specs drawn from a seed, beside the classic test and an earlier release.
+"""`stopwise design` on ordinary specs drawn from a seed, beside the classic test.
 
 The argument is a folder. It keeps each result, so that a run can be taken up again.
 """
@@ -24,8 +24,7 @@ from stopwise_design import load_spec
 from support import install_release
 
 LIMIT = 30.0
-RELEASE = "508dcbd"
-ENDED_AFTER = 2 * LIMIT  # the release does not keep its limit
+ENDED_AFTER = 2 * LIMIT  # an earlier version may not keep its limit
 LONG = 3000  # observations
 
 
@@ -87,13 +86,16 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", nargs="?", type=Path)
 parser.add_argument("--first", type=int, default=0, help="seed")
 parser.add_argument("--count", type=int, default=100)
+parser.add_argument("--against", metavar="COMMIT", help="also compare with that version")
 given = parser.parse_args()
 seeds = range(given.first, given.first + given.count)
 with tempfile.TemporaryDirectory() as scratch:
     folder = given.folder or Path(scratch)
     now = results(folder, seeds, "now", partial(design, folder, {}))
-    classics = results(folder, seeds, "classic", classic)
-    before = results(folder, seeds, RELEASE, partial(design, folder, install_release(RELEASE, Path(scratch))))
+    rivals = {"the classic test": results(folder, seeds, "classic", classic)}
+    if given.against:
+        earlier = partial(design, folder, install_release(given.against, Path(scratch)))
+        rivals[given.against] = results(folder, seeds, given.against, earlier)
 
 designed = [found for found in now if "refused" not in found]
 print(f"{len(now) - len(designed)} of {len(now)} refused. The slowest took {max(f['seconds'] for f in now):.1f} s.")
@@ -106,5 +108,5 @@ table(
 )
 table(
     ("objective over that of", "count", "median", "greatest", "over 1.001", "over 1.01"),
-    [compared("the classic test", now, classics), compared(RELEASE, now, before)],
+    [compared(name, now, theirs) for name, theirs in rivals.items()],
 )
