@@ -3,6 +3,8 @@
 import base64
 import json
 import re
+import subprocess
+import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -124,3 +126,23 @@ def test_every_kind_of_policy_can_be_shown(policy_file, tmp_path, name):
     assert result.returncode == 0 and len(Page(tmp_path / "r.html").images) >= 5, result.stderr
     assert re.search(r"at most", call("inspect", policy_file(name)).stdout)
     assert json_lines(run("simulate", policy_file(name), "--runs", 200, "--json"))[0]["scenarios"]
+
+
+BESIDE_A_THREAD = """
+import threading
+import numpy
+from stopwise.cli.main import run
+
+def work():
+    while True:
+        numpy.unique(numpy.arange(3000))
+
+threading.Thread(target=work, daemon=True).start()
+run()
+"""
+
+
+@pytest.mark.parametrize(("argument", "status", "printed"), [("--help", 0, "canary"), ("replay", 2, "")])
+def test_a_busy_thread_does_not_change_the_exit_status(argument, status, printed):
+    done = subprocess.run([sys.executable, "-c", BESIDE_A_THREAD, argument], capture_output=True, text=True, timeout=60)
+    assert done.returncode == status and printed in done.stdout

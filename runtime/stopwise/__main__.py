@@ -1,3 +1,3 @@
-from stopwise.cli.main import main
+from stopwise.cli.main import run
 
-main()
+run()

@@ -1,8 +1,11 @@
 """The entry point: finds the subcommand, and turns failures into one message and an exit status."""
 
+import atexit
 import io
 import os
 import sys
+import threading
+from contextlib import suppress
 from importlib import import_module
 
 import click
@@ -67,3 +70,26 @@ def main() -> None:
     except OSError as error:
         complain(f"error: {error}")
         sys.exit(1)
+
+
+def run() -> None:
+    """`main` as a whole process.
+
+    Python's teardown aborts the process if it ends a background thread inside C++ code, such as NumPy's. That would
+    replace the exit status, which for `canary` is the verdict. So with such threads the teardown is skipped.
+    """
+    status = 1  # of an exception that nothing catches
+
+    @atexit.register  # first, so that it runs last
+    def skip_teardown() -> None:
+        if any(thread.daemon for thread in threading.enumerate()):
+            for stream in (sys.stdout, sys.stderr):
+                with suppress(OSError, ValueError):
+                    stream.flush()
+            os._exit(status)
+
+    try:
+        main()
+    except SystemExit as ended:
+        status = ended.code if isinstance(ended.code, int) else int(ended.code is not None)
+        raise
