@@ -78,8 +78,9 @@ class Converter:
         return Chunk(names[which].ravel().tolist(), values.ravel(), times)
 
     def _times_of(self, columns: Columns) -> Times:
-        options = replace(self._options, dates=columns.dates or self._options.dates)
-        self._times = self._times or Times(options, columns.stated)
+        if self._times is None:
+            options = replace(self._options, dates=columns.dates or self._options.dates)
+            self._times = Times(options, columns.stated)
         return self._times
 
     def _read_times(self, columns: Columns, rows: list[Row]) -> Floats:

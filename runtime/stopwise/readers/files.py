@@ -71,8 +71,9 @@ def _chunks(path: str, options: Options, remarks: Remarks) -> Iterator[Chunk]:
     start = head.lstrip()
     if re.match(r'\{|\[(?![^\W\d])|(?:.*\n){1,5}\{"', start):
         return read_json(chain([head], blocks), options, remarks)
+    start = uncoloured(start)
     for recognises, reader in _BY_FIRST_LINES:
-        if recognises(uncoloured(start)):
+        if recognises(start):
             return reader(map(uncoloured, whole_lines(chain([head], blocks), quoted=False)), options, remarks)
     return read_delimited(whole_lines(chain([head], blocks), quoted=True), options, remarks)
 

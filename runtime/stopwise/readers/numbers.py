@@ -196,9 +196,13 @@ class Numbers:
         wanted, size = _base_unit(self._unit) if self._unit else (None, Decimal(1))
         if base == wanted:
             return float(amount / size)
-        read_as = f"{shown(cell)} and its like are read without a prefix, as {float(amount):g} {base}."
+        if self._unit or factor != 1:
+            self._tell_of_prefix(cell, f"{float(amount):g} {base}", match["unit"])
+        return float(amount)
+
+    def _tell_of_prefix(self, cell: str, reading: str, unit: str) -> None:
+        read_as = f"{shown(cell)} and its like are read without a prefix, as {reading}."
         if self._unit:
             self._remarks.add("other_units", f"{read_as} They do not convert to {shown(self._unit)}.")
-        elif factor != 1:
-            self._remarks.add("converted_units", f"{read_as} To keep the prefix, give --unit {match['unit']}.")
-        return float(amount)
+        else:
+            self._remarks.add("converted_units", f"{read_as} To keep the prefix, give --unit {unit}.")
