@@ -116,7 +116,7 @@ class KeyFinder:
 
     def row_ids(self) -> list[int]:
         """The columns that number the rows, and so hold no values."""
-        single = [i for i in self._free if self._is_id(i) and not (self._comes_back(i) or self._may_yet_come_back(i))]
+        single = [i for i in self._free if self._is_id(i) and self._never_repeats(i)]
         return [i for i in single if not self._is_only_values(i, self._free)]
 
     def evening_out(self, keys: list[int]) -> list[int]:
@@ -182,7 +182,7 @@ class KeyFinder:
 
     def _behaving(self, candidates: list[int]) -> list[int]:
         """Those that behave like keys. The user is told of the others."""
-        single = [i for i in candidates if not (self._comes_back(i) or self._may_yet_come_back(i))]
+        single = [i for i in candidates if self._never_repeats(i)]
         measured = [i for i in candidates if i not in single and self._is_measurement(i, candidates)]
         keys = [i for i in candidates if i not in single + measured]
         for i in single + measured:
@@ -196,6 +196,9 @@ class KeyFinder:
             f"the column {shown(self._sample.names[i])} {cause}, so it is not taken for a key. If it is one, give "
             f"{self._flags(sorted([*keys, i]))}.",
         )
+
+    def _never_repeats(self, i: int) -> bool:
+        return not (self._comes_back(i) or self._may_yet_come_back(i))
 
     def _comes_back(self, i: int) -> bool:
         entries = [row[i] for row in self._sample.rows if not is_missing(row[i])]
