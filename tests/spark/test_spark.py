@@ -1,10 +1,13 @@
 """On two executor processes, Spark decides exactly as `replay` does."""
 
 import os
+import runpy
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -24,6 +27,7 @@ SETTINGS = {
     "spark.sql.execution.arrow.maxRecordsPerBatch": "1000",  # so that a bucket comes in several frames
 }
 MASTER = "local-cluster[2,1,1024]"
+PATIENCE = 300  # seconds
 MARKOV = {
     "memory": {"kind": "previous"},
     "hypotheses": {
@@ -75,39 +79,31 @@ class Case:
         self.expected = ordered(json_lines(run("replay", self.policy, folder / "ordered.csv", "--json")))
         assert len(self.expected) > KEYS
 
-    def submit(self, home, *flags, policy=None):
-        options = [part for name, value in SETTINGS.items() for part in ("--conf", f"{name}={value}")]
-        job = [ROOT / "deploy" / "spark" / "job.py", policy or self.policy, self.folder / "in", self.folder / "out"]
+    def job(self):
+        paths = [ROOT / "deploy" / "spark" / "job.py", self.policy, self.folder / "in", self.folder / "out"]
         stream = ["--checkpoint", self.folder / "checkpoint", "--once", "--lateness", "12s", "--files-per-batch", "1"]
-        command = [
-            home / "bin" / "spark-submit",
-            "--master",
-            MASTER,
-            *options,
-            *job,
-            "--format",
-            "csv",
-            "--publish",
-            "all",
-        ]
-        with (self.folder / "log").open("w") as log:
-            return subprocess.Popen(
-                [*command, "--buckets", "8", *stream, *flags],
-                stdout=log,
-                stderr=log,
-                cwd=self.folder,
-                start_new_session=True,
-            )
+        return [str(part) for part in (*paths, *stream, "--format", "csv", "--publish", "all", "--buckets", "8")]
 
-    def finish(self, process):
+    def submit(self, home):
+        """Starts the job in a Spark of its own. That has one JVM, since each takes many seconds to start."""
+        options = [part for name, value in SETTINGS.items() for part in ("--conf", f"{name}={value}")]
+        command = [home / "bin" / "spark-submit", "--master", "local[2]", *options, *self.job()]
+        with (self.folder / "log").open("w") as log:
+            return subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder, start_new_session=True)
+
+    def resume(self, spark):
+        """Runs the job to its end on the executors of this session."""
+        deadline = threading.Timer(PATIENCE, lambda: [query.stop() for query in spark.streams.active])
+        deadline.start()
         try:
-            return process.wait(400), (self.folder / "log").read_text()
+            with mock.patch.object(sys, "argv", self.job()):
+                runpy.run_path(sys.argv[0], run_name="__main__")
         finally:
-            kill(process)
+            deadline.cancel()
 
 
 def kill(process):
-    """The driver and its executors, which are the process group that the test started."""
+    """The JVM and the job, which are the process group that the test started."""
     try:
         os.killpg(process.pid, signal.SIGKILL)
     except ProcessLookupError:
@@ -168,13 +164,12 @@ def test_batch_and_stream_and_a_sigkill_in_mid_batch(environment, spark, tmp_pat
     process, checkpoint = case.submit(environment), tmp_path / "checkpoint"
     try:
         # Some partition has stored the state of the third batch, and the batch is not yet committed.
-        wait_for(lambda: list(checkpoint.glob("state/0/*/3*.delta")) or process.poll() is not None, 300)
+        wait_for(lambda: list(checkpoint.glob("state/0/*/3*.delta")) or process.poll() is not None, PATIENCE)
     finally:
         kill(process)
     planned, committed = (len(list((checkpoint / part).glob("[0-9]"))) for part in ("offsets", "commits"))
     assert planned == 3 and committed == 2, (tmp_path / "log").read_text()[-3000:]
-    status, log = case.finish(case.submit(environment))
-    assert status == 0, log[-3000:]
+    case.resume(spark)
     assert collected(spark.read.parquet(str(tmp_path / "out"))) == case.expected
 
 
