@@ -17,10 +17,20 @@ HARDER = [  # the spec, the gap asked and the time limit
 ]
 
 
+def without_compiling(spec: Path, folder: str, *flags: object, threads: int = 2) -> Measured:
+    """The first run of `design` that finds all its code compiled. Specs differ in the loops that they need."""
+    cache = Path(folder, "compiled")
+    environment = {"NUMBA_CACHE_DIR": str(cache), "NUMBA_NUM_THREADS": str(threads)}
+    while True:
+        compiled = set(cache.rglob("*.nbc"))
+        run = measure("design", spec, "-o", Path(folder, "p.npz"), "--json", *flags, **environment)
+        if set(cache.rglob("*.nbc")) == compiled:
+            return run
+
+
 def design(name: str, folder: str, threads: int = 2) -> Measured:
     gap = 0.02 if name == "three_bands_wide" else 0.01
-    arguments = "design", PROBLEMS / f"{name}.toml", "-o", Path(folder, "p.npz"), "--gap", gap, "--json"
-    return measure(*arguments, NUMBA_NUM_THREADS=str(threads))
+    return without_compiling(PROBLEMS / f"{name}.toml", folder, "--gap", gap, threads=threads)
 
 
 def row(name: str, run: Measured) -> list[str]:
@@ -33,7 +43,7 @@ def row(name: str, run: Measured) -> list[str]:
 
 
 def harder(spec: Path, gap: float, seconds: int, folder: str) -> list[str]:
-    run = measure("design", spec, "-o", Path(folder, "p.npz"), "--gap", gap, "--time-limit", seconds, "--json")
+    run = without_compiling(spec, folder, "--gap", gap, "--time-limit", seconds)
     reached = json.loads(run.output)["gap"]
     return [
         f"`{spec.stem}`",
@@ -46,8 +56,6 @@ def harder(spec: Path, gap: float, seconds: int, folder: str) -> list[str]:
 
 
 with tempfile.TemporaryDirectory() as folder:
-    for name in ("rds_cpu", "bernoulli_three", "bernoulli_any_process", "normal_kw", "watch_shift"):
-        design(name, folder)
     runs = {path.stem: design(path.stem, folder) for path in sorted(PROBLEMS.glob("*.toml"))}
     table(("problem", "objective", "lower bound", "gap", "states", "seconds", "MB"), map(row, runs, runs.values()))
     alone = design("three_bands", folder, threads=1).seconds
